@@ -1,0 +1,12 @@
+"""Targeted Random Projection: predictions with calibrated intervals when p >> n.
+
+The names here, `tarp_gpu.datasets` and `tarp_gpu.plotting` are public. All else may change.
+"""
+
+from tarp_gpu import datasets
+from tarp_gpu._version import __version__
+from tarp_gpu.estimators.classifier import TARPClassifier
+from tarp_gpu.estimators.counts import TARPPoissonRegressor
+from tarp_gpu.estimators.regressor import TARPRegressor
+from tarp_gpu.estimators.transformer import TARPProjection
+from tarp_gpu.sources.plink import open_plink

@@ -1,0 +1,95 @@
+"""The random stream: every draw is a hash of (seed, purpose, replicate, column, row of R).
+
+Saved models regenerate R from it, so it must never change. `cuda_kernels/stream.cuh` is its twin.
+"""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+GROUP = 32  # replicates whose inclusion draws share one word of bits
+RESOLUTION = 1 << 16  # each entry of R is decided by 16 bits
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ROUNDS = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
+_LAST_SHIFT = np.uint64(31)
+
+
+class Purpose(IntEnum):
+    DIMENSION = 0
+    PSI = 1
+    SCREEN = 2
+    PROJECT = 3
+
+
+def steps(counters: np.ndarray) -> np.ndarray:
+    """How far SplitMix64's state has advanced when it gives each of these outputs."""
+    return (counters.astype(np.uint64) + np.uint64(1)) * _GOLDEN
+
+
+def mix(states: np.ndarray, scratch: np.ndarray | None = None) -> np.ndarray:
+    """SplitMix64's output function, in place."""
+    for shift, multiplier in _ROUNDS:
+        scratch = np.right_shift(states, shift, out=scratch)
+        states ^= scratch
+        states *= multiplier
+    states ^= np.right_shift(states, _LAST_SHIFT, out=scratch)
+    return states
+
+
+def child(key: np.ndarray | np.uint64, counters: np.ndarray) -> np.ndarray:
+    """Outputs number `counters` of SplitMix64 seeded with `key`. Each can key a further stream."""
+    return mix(key + steps(counters))
+
+
+def keys(seed: int, purpose: Purpose, count: int) -> np.ndarray:
+    """One key for each replicate, or for each group of them."""
+    root = child(np.uint64(0), np.array([seed], dtype=np.uint64))
+    return child(child(root, np.array([purpose])), np.arange(count))
+
+
+def uniform(hashes: np.ndarray) -> np.ndarray:
+    """Uniforms strictly inside (0, 1), from the top 52 bits."""
+    return ((hashes >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
+def inclusion_bits(key: np.uint64, columns: np.ndarray, q: np.ndarray, count: int) -> np.ndarray:
+    """Bernoulli(q) draws for the first `count` replicates of a group, as one word per column.
+
+    The smallest of the group's uniforms is drawn first, and the others only where it is below q.
+    Given the smallest, they are uniform above it, so the law is exact.
+    """
+    hashes = child(key, columns)
+    tail = uniform(hashes)
+    live = np.flatnonzero(tail < GROUP * q)  # the smallest is at least tail / GROUP
+    smallest = -np.expm1(np.log1p(-tail[live]) / GROUP)
+    room = (q[live] - smallest) / (1 - smallest)
+    live, room = live[room > 0], room[room > 0]
+    hashes = hashes[live]
+
+    limit = (np.ceil(room * 2.0**32) - 1).astype(np.uint32)
+    others = child(hashes[:, None], np.arange((count + 1) // 2)).view(np.uint32)
+    hits = np.zeros((len(live), GROUP), dtype=bool)
+    np.less_equal(others, limit[:, None], out=hits[:, : others.shape[1]])
+    words = np.packbits(hits.ravel(), bitorder="little").view(np.uint32)
+    words |= np.uint32(1) << (hashes & np.uint64(GROUP - 1)).astype(np.uint32)
+
+    bits = np.zeros(len(columns), dtype=np.uint32)
+    bits[live] = words & np.uint32((1 << count) - 1)
+    return bits
+
+
+def signs(column_keys: np.ndarray, m: int, threshold: int) -> np.ndarray:
+    """The (k, m) int8 signs of R', each +1 and -1 with probability threshold / RESOLUTION.
+
+    `column_keys` is `child(replicate_key, columns)`. Four rows of R share one hash.
+    """
+    draws = child(column_keys[:, None], np.arange((m + 3) // 4)).view(np.uint16)
+    entries = (draws < np.uint16(threshold)).view(np.int8)
+    entries -= (draws >= np.uint16(RESOLUTION - threshold)).view(np.int8)
+    return entries[:, :m]

@@ -1,0 +1,1 @@
+"""scikit-learn's conventions, validation and units. The numerics are in `method`."""

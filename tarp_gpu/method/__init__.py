@@ -1,0 +1,1 @@
+"""The paper, written once over the primitives of a backend."""

@@ -1,0 +1,1 @@
+"""X as blocks of columns, wherever it lives."""
