@@ -100,8 +100,8 @@ class Backend(Protocol):
 
     def to_host(self, array: Array) -> np.ndarray: ...
 
-    def place(self, source: Source) -> Source:
-        """The source, moved to where it is quickest to read again."""
+    def should_hold(self, source: Source) -> bool:
+        """Whether to copy the whole source to the backend's memory before reading it."""
 
     def read(self, source: Source, span: slice) -> Array:
         """(n, k) columns in their own dtype."""

@@ -170,7 +170,7 @@ class TARPBase(BaseEstimator):
             )
         values = self._new_covariates(responses.covariates_by_id(X, covariates), source.shape[0])
         # A model fitted on a GPU must still predict where there is none.
-        wanted = "numpy" if self.backend == "numpy" else "auto"
+        wanted = "auto" if self.backend_ == "cuda" or source.on_device else "numpy"
         backend = open_backend(replace(self._options(), backend=wanted))
         with stage("predict"), _naming_columns(names):
             eta = evaluate(backend, self._linear, self._ensemble.kept, source, values)

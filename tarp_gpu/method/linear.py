@@ -42,7 +42,7 @@ def evaluate(
 ) -> Array:
     """(T, n) values for new rows. Raises if any value of X, kept or not, is not finite."""
     offset = linear.intercept[:, None] + linear.covariate_coef @ covariates
-    plain = isinstance(source, Dense) and source.dtype == np.float64 and not source.gaps
+    plain = isinstance(source, Dense) and source.array.dtype == np.float64 and not source.gaps
     if plain and backend.xp is np and not source.on_device:
         # BLAS threads this best on its own.
         products, probe = _products(np, source.read(slice(None)), linear.coef)

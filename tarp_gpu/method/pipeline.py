@@ -63,7 +63,8 @@ def fit(backend: Backend, problem: Problem, job: Job) -> Fit:
     _check_size(cells[0], n, len(problem.y))
 
     with progress("screening", p, "columns", job.verbose) as tick:
-        placed = replace(problem, source=backend.place(problem.source))
+        held = backend.should_hold(problem.source)
+        placed = replace(problem, source=gather(backend, problem.source)) if held else problem
         selections = screen(backend, placed, folds, cells, tick)
     kept_source = _share_columns(backend, placed.source, selections)
 

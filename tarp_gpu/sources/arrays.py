@@ -22,16 +22,24 @@ def _is_memory_mapped(array: Any) -> bool:
     return isinstance(array, np.memmap)
 
 
+def native(dtype: np.dtype) -> np.dtype:
+    """The nearest dtype that BLAS and CUDA know: no foreign byte order, and no long double."""
+    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+
+
 class Dense(Source):
     """A two-dimensional array of any real dtype and layout."""
 
     def __init__(self, array: Array, gaps: bool = False) -> None:
         self.array, self.gaps = array, gaps
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape, self.dtype = array.shape, native(array.dtype)
         self.on_device = is_device_array(array)
         self.in_memory = not _is_memory_mapped(array)
 
     def read(self, columns: Columns) -> Array:
+        return self._select(columns).astype(self.dtype, copy=False)
+
+    def _select(self, columns: Columns) -> Array:
         if isinstance(columns, slice):
             return self.array[:, columns]
         if self.on_device:

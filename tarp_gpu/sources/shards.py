@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tarp_gpu.sources.arrays import Dense
+from tarp_gpu.sources.arrays import Dense, native
 from tarp_gpu.sources.base import Array, Columns, Source
 
 _FAN_IN = 8  # results merged by one task
@@ -23,7 +23,7 @@ class Sharded(Source):
 
     def __init__(self, array: Any, gaps: bool = False) -> None:
         self.array, self.gaps = array.rechunk({0: -1}), gaps
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape, self.dtype = array.shape, native(array.dtype)
         self.chunks = self.array.to_delayed(optimize_graph=False).ravel()
         self.edges = np.cumsum([0, *self.array.chunks[1]])
         self.columns: np.ndarray | None = None  # None is all of them

@@ -52,8 +52,8 @@ class NumpyBackend:
     def to_host(self, array: Array) -> np.ndarray:
         return array
 
-    def place(self, source: Source) -> Source:
-        return source
+    def should_hold(self, source: Source) -> bool:
+        return False
 
     def read(self, source: Source, span: slice) -> Array:
         block = source.read(span)
