@@ -21,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Backend, Options
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.estimators import inputs, parameters, responses
+from tarp_gpu.estimators import archive, inputs, parameters, records, responses
 from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.method import pipeline
 from tarp_gpu.method.ensemble import Ensemble
@@ -85,10 +85,8 @@ class TARPBase(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file that `tarp_gpu.load` opens. The write is atomic."""
-        from tarp_gpu import persistence  # It sits above this layer and knows every estimator.
-
         check_is_fitted(self)
-        persistence.save(self, path)
+        archive.write(path, lambda store: records.encode_estimator(self, store))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,23 @@ from tarp_gpu.sources.arrays import Dense, Sparse, is_device_array
 from tarp_gpu.sources.base import Source
 from tarp_gpu.sources.samples import examples
 from tarp_gpu.sources.shards import Sharded
+
+
+@dataclass(frozen=True)
+class Named:
+    """Numbers with column names: as much of a data frame as the estimators use."""
+
+    values: np.ndarray
+    columns: Sequence[str]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.values, dtype=dtype)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: np.ndarray) -> Named:
+        return Named(self.values[rows], self.columns)
 
 
 def on_host(value: Any) -> Any:
@@ -51,6 +70,8 @@ def as_source(X: Any, impute: bool) -> Source:
 
 
 def _as_array(table: Any, name: str) -> Any:
+    if isinstance(table, Named):
+        table = table.values
     if isinstance(table, np.ma.MaskedArray):
         table = table.astype(np.float64).filled(np.nan)
     if type(table) is np.ndarray and table.ndim == 2 and table.dtype.kind in "biuf":

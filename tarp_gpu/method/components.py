@@ -31,7 +31,7 @@ def choose_components(data: Screened, count: int, n_train: int) -> Projection:
     require_memory(
         40 * n * n, f'"pcr" needs {n} x {n} matrices', 'projection="rp" or a larger delta'
     )
-    return RowComponents(shared=bool(sizes.min() == int((data.bits.max(axis=0) != 0).sum())))
+    return RowComponents()
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,9 @@ class RowComponents:
     """The features are inner products with the training rows, and R = basis @ X_gamma."""
 
     additive: ClassVar[bool] = True
-    shared: bool  # every replicate keeps the same columns, as at delta = 0
 
     def features(self, data: Screened, batches: Sequence[Batch]) -> list[Array]:
-        task = partial(_gram, [batches[0][:1]] if self.shared else batches)
-        grams = data.x.reduce(task, [data.bits], add, partner=data.training)
-        return grams * len(batches) if self.shared else grams
+        return data.x.reduce(partial(_gram, batches), [data.bits], add, partner=data.training)
 
     def basis(self, backend: Backend, features: Array, batch: Batch, train: Array) -> Array:
         xp, n = backend.xp, features.shape[1]

@@ -32,6 +32,7 @@ class Part:
     batch: Batch
     basis: Array
     members: list[Member]
+    copies: int  # of each replicate that the ensemble counts
 
 
 @dataclass(frozen=True)
@@ -77,13 +78,14 @@ class Tally:
         self.backend, self.cells = backend, cells
         self.totals: list[Array] = []
 
-    def measure(self, members: Sequence[Member], design: Array) -> list[tuple[Array, list[Array]]]:
+    def measure(self, part: Part, design: Array) -> list[tuple[Array, list[Array]]]:
         """One batch's sums. This may run on any thread."""
         found = []
-        for member in members:
+        for member in part.members:
             mean, variance = member.posterior.predict(self.backend, design[:, : member.order])
             terms = mean, variance + (mean * mean).sum(axis=2), self.backend.xp.sqrt(variance)
-            found.append((self.backend.asarray(member.cells), [t.sum(axis=0) for t in terms]))
+            sums = [term.sum(axis=0) * part.copies for term in terms]
+            found.append((self.backend.asarray(member.cells), sums))
         return found
 
     def add(self, found: Sequence[tuple[Array, list[Array]]]) -> None:
@@ -142,11 +144,7 @@ def predictive(
     for rows in spans:
         tally = Tally(backend, len(ensemble.weights))
         piece = source if len(spans) == 1 else source.rows(rows)
-
-        def measure(part: Part, design: Array, tally: Tally = tally) -> list:
-            return tally.measure(part.members, design)
-
-        for found in over_designs(backend, ensemble, piece, covariates[:, rows], measure):
+        for found in over_designs(backend, ensemble, piece, covariates[:, rows], tally.measure):
             tally.add(found)
         cells = tally.result(ensemble.n_replicates, ensemble.units)
         pieces.append(cells.mix(backend.asarray(ensemble.weights)))

@@ -119,7 +119,7 @@ def _validate(trainer: Trainer, cells: Sequence[Cell], tick: Tick) -> Predictive
     tally, test = Tally(trainer.backend, len(cells)), trainer.backend.asarray(trainer.fold.test)
 
     def measure(part: Part, design: Array) -> tuple[int, list]:
-        return len(part.batch), tally.measure(part.members, design.take(test, axis=2))
+        return len(part.batch) * part.copies, tally.measure(part, design.take(test, axis=2))
 
     for wave in trainer.waves(cells):
         for count, found in trainer.solve(wave, measure):
@@ -138,7 +138,7 @@ def _fit_all_rows(
     def average(part: Part, design: Array) -> tuple[Part, Array]:
         theta = xp.zeros((len(part.batch), responses, design.shape[1]))
         for member in part.members:
-            shares = weights[member.cells] / count
+            shares = weights[member.cells] * (part.copies / count)
             theta[:, :, : member.order] += member.posterior.theta(backend, shares)
         return part, theta
 
@@ -153,7 +153,7 @@ def _fit_all_rows(
             parts.append(part)
             thetas.append(theta[:, :, fixed:])
             fixed_coef += theta[:, :, :fixed].sum(axis=0)
-            tick(len(part.batch) * len(wave.cells))
+            tick(len(part.batch) * part.copies * len(wave.cells))
         with stage("back_project"):
             solved = Solved(wave.batches, [part.basis for part in parts], thetas)
             coef += wave.projection.back_project(wave.data, solved)

@@ -46,10 +46,18 @@ class Cell:
         return (self.utility, None if self.utility == "reweighted" else self.delta)
 
     @property
+    def copies(self) -> int:
+        """How many replicates one stands for: all of them when nothing is left to chance."""
+        setting = self.setting
+        keeps_all = self.delta == 0 and self.utility != "reweighted"
+        one_m = setting.dimension is not None and setting.dimension[0] == setting.dimension[1]
+        return len(self.dims) if setting.projection == "pcr" and keeps_all and one_m else 1
+
+    @property
     def chain(self) -> Hashable:
         """Cells that agree on this share R, of which each uses some rows and columns."""
         setting = self.setting
-        law = {"rp": setting.psi, "very_sparse": setting.dimension, "pcr": None}
+        law = {"rp": setting.psi, "very_sparse": setting.dimension, "pcr": self.copies}
         return (self.utility, setting.projection, law[setting.projection])
 
 
@@ -79,6 +87,7 @@ def resolve(settings: Sequence[Setting], n: int, p: int, seed: int, count: int) 
 def replicates_of(chain: Sequence[Cell], seed: int) -> Batch:
     """All replicates of a chain of cells, largest first, so that neighbours need little padding."""
     setting, dims = chain[0].setting, np.max([cell.dims for cell in chain], axis=0)
+    dims = dims[:: chain[0].copies]
     count = len(dims)
     if setting.projection == "very_sparse":
         psi, gains = 1 / (2 * dims), np.ones(count)

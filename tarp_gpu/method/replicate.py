@@ -89,7 +89,7 @@ def describe(backend: Backend, ensemble: Ensemble, index: int) -> Replicate | La
 
 def _locate(ensemble: Ensemble, index: int) -> tuple[Part, int]:
     for part in ensemble.groups[0].parts:
-        for b in np.flatnonzero(part.batch.replicates == index):
+        for b in np.flatnonzero(part.batch.replicates == index // part.copies):
             return part, int(b)
     raise IndexError(f"There is no replicate {index}: they are 0 to {ensemble.n_replicates - 1}.")
 

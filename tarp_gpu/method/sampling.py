@@ -34,7 +34,7 @@ def sample(
             v = backend.to_host(backend.solve_triangular(factor, design[:, : member.order]))
             for (b, c), cut in np.ndenumerate(posterior.cuts):
                 cell, replicate = member.cells[c], part.batch.replicates[b]
-                which = np.flatnonzero((cells == cell) & (replicates == replicate))
+                which = np.flatnonzero((cells == cell) & (replicates // part.copies == replicate))
                 if len(which) == 0:
                     continue
                 # Its own stream makes a component's draws independent of the batching.

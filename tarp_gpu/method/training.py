@@ -9,7 +9,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend, Batch
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.components import RowComponents, choose_components
+from tarp_gpu.method.components import choose_components
 from tarp_gpu.method.ensemble import Member, Part
 from tarp_gpu.method.plan import Cell, group_by, replicates_of
 from tarp_gpu.method.problem import Fold, Prior, Problem, Units, with_fixed
@@ -72,7 +72,7 @@ class Trainer:
                 prior, order = Prior(fixed, cuts, cells[0].setting.prior_scale), int(cuts.max())
                 posterior = family.fit(backend, training[:, :order], self.y, prior)
                 members.append(Member(posterior, order, np.array([cell.number for cell in cells])))
-            return then(Part(batch, basis, members), design)
+            return then(Part(batch, basis, members, wave.cells[0].copies), design)
 
         with stage("solve"):
             yield from backend.map(solve_batch, zip(wave.batches, wave.features, strict=True))
@@ -100,8 +100,7 @@ class Trainer:
 def _extend(wave: Wave, previous: Wave | None) -> Wave:
     """Add the features. A smaller delta keeps more columns, so only the new ones are projected."""
     projection, data = wave.projection, wave.data
-    reusable = projection.additive and projection != RowComponents(shared=True)
-    if previous is None or not reusable or previous.projection != projection:
+    if previous is None or not projection.additive or previous.projection != projection:
         return replace(wave, features=projection.features(data, wave.batches))
     added = projection.features(replace(data, bits=data.bits & ~previous.data.bits), wave.batches)
     for new, old in zip(added, previous.features, strict=True):

@@ -22,11 +22,13 @@ INSTALL_ADVICE = (
 class Obstacle:
     reason: str
     cupy_installed: bool = True
+    faulty: bool = False  # there is a device, and it fails
 
 
 @cache
 def find_obstacle() -> Obstacle | None:
     """Why the CUDA backend cannot be used, if it cannot. Checked once in each process."""
+    found_device = False
     try:
         import cupy
 
@@ -34,12 +36,15 @@ def find_obstacle() -> Obstacle | None:
             return Obstacle(f"CuPy {cupy.__version__} has no batched triangular solve")
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return Obstacle("CuPy finds no CUDA device")
+        found_device = True
         return _known_answers()
     except Exception as error:  # A broken installation can raise anything.
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Obstacle("CuPy is not installed", cupy_installed=False)
         detail = " ".join(str(error).split())[:400]
-        return Obstacle(f"CuPy cannot use a CUDA device ({type(error).__name__}: {detail})")
+        return Obstacle(
+            f"CuPy cannot use a CUDA device ({type(error).__name__}: {detail})", faulty=found_device
+        )
 
 
 def _known_answers() -> Obstacle | None:
@@ -48,7 +53,7 @@ def _known_answers() -> Obstacle | None:
     for name, check in primitive_checks(device, *size).items():
         error = discrepancy(expected[name](), [device.to_host(array) for array in check()])
         if error > tolerance(device):
-            return Obstacle(f"the device's {name} differs from NumPy's by {error:.1e}")
+            return Obstacle(f"the device's {name} differs from NumPy's by {error:.1e}", faulty=True)
     return None
 
 

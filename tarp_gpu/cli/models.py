@@ -1,0 +1,150 @@
+"""`tarp-gpu fit` and `tarp-gpu predict`."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import kl_div
+from sklearn.base import is_classifier
+
+from tarp_gpu.cli.data import PlinkData, open_data
+from tarp_gpu.cli.tables import write_table
+from tarp_gpu.estimators.classifier import TARPClassifier
+from tarp_gpu.estimators.counts import TARPPoissonRegressor
+from tarp_gpu.estimators.regressor import TARPRegressor
+from tarp_gpu.estimators.responses import is_missing
+from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu.persistence import load
+
+_ESTIMATORS: dict[tuple[str, bool], Any] = {
+    ("regression", False): TARPRegressor,
+    ("regression", True): TARPRegressorCV,
+    ("classification", False): TARPClassifier,
+    ("classification", True): TARPClassifierCV,
+    ("counts", False): TARPPoissonRegressor,
+}
+
+
+def fit(arguments: Namespace) -> int:
+    """Fit a model and save it."""
+    _check_output(arguments.output, [*arguments.data, arguments.pheno])
+    data = open_data(arguments)
+    y = data.column(arguments.target, as_labels=arguments.task == "classification")
+    task = _task(arguments.task, y)
+    model = _estimator(task, arguments)
+    groups = None if arguments.groups is None else data.column(arguments.groups, as_labels=True)
+    covariates = data.covariates(arguments.covariates) if arguments.covariates else None
+    others = [arguments.target, arguments.groups, *arguments.covariates, *arguments.drop]
+    X = data.predictors([name for name in others if name is not None])
+
+    began = time.perf_counter()
+    model.fit(X, y, groups=groups, covariates=covariates)
+    seconds = time.perf_counter() - began
+    model.save(arguments.output)
+
+    known = ~is_missing(y)
+    if isinstance(data, PlinkData):
+        for values in (v for v in (groups, covariates) if v is not None):
+            known &= ~is_missing(np.asarray(values)).reshape(len(y), -1).any(axis=1)
+    extra = f" and {len(arguments.covariates)} covariate(s)" * bool(arguments.covariates)
+    print(
+        f"{type(model).__name__}: {known.sum():,} samples, {model.n_features_in_:,} predictors{extra}"
+    )
+    if model.oof_loss_ is not None:
+        loss, null = _null_loss(task, y[known])
+        print(f"out-of-fold error: {model.oof_loss_:.4g} ({loss}; {null:.4g} without predictors)")
+    print(f"fitted in {seconds:.1f} s on {model.backend_}, and saved to {arguments.output}")
+    return 0
+
+
+def predict(arguments: Namespace) -> int:
+    """Write a saved model's predictions, with intervals or class probabilities."""
+    _check_output(arguments.output, [*arguments.data, arguments.pheno, arguments.model])
+    model = load(arguments.model)
+    if not hasattr(model, "predict"):
+        raise ValueError(
+            f"{arguments.model} holds a {type(model).__name__}, which does not predict."
+        )
+    data, wanted = open_data(arguments), model._covariate_names
+    names = [] if wanted is None else list(wanted)
+    X, samples = data.matching(model, names)
+    covariates = data.covariates(names) if names else None
+
+    predicted = model.predict(X, covariates=covariates).tolist()
+    columns: list[tuple[str, Sequence[object]]] = [
+        ("sample", samples or range(1, len(predicted) + 1)),
+        (
+            "prediction",
+            [_plain(label) for label in predicted] if is_classifier(model) else predicted,
+        ),
+    ]
+    if is_classifier(model):
+        values = model.predict_proba(X, covariates=covariates)
+        headings = [f"probability_{_plain(label)}" for label in model.classes_.tolist()]
+    else:
+        values = model.predict_interval(X, arguments.level, covariates=covariates)
+        headings = ["lower", "upper"]
+    write_table(arguments.output, [*columns, *zip(headings, values.T.tolist(), strict=True)])
+    return 0
+
+
+def _plain(label: object) -> object:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _check_output(output: Path, inputs: Sequence[str | Path | None]) -> None:
+    """Before any long work."""
+    if output.is_dir() or not output.absolute().parent.is_dir():
+        reason = "it is a folder" if output.is_dir() else "its folder does not exist"
+        raise ValueError(f"Cannot write {output}: {reason}.")
+    for given in filter(None, inputs):
+        stem = str(given).removesuffix(".bed")
+        for path in map(Path, (given, f"{stem}.bed", f"{stem}.bim", f"{stem}.fam")):
+            if path.exists() and output.exists() and path.samefile(output):
+                raise ValueError(f"The output {output} would overwrite an input.")
+
+
+def _task(task: str, y: np.ndarray) -> str:
+    if task != "auto":
+        return task
+    if y.dtype == object:
+        return "classification"
+    values = np.unique(y[~np.isnan(y)])
+    whole = not (values % 1).any()
+    if whole and 2 < len(values) <= 5:
+        message = f"The target's {len(values)} values are taken as numbers. See --task if they are classes."
+        warnings.warn(message, stacklevel=1)
+    return "classification" if whole and len(values) == 2 else "regression"
+
+
+def _estimator(task: str, arguments: Namespace) -> Any:
+    if (task, arguments.sweep) not in _ESTIMATORS:
+        raise ValueError("--sweep is for regression and classification, not for counts.")
+    chosen = {name: getattr(arguments, name) for name in ("projection", "delta")}
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    if arguments.sweep and chosen:
+        raise ValueError(f"--sweep chooses the {' and '.join(chosen)} itself.")
+    return _ESTIMATORS[task, arguments.sweep](
+        n_replicates=arguments.replicates,
+        missing=arguments.missing,
+        backend=arguments.backend,
+        random_state=arguments.seed,
+        verbose=sys.stderr.isatty(),
+        **chosen,
+    )
+
+
+def _null_loss(task: str, y: np.ndarray) -> tuple[str, float]:
+    if task == "classification":
+        shares = np.unique(y, return_counts=True)[1] / len(y)
+        return "log loss", float(-shares @ np.log(shares))
+    if task == "counts":
+        return "Poisson deviance", float(2 * kl_div(y, y.mean()).mean())
+    return "mean squared error", float(y.var())
