@@ -14,6 +14,14 @@ SHARED = Path(os.environ.get("TARP_SHARED", Path(__file__).parents[2] / "shared"
 ABSENT = None if (SHARED / "data").is_dir() else "set TARP_SHARED to the folder of public data"
 REGRESSION_SETS = ("eye", "riboflavin", "gasoline", "wheat")
 CLASSIFICATION_SETS = ("golub", "alon", "singh", "khan")
+# Each is a scheme, n and p.
+SIMULATIONS = {
+    "Scheme I": (1, 200, 2000),
+    "Scheme II": (2, 200, 10_000),
+    "Scheme III": (3, 200, 5000),
+    "Scheme IV": (4, 200, 10_000),
+    "pure noise": (0, 150, 20_000),
+}
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # X, y, new X, new y
 

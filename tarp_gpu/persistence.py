@@ -56,7 +56,7 @@ def _build(reader: Reader) -> Any:
     model = _ESTIMATORS[reader.document["estimator"]](**params)
     if hidden := [name for name in state if hasattr(type(model), name)]:
         raise ValueError(f"it would replace {hidden[0]}")
-    vars(model).update(state)
+    model.__dict__.update(state)
     _check_sizes(model)
     return model
 

@@ -66,7 +66,7 @@ def plot_coverage(
 
 
 def plot_inclusion(model: Any, *, ax: Any = None) -> Any:
-    """Each column's inclusion probability. Of very many, each stem shows its neighbours' largest."""
+    """Each column's inclusion probability. Of very many, a stem shows its group's largest."""
     check_is_fitted(model)
     q, ax = model.inclusion_probabilities_, _axes(ax)
     width = -(-len(q) // _MAX_STEMS)

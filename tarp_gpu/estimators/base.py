@@ -81,12 +81,20 @@ class TARPBase(BaseEstimator):
     _ensemble: ClassVar[Ensemble]
     _linear: ClassVar[Linear]
     _variants: ClassVar[Variants | None]
+    _column_names: ClassVar[np.ndarray | None]
     _covariate_names: ClassVar[np.ndarray | None]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file that `tarp_gpu.load` opens. The write is atomic."""
         check_is_fitted(self)
         archive.write(path, lambda store: records.encode_estimator(self, store))
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The names of X's columns, if it had them as text."""
+        if not inputs.are_feature_names(getattr(self, "_column_names", None)):
+            raise AttributeError(f"This {type(self).__name__} was not fitted on named columns.")
+        return self._column_names
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -145,18 +153,17 @@ class TARPBase(BaseEstimator):
             "_linear": fit.linear,
             "_variants": remember_variants(source, kept) if isinstance(source, Genotypes) else None,
             "_covariate_names": inputs.column_names(given.covariates),
-            **({} if names is None else {"feature_names_in_": names}),
+            "_column_names": names,
             **self._conclude(training, fit),
         }
         # Nothing is replaced until now, so a fit that fails leaves the earlier model whole.
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(state)
+        self.__dict__.update(state)
         return self
 
     def _new_rows(self, X: Any, covariates: Any = None) -> NewRows:
         check_is_fitted(self)
         owner, names, p = type(self).__name__, inputs.column_names(X), self.n_features_in_
-        inputs.check_names(getattr(self, "feature_names_in_", None), names, "X", owner)
+        inputs.check_names(self._column_names, names, "X", owner)
         source = self._source(X)
         if isinstance(source, Genotypes) and self._variants is not None:
             source = match_variants(source, self._variants, p)
@@ -194,7 +201,7 @@ def _naming_columns(names: np.ndarray | None) -> Iterator[None]:
     except NotFiniteError as error:
         if names is None:
             raise
-        label = f"{error.column} ({names[int(error.column)]!r})"
+        label = f"{error.column} ({str(names[int(error.column)])!r})"
         raise NotFiniteError(error.what, error.row, label) from None
 
 

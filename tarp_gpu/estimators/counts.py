@@ -47,7 +47,7 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
         score = float(ndtri((1 + level) / 2)) if scores is None else score_quantile(scores, level)
         rows = self._new_rows(X, covariates)
         xp = rows.backend.xp
-        ends = poisson.count_interval(xp, self._predictive(rows), score)
+        ends = poisson.count_interval(xp, self._predictive(rows), score, level)
         return rows.deliver(xp.stack(ends, axis=1))
 
     def __sklearn_tags__(self) -> Tags:

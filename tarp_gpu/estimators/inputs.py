@@ -73,7 +73,7 @@ def _as_array(table: Any, name: str) -> Any:
     if isinstance(table, Named):
         table = table.values
     if isinstance(table, np.ma.MaskedArray):
-        table = table.astype(np.float64).filled(np.nan)
+        table = np.ma.filled(table.astype(np.float64), np.nan)
     if type(table) is np.ndarray and table.ndim == 2 and table.dtype.kind in "biuf":
         array = table
     else:
@@ -118,23 +118,28 @@ def _holds_numbers(column: Any) -> bool:
 
 
 def column_names(table: Any) -> np.ndarray | None:
-    """The names of a data frame's columns, if they are all text."""
-    if not hasattr(table, "columns") or isinstance(table, Source):
+    """A data frame's column labels: objects if they are all text, and otherwise spelled out."""
+    if not hasattr(table, "columns") or isinstance(table, Source) or not len(table.columns):
         return None
-    names = np.array(table.columns, dtype=object)
-    return names if len(names) and all(isinstance(name, str) for name in names) else None
+    names = list(table.columns)
+    is_text = all(isinstance(name, str) for name in names)
+    return np.array(names, dtype=object) if is_text else np.array(list(map(str, names)))
+
+
+def are_feature_names(names: np.ndarray | None) -> bool:
+    """scikit-learn counts only text as names. Other labels are still checked against each other."""
+    return names is not None and names.dtype == object
 
 
 def check_names(fitted: np.ndarray | None, given: np.ndarray | None, what: str, owner: str) -> None:
     """The first lines of each message are scikit-learn's, which its tools look for."""
-    if fitted is None and given is not None:
-        message = f"{what} has feature names, but {owner} was fitted without feature names"
-        warnings.warn(message, stacklevel=3)
-    if fitted is not None and given is None:
-        message = (
-            f"{what} does not have valid feature names, but {owner} was fitted with feature names"
+    if are_feature_names(fitted) != are_feature_names(given):
+        has, was = (
+            ("has", "without") if are_feature_names(given) else ("does not have valid", "with")
         )
+        message = f"{what} {has} feature names, but {owner} was fitted {was} feature names"
         warnings.warn(message, stacklevel=3)
+        return
     if fitted is None or given is None or np.array_equal(fitted, given):
         return
     message = "The feature names should match those that were passed during fit.\n"
@@ -164,7 +169,7 @@ def as_covariates(covariates: Any, n: int) -> np.ndarray:
         raise ValueError(f"covariates has shape {values.shape}, but X has {n} rows.")
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
         names = column_names(covariates)
-        label = column if names is None else repr(names[column])
+        label = column if names is None else repr(str(names[column]))
         what = "NaN" if np.isnan(values[row, column]) else "infinity"
         raise ValueError(f"covariates contains {what} at row {row}, column {label}.")
     return np.ascontiguousarray(values.T)

@@ -62,7 +62,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
         *,
         covariates: Any = None,
     ) -> Array:
-        """Joint draws (n, n_samples) from the posterior mixture of t distributions, uncalibrated."""
+        """Joint draws (n, n_samples) from the posterior mixture of t laws, uncalibrated."""
         count = parameters.positive_integer("n_samples", n_samples)
         rows, seed = self._new_rows(X, covariates), parameters.as_seed(random_state)
         arguments = rows.backend, self._ensemble, rows.source, rows.covariates, count, seed

@@ -21,7 +21,7 @@ def as_vector(y: Any, shape: tuple[int, int], owner: str) -> np.ndarray:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
     y = on_host(y)
     if isinstance(y, np.ma.MaskedArray) and y.dtype.kind in "biuf":
-        y = y.astype(np.float64).filled(np.nan)
+        y = np.ma.filled(y.astype(np.float64), np.nan)
     y = column_or_1d(np.asarray(y), warn=True)
     if len(y) != shape[0]:
         hint = " X looks transposed: it needs one row for each sample." * (len(y) == shape[1])
@@ -95,7 +95,7 @@ def join_by_id(given: Samples) -> Samples:
         if place is None:
             continue
         values, present = np.asarray(on_host(inputs[name])), place >= 0
-        empty = present & is_missing(values).reshape(len(values), -1).any(axis=1)[place]
+        empty = present & is_missing(values).reshape(len(values), -1)[place].any(axis=1)
         usable &= present & ~empty
         counts = {
             f"not in {name}": n - present.sum(),
@@ -108,7 +108,7 @@ def join_by_id(given: Samples) -> Samples:
     if notes:
         message = f"Using {usable.sum()} of {n} genotyped samples: {', '.join(notes)}."
         warnings.warn(message, stacklevel=3)
-    taken = {k: v if places[k] is None else _take(v, places[k][usable]) for k, v in inputs.items()}
+    taken = inputs | {k: _take(inputs[k], at[usable]) for k, at in places.items() if at is not None}
     if coded := sum(value == -9 for value in np.asarray(taken["y"]).ravel().tolist()):
         warnings.warn(
             f"y has {coded} value(s) of -9, PLINK's code for missing, which are used as numbers. "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, root
 from scipy.special import log_softmax
 
 from tarp_gpu.method.laplace import ExponentialFamily
@@ -81,8 +81,14 @@ class Platt:
 
         bounds = [(0, _MAX_SLOPE)] + [(None, None)] * len(labels)
         start = np.r_[1.0, np.zeros(len(labels))]
-        options = {"ftol": 1e-15, "gtol": 1e-9}
-        best = minimize(objective, start, jac=True, bounds=bounds, options=options).x
+        best = minimize(objective, start, jac=True, bounds=bounds, options={"ftol": 1e-13}).x
+        # A minimiser finds half of the digits, and the gradient's root has the rest.
+        held = best[: int(not 0 < best[0] < _MAX_SLOPE)]
+        exact = root(
+            lambda v: objective(np.r_[held, v])[1][len(held) :], best[len(held) :], tol=1e-13
+        )
+        if np.allclose(exact.x, best[len(held) :], atol=1e-2):
+            best = np.r_[held, exact.x]
         shift = (1 - best[0]) * base[:, 0] + best[1:]
         return cls(float(best[0]), shift[1:] - shift[0] if len(eta) == 1 else shift)
 

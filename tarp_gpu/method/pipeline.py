@@ -87,7 +87,9 @@ def fit(backend: Backend, problem: Problem, job: Job) -> Fit:
     selection = selections[0].narrow(backend, [cell.screen for cell in chosen])
     with progress("fitting", job.n_replicates * len(chosen), "replicates", job.verbose) as tick:
         ensemble, linear = _fit_all_rows(trainer(folds[0], selection), chosen, weights, tick)
-    q = sum(float(weights[cell.number]) * selection.probabilities[cell.screen] for cell in chosen)
+    q: Array = sum(
+        float(weights[cell.number]) * selection.probabilities[cell.screen] for cell in chosen
+    )
     return Fit(ensemble, linear, to_host(backend, q), cells[0][weights.argmax()].delta, held_out)
 
 

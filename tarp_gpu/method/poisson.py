@@ -38,7 +38,9 @@ def count_scores(y: np.ndarray, held_out: Predictive) -> np.ndarray:
     return np.sort(np.abs(_stabilise(np, y, sd) - _stabilise(np, mean, sd)))
 
 
-def count_interval(xp: Any, predictive: Predictive, score: float) -> tuple[Array, Array]:
+def count_interval(
+    xp: Any, predictive: Predictive, score: float, level: float
+) -> tuple[Array, Array]:
     """The counts whose score is at most this one, and always the count nearest the mean."""
     mean, sd = _rate_and_sd(xp, predictive)
     centre, nearest = _stabilise(xp, mean, sd), xp.rint(mean)
@@ -48,7 +50,10 @@ def count_interval(xp: Any, predictive: Predictive, score: float) -> tuple[Array
         return (xp.sinh(angle) / sd) ** 2 - _ANSCOMBE
 
     lower = xp.minimum(xp.ceil(count_at(centre - score) - 1e-9), nearest)
-    return xp.abs(lower), xp.maximum(xp.floor(count_at(centre + score) + 1e-9), nearest)
+    # The transform fails for rates near 0, where Markov's inequality is the sharper bound.
+    markov = mean * xp.exp(sd * sd / 2) / ((1 - level) / 2)
+    upper = xp.floor(xp.minimum(count_at(centre + score) + 1e-9, markov))
+    return xp.abs(lower), xp.maximum(upper, nearest)
 
 
 def _rate_and_sd(xp: Any, predictive: Predictive) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The projections: from each replicate's kept columns to Z, and from its theta back to them.
 
-Each has two steps. `features` reads X, and `basis` finds the matrix W, if any, with Z' = W features.
+Each has two steps: `features` reads X, and `basis` finds the W, if any, with Z' = W features.
 """
 
 from __future__ import annotations

@@ -74,14 +74,13 @@ class Variants:
         uses = Counter(record[0] for record in mine)
         wanted: dict[tuple[bytes, bytes], list[int]] = {}
         for i, (name, locus, _, _) in enumerate(mine):
-            wanted.setdefault((name, locus if name == b"." or uses[name] > 1 else b""), []).append(
-                i
-            )
+            ambiguous = name == b"." or uses[name] > 1
+            wanted.setdefault((name, locus if ambiguous else b""), []).append(i)
 
         found, exact = np.full(len(mine), -1), np.zeros(len(mine), dtype=bool)
         theirs = (r for path in paths for data, _, _ in _chunks(path) for r in _records(data, path))
         for column, (name, locus, counted, other) in enumerate(theirs):
-            for i in wanted.get((name, b"")) or wanted.get((name, locus), ()):
+            for i in wanted.get((name, b"")) or wanted.get((name, locus), []):
                 same = _agree(mine[i][2:], (counted, other))
                 better = found[i] < 0 or (not exact[i] and locus == mine[i][1])
                 if better and (same or _agree(mine[i][2:], (other, counted))):

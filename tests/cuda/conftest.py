@@ -1,4 +1,4 @@
-"""Each test body runs on the emulator in both thread orders, and on a real device if there is one."""
+"""Each test body runs on the emulator in both thread orders, and on any real device."""
 
 import sys
 

@@ -13,7 +13,7 @@ from tests.cuda import cases, emulator
 pytestmark = pytest.mark.mutation
 
 # An accumulation of data. Flipping a loop counter would only leave its array.
-ACCUMULATION = r"^\s+(?:for \(.*\) )?(?!next |at )[\w.\[\]()*+ ]+ (\+=) "
+ACCUMULATION = r"^ +(?:for \(.*\) )?(?! |next |at )[\w.\[\]()*+ ]+ (\+=) "
 EXTRA = {
     "draw.cu": [("first + column", "first - column")],
     "stream.cuh": [
@@ -22,7 +22,10 @@ EXTRA = {
         ("Real(-1)", "Real(1)"),
     ],
 }
-CASES = {"stream.cuh": (cases.draw, cases.back_project)}
+CASES = {
+    "stream.cuh": (cases.draw, cases.back_project),
+    "scan.cu": (lambda: cases.scan(order="F"),),  # only here do threads read each other's loads
+}
 
 
 def mutants():
@@ -62,7 +65,8 @@ def test_a_broken_kernel_fails(emulated, monkeypatch, filename, old, new):
 @pytest.mark.skipif(not emulator.SANITIZE, reason="needs AddressSanitizer, which .ci/run sets up")
 @pytest.mark.parametrize(("place", "kind"), [("tile", "global"), ("x", "heap")])
 def test_the_sanitizer_sees_an_overrun(place, kind):
-    code = f"template <int N> __global__ void k(int* x) {{ __shared__ int tile[N]; {place}[N + x[0]] = 1; x[1] = tile[x[2]]; }}"
+    body = f"__shared__ int tile[N]; {place}[N + x[0]] = 1; x[1] = tile[x[2]];"
+    code = f"template <int N> __global__ void k(int* x) {{ {body} }}"
     script = (
         "import numpy as np; from tests.cuda.emulator import build, launch;"
         f"launch(build({code!r}, 'k<512>'), 1, 1, [np.zeros(512, np.int32)], False)"

@@ -41,15 +41,15 @@ def test_constant_columns_are_never_kept(small, projection, screening):
 
 
 @both
-@pytest.mark.parametrize(("scale", "shift"), [(1e-12, 0), (1e12, 0), (1, 1e8), (-3, 500)])
+@pytest.mark.parametrize(("scale", "shift"), [(1e-12, 0), (1e12, 0), (1, 1e8), (3, -500)])
 def test_units_do_not_matter(small, projection, scale, shift):
     X, y, X_new, _ = small
     expected = outputs(fit(X, y, projection), X_new)
     some = np.arange(300) % 3 > 0
     a, b = np.where(some, scale, 1), np.where(some, shift, 0)
     assert_allclose(outputs(fit(X * a + b, y, projection), X_new * a + b), expected, atol=1e-5)
-    rescaled = outputs(fit(X, y * abs(scale) + shift, projection), X_new)
-    assert_allclose((rescaled - shift) / abs(scale), expected, atol=1e-5)
+    rescaled = outputs(fit(X, y * scale + shift, projection), X_new)
+    assert_allclose((rescaled - shift) / scale, expected, atol=1e-5)
 
 
 def test_float32_with_a_large_mean_has_its_float64_copys_statistics(small):

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 
 OPTIONS = ("--std=c++17",)
-ELEMENT_TYPES = {
+ELEMENT_TYPES: dict[np.dtype, str] = {
     np.dtype("float32"): "float",
     np.dtype("float64"): "double",
     np.dtype("int8"): "signed char",
 }
 
-_DTYPES = {name: dtype for dtype, name in ELEMENT_TYPES.items()} | {
+_DTYPES: dict[str, np.dtype] = {name: dtype for dtype, name in ELEMENT_TYPES.items()} | {
     "int": np.dtype("int32"),
     "unsigned": np.dtype("uint32"),
     "long long": np.dtype("int64"),

@@ -1,0 +1,34 @@
+"""`python -m bench NAME` prints the tables of docs/benchmarks.md."""
+
+from __future__ import annotations
+
+import argparse
+from importlib import import_module
+
+from bench.report import describe_machine
+
+BENCHMARKS = {
+    "speed": "the standard cases against the floor",
+    "rivals": "the same cases beside the plain loop, ridge and lasso",
+    "sweeps": "sweeps and classifiers beside scikit-learn's",
+    "genome": "450 samples by 8.2 million variants on disk",
+    "kernels": "the compiled CUDA kernels; needs no device",
+    "paper": "the paper's tables",
+    "accuracy": "test error and coverage with the defaults",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench")
+    names = parser.add_subparsers(dest="name", required=True)
+    for name, purpose in BENCHMARKS.items():
+        add = names.add_parser(name, help=purpose).add_argument
+        add("--backend", choices=("numpy", "cuda"), default="numpy")
+        add("--quick", action="store_true", help="tiny sizes, only to check that it runs")
+    options = parser.parse_args()
+    print(describe_machine(options.backend))
+    import_module(f"bench.{options.name}").main(options.backend, options.quick)
+
+
+if __name__ == "__main__":
+    main()

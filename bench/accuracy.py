@@ -1,0 +1,105 @@
+"""Test error and the coverage of 90% intervals, with the defaults."""
+
+from __future__ import annotations
+
+import csv
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegressionCV, PoissonRegressor
+from sklearn.metrics import log_loss, mean_poisson_deviance
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import tarp_gpu
+from bench import data
+from bench.report import table
+
+PEERS = ("ridge", "enet", "pls", "glmnet", "spareg")
+
+
+def logistic_regression() -> Any:
+    warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")
+    return make_pipeline(StandardScaler(), LogisticRegressionCV(scoring="neg_log_loss"))
+
+
+def error_and_coverage(model: Any, splits: Iterable[data.Split]) -> tuple[float, float]:
+    """Test error over that of the training mean, and the share inside the 90% intervals."""
+    found = []
+    for seed, (X, y, X_new, y_new) in enumerate(splits):
+        model.set_params(random_state=seed).fit(X, y)
+        errors = [np.mean((y_new - guess) ** 2) for guess in (model.predict(X_new), y.mean())]
+        found.append([*errors, data.coverage(model.predict_interval(X_new), y_new)])
+    error, null, covered = np.mean(found, axis=0)
+    return error / null, covered
+
+
+def _regression(backend: str, quick: bool) -> Iterator[list[object]]:
+    models = [tarp_gpu.TARPRegressor(name, backend=backend) for name in ("rp", "pcr")]
+    models.append(tarp_gpu.TARPRegressorCV(backend=backend))
+
+    def measure(splits: Iterable[data.Split]) -> tuple[list[str], float]:
+        splits = list(splits)
+        found = [error_and_coverage(model, splits) for model in models]
+        return [f"{error:#.3g} / {covered:.1%}" for error, covered in found], found[-1][0]
+
+    ratios = []
+    for name in () if data.ABSENT else data.REGRESSION_SETS[: 1 if quick else None]:
+        with open(data.SHARED / "reference" / "peers.csv") as file:
+            (peers,) = (row for row in csv.DictReader(file) if row["data"] == name)
+        best, peer = min((float(peers[peer]), peer) for peer in PEERS)
+        cells, error = measure(data.splits(name, 1 if quick else 15))
+        ratios.append(error / best)
+        yield [name, *cells, f"{best:#.3g}, {peer}", ratios[-1]]
+    if ratios:
+        yield ["geometric mean", "", "", "", "", float(np.exp(np.mean(np.log(ratios))))]
+    for name, (scheme, n, p) in data.SIMULATIONS.items():
+        size = (30, 60, 1) if quick else (n, p, 10)
+        yield [name, *measure(data.simulations(scheme, *size))[0], "", ""]
+
+
+def _classes(backend: str, quick: bool) -> Iterator[list[object]]:
+    ours = {"backend": backend, "random_state": 0}
+    models = [tarp_gpu.TARPClassifier(name, **ours) for name in ("rp", "pcr")]
+    models += [tarp_gpu.TARPClassifierCV(**ours), logistic_regression()]
+    total = np.zeros(len(models))
+    for name in ["alon"] if quick else data.CLASSIFICATION_SETS:
+        losses = [
+            [log_loss(new, m.fit(X, y).predict_proba(X_new), labels=m.classes_) for m in models]
+            for X, y, X_new, new in data.splits(name, 1 if quick else 15)
+        ]
+        total += np.mean(losses, axis=0)
+        yield [name, *np.mean(losses, axis=0)]
+    yield ["sum", *total]
+
+
+def _counts(backend: str, quick: bool) -> Iterator[list[object]]:
+    ours = tarp_gpu.TARPPoissonRegressor(backend=backend, random_state=0)
+    penalties = {"alpha": np.logspace(-1, 4, 11)}
+    search = GridSearchCV(PoissonRegressor(), penalties, scoring="neg_mean_poisson_deviance")
+    theirs = make_pipeline(StandardScaler(), search)
+    for scheme, p in [(1, 40)] if quick else [(1, 2000), (2, 2000), (2, 10_000), (3, 2000)]:
+        found = []
+        for seed in range(1 if quick else 6):
+            X, y, X_new, new = data.counts(scheme, 200, p, seed)
+            losses = [
+                mean_poisson_deviance(new, m.fit(X, y).predict(X_new)) for m in (ours, theirs)
+            ]
+            found.append([*losses, data.coverage(ours.predict_interval(X_new), new)])
+        mine, other, covered = np.mean(found, axis=0)
+        yield [f"Scheme {'I' * scheme}, p = {p:,}", mine, other, mine / other, f"{covered:.1%}"]
+
+
+def main(backend: str, quick: bool) -> None:
+    header = ["data", "rp", "pcr", "`TARPRegressorCV`", "best other", "CV / best other"]
+    table("Test error over the null model's / coverage", header, _regression(backend, quick))
+    if data.ABSENT:
+        print(f"\nThe real data are left out: {data.ABSENT}.")
+    else:
+        header = ["data", "rp", "pcr", "`TARPClassifierCV`", "`LogisticRegressionCV`"]
+        table("Log loss", header, _classes(backend, quick))
+    header = ["counts", "TARP", "`PoissonRegressor`", "ratio", "coverage"]
+    table("Poisson deviance", header, _counts(backend, quick))

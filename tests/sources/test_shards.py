@@ -1,0 +1,67 @@
+"""Dask arrays, on a cluster of two processes on loopback."""
+
+import os
+import signal
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from sklearn import clone
+
+import tarp_gpu
+from tarp_gpu.sources.shards import Sharded
+from tests.sources.models import MODELS, assert_same_model, outputs
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_shards_give_the_dense_model_and_never_reach_the_client(client, small, monkeypatch, name):
+    X, y = small[0].copy(), small[1]
+    X[3, ::7] = np.nan
+    monkeypatch.setattr(Sharded, "read", lambda *_: pytest.fail("X travelled to the client"))
+    assert_same_model(name, da.from_array(X, chunks=(20, 130)).persist(), X, y)
+
+
+def test_a_value_that_is_not_finite_is_located_across_shards(client, small):
+    X = small[0].copy()
+    X[7, 222] = np.inf
+    with pytest.raises(ValueError, match="infinity at row 7, column 222"):
+        tarp_gpu.TARPRegressor().fit(da.from_array(X, chunks=(50, 100)), small[1])
+
+
+def test_a_saved_pcr_model_needs_no_cluster(client, small, tmp_path):
+    model = clone(MODELS["pcr_of_rows"]).fit(da.from_array(small[0], chunks=(50, 100)), small[1])
+    model.save(tmp_path / "model")
+    assert_allclose(outputs(tarp_gpu.load(tmp_path / "model"), small[2]), outputs(model, small[2]))
+
+
+@pytest.mark.parametrize("fatal_read", [1, 2])  # during the scan, and during a later stage
+def test_a_killed_worker_changes_nothing(client, small, tmp_path, fatal_read):
+    X, y, log = *small[:2], str(tmp_path / "reads")
+
+    def read(block, block_id=None):
+        if block_id == (0, 1):
+            with open(log, "a") as file:
+                file.write(f"{os.getpid()}\n")
+            if len(Path(log).read_text().split()) == fatal_read:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    shards = da.from_array(X, chunks=(50, 100)).map_blocks(read, meta=X[:0, :0])
+    assert_same_model("rp", shards, X, y)
+    readers = Path(log).read_text().split()
+    assert readers[fatal_read - 1] not in readers[fatal_read:]
+    assert len(readers) > fatal_read

@@ -1,0 +1,158 @@
+import io
+import json
+import pickle
+import subprocess
+import sys
+import tracemalloc
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.lib import format as npy
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import RepeatedKFold
+
+import tarp_gpu
+from tests.sources.models import MODELS, outputs, response
+
+SAVED = sorted(Path(__file__).with_name("saved").glob("v*/*.tarp"))
+
+
+@pytest.fixture
+def path(small, tmp_path):
+    clone(MODELS["rp"]).fit(*small[:2]).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {each: archive.read(each) for each in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for each, content in members.items():
+            archive.writestr(each, change(content) if each == name else content)
+
+
+def test_another_process_predicts_bit_for_bit_the_same(small, tmp_path):
+    X, y, X_new, _ = small
+    models = {name: clone(model).fit(X, response(name, y)) for name, model in MODELS.items()}
+    for name, model in models.items():
+        model.save(tmp_path / f"{name}.tarp")
+    np.save(tmp_path / "X.npy", X_new)
+    script = f"""
+import pathlib, numpy as np, tarp_gpu
+from tests.sources.models import outputs
+folder = pathlib.Path({str(tmp_path)!r})
+X = np.load(folder / "X.npy")
+for path in folder.glob("*.tarp"):
+    np.save(folder / path.stem, outputs(tarp_gpu.load(path), X))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    for name, model in models.items():
+        assert_array_equal(np.load(tmp_path / f"{name}.npy"), outputs(model, X_new))
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_released_models_still_open(path):
+    with np.load(path.with_name("expected.npz")) as file:
+        X, extra, expected = file["X"], {}, file[path.stem]
+        if path.stem == "named":
+            X = pd.DataFrame(X).add_prefix("g")
+            extra["covariates"] = pd.DataFrame(file["age"], columns=["age"])
+    X = tarp_gpu.open_plink(path.with_suffix("")) if path.stem == "genotypes" else X
+    assert_allclose(outputs(tarp_gpu.load(path), X, **extra), expected, atol=1e-10)
+
+
+def test_every_estimator_has_a_released_model():
+    kinds = {type(tarp_gpu.load(path)).__name__ for path in SAVED}
+    assert kinds == {name for name in tarp_gpu.__all__ if name.startswith("TARP")}
+
+
+def test_parameters_labels_and_results_come_back(small, tmp_path):
+    X, y = pd.DataFrame(small[0]).add_prefix("gène "), np.where(small[1] > 0, "é", "b")
+    model = tarp_gpu.TARPClassifierCV(
+        {"dimension": [(2, 4), 6], "screening": [np.arange(300)]},
+        cv=RepeatedKFold(n_splits=2, n_repeats=2, random_state=1),
+        n_replicates=3,
+        random_state=np.random.default_rng(0),
+    ).fit(X, y.astype(object))
+    model.save(tmp_path / "model")
+    loaded = tarp_gpu.load(tmp_path / "model")
+    assert vars(loaded).keys() == vars(model).keys()
+    np.testing.assert_equal(loaded.cv_results_, model.cv_results_)
+    assert_array_equal(loaded.predict(X), model.predict(X))
+    assert_array_equal(loaded.feature_names_in_, X.columns)
+    assert_array_equal(loaded.fit(X, y).coef_, model.fit(X, y).coef_)
+
+
+def test_a_save_that_fails_leaves_the_earlier_file(path, monkeypatch):
+    earlier, write, calls = path.read_bytes(), npy.write_array, iter(range(3))
+
+    def fill_the_disk(*arguments, **keywords):
+        if next(calls, None) is None:
+            raise OSError("No space left on device")
+        write(*arguments, **keywords)
+
+    monkeypatch.setattr(npy, "write_array", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        tarp_gpu.load(path).set_params(delta=3).save(path)
+    with pytest.raises(NotFittedError):
+        tarp_gpu.TARPRegressor().save(path)
+    assert path.read_bytes() == earlier
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_damage_anywhere_is_refused_or_harmless(path, small):
+    whole, expected = path.read_bytes(), outputs(tarp_gpu.load(path), small[2])
+    refusals = []
+    for at in np.random.default_rng(0).integers(2, len(whole), 150):
+        path.write_bytes(whole[:at])
+        with pytest.raises(ValueError, match="is damaged"):
+            tarp_gpu.load(path)
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :])
+        try:
+            model = tarp_gpu.load(path)
+        except ValueError as error:
+            refusals.append(str(error))
+        else:  # Zip has fields, such as dates, that nothing reads.
+            assert_array_equal(outputs(model, small[2]), expected)
+    assert len(refusals) > 100
+    assert all("is damaged" in text or "not a tarp_gpu model" in text for text in refusals)
+
+
+def test_foreign_files_are_refused(path):
+    other = io.BytesIO()
+    np.savez(other, X=np.ones(3))
+    for content in (b"", b"a,b\n1,2\n", pickle.dumps(tarp_gpu.load(path)), other.getvalue()):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a tarp_gpu model file"):
+            tarp_gpu.load(path)
+
+
+def test_a_newer_file_asks_for_a_newer_release(path):
+    rewrite(path, "model.json", lambda text: json.dumps(json.loads(text) | {"version": 99}))
+    with pytest.raises(ValueError, match=r"needs a newer tarp_gpu.*version 99"):
+        tarp_gpu.load(path)
+
+
+@pytest.mark.parametrize(("descr", "shape"), [("<f8", (10**9,)), ("<f8", (10**18,)), ("|O", (1,))])
+def test_absurd_or_pickled_arrays_are_refused_before_any_allocation(path, descr, shape):
+    header = io.BytesIO()
+    npy.write_array_header_1_0(header, {"descr": descr, "fortran_order": False, "shape": shape})
+    rewrite(path, "0.npy", lambda _: header.getvalue() + bytes(8))
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"is damaged.*0\.npy (claims|has the dtype)"):
+        tarp_gpu.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**7
+
+
+def test_an_absurd_count_is_refused(path):
+    old, new = b'"n_features_in_": 300', b'"n_features_in_": 300000000000'
+    rewrite(path, "model.json", lambda text: text.replace(old, new))
+    with pytest.raises(ValueError, match="sizes disagree"):
+        tarp_gpu.load(path)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+from tarp_gpu import TARPClassifier, TARPRegressor, TARPRegressorCV, plotting
+
+
+@pytest.fixture
+def ax():
+    figure, axes = pyplot.subplots()
+    yield axes
+    figure.canvas.draw()
+    pyplot.close("all")
+
+
+@pytest.fixture
+def model(small):
+    return TARPRegressor(n_replicates=10, random_state=0).fit(*small[:2])
+
+
+def test_predictions_are_drawn_in_order_with_their_intervals(model, small, ax):
+    assert plotting.plot_predictions(model, *small[2:], level=0.5, ax=ax) is ax
+    order, ends = np.argsort(model.predict(small[2])), model.predict_interval(small[2], 0.5)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1], ends[order])
+    outside = (small[3] < ends[:, 0]) | (small[3] > ends[:, 1])
+    assert_allclose(ax.collections[2].get_offsets()[:, 1], small[3][order][outside[order]])
+
+
+def test_coverage_is_drawn_for_both_kinds(model, small, ax):
+    plotting.plot_coverage(model, *small[2:], levels=[0.3, 0.8], ax=ax)
+    for line, kind in zip(ax.lines[1:], ("calibrated", "paper"), strict=True):
+        lower, upper = model.predict_interval(small[2], 0.8, kind).T
+        assert line.get_ydata()[1] == np.mean((lower <= small[3]) & (small[3] <= upper))
+
+
+def test_thinning_the_columns_keeps_the_peaks(ax):
+    X = np.random.default_rng(0).normal(size=(20, 9001))
+    model = TARPRegressor(n_replicates=1, calibration_cv=None).fit(X, X[:, 4321])
+    stems = np.array(plotting.plot_inclusion(model, ax=ax).collections[0].get_segments())[:, 1]
+    assert len(stems) <= 2000
+    assert_allclose(stems[stems[:, 1].argmax()], [4321, 1])
+
+
+def test_the_heat_map_holds_each_cells_loss(small, ax):
+    grid = {"delta": [1, 2], "dimension": [3, 10, 20]}
+    model = TARPRegressorCV(grid, n_replicates=3, random_state=0).fit(*small[:2])
+    plotting.plot_sweep(model, ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("dimension", "delta")
+    assert_allclose(ax.images[0].get_array().ravel(), -model.cv_results_["mean_test_score"])
+    with pytest.raises(ValueError, match="does not vary 'psi'"):
+        plotting.plot_sweep(model, x="psi")
+
+
+def test_the_wrong_kind_of_model_is_named(model, small):
+    with pytest.raises(ValueError, match="needs a TARPRegressorCV"):
+        plotting.plot_sweep(model)
+    with pytest.raises(ValueError, match="TARPClassifier has none"):
+        plotting.plot_predictions(TARPClassifier(), small[2])
