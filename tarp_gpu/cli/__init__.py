@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from tarp_gpu._version import __version__
-from tarp_gpu.cli.demo import demo
-from tarp_gpu.cli.models import fit, predict
-from tarp_gpu.cli.selftest import selftest
+from tarp_gpu.cli import demo, models, selftest
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,10 +51,10 @@ def _parser() -> argparse.ArgumentParser:
         own.set_defaults(run=run)
         return own
 
-    command(demo).add_argument("--backend", **backends)
-    command(selftest)
+    command(demo.demo).add_argument("--backend", **backends)
+    command(selftest.selftest)
 
-    fitting = command(fit)
+    fitting = command(models.fit)
     _add_data(fitting)
     add = fitting.add_argument
     add("--target", metavar="NAME", help="the column to predict")
@@ -80,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, metavar="N", help="the same seed gives the same model")
     add("--backend", **backends)
 
-    predicting = command(predict)
+    predicting = command(models.predict)
     predicting.add_argument("model", type=Path, metavar="MODEL")
     _add_data(predicting)
     add = predicting.add_argument
