@@ -5,10 +5,12 @@ from __future__ import annotations
 import codecs
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 from typing import IO
 
+FALLBACK_ENCODING = "cp1252"
 # UTF-32's marks come first, as its little-endian one starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,15 +19,33 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"BZh9", b"\x28\xb5\x2f\xfd")
+_UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of a bad byte
+_BEYOND_ASCII = re.compile("[^\0-\x7f\udc80-\udcff]")
 
 
 def open_text(path: Path, encoding: str | None = None) -> IO[str]:
-    """Without an `encoding`: the one that the file marks, else UTF-8, else Windows-1252."""
+    """An `encoding` is trusted: it should come from `find_encoding`."""
+    encoding = encoding or find_encoding(path)
+    return io.TextIOWrapper(_open_bytes(path), encoding=encoding, newline="")
+
+
+def find_encoding(path: Path, given: str | None = None) -> str:
+    """The one that the file marks, else `given`, else UTF-8, else Windows-1252.
+
+    The whole file is decoded here, so that later reads cannot fail partway.
+    """
+    if path.is_fifo() or path.is_char_device():
+        raise ValueError(f"{path} is a pipe or a device, which cannot be read twice. Use a file.")
     try:
-        encoding = encoding or _detect(path)
+        with _open_bytes(path) as file:
+            head = file.read(4096)
+        if head.startswith(_ARCHIVES):
+            raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+        marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+        return _checked(path, marked or given or _unmarked_utf16(head))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is a damaged gzip file: {error}.") from error
-    return io.TextIOWrapper(_open_bytes(path), encoding=encoding, newline="")
 
 
 def _open_bytes(path: Path) -> io.BufferedReader | gzip.GzipFile:
@@ -34,25 +54,46 @@ def _open_bytes(path: Path) -> io.BufferedReader | gzip.GzipFile:
     return gzip.open(path) if compressed else path.open("rb")
 
 
-def _detect(path: Path) -> str:
-    with _open_bytes(path) as file:
-        head = file.read(4096)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    candidates = [name for mark, name in _MARKS if head.startswith(mark)][:1]
-    if not candidates and b"\0" in head:
-        candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for name in candidates or ["utf-8", "cp1252"]:
-        if _decodes(path, name):
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Digits and delimiters have a zero in every other byte."""
+    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if 2 * high_bytes.count(0) > len(high_bytes):
             return name
+    return None
+
+
+def _checked(path: Path, encoding: str | None) -> str:
+    if _decodes(path, encoding or "utf-8"):
+        return encoding or "utf-8"
+    if encoding:
+        raise ValueError(f"{path} is not valid {encoding} text. Save it as UTF-8.")
+    _reject_mixture(path)
+    if _decodes(path, FALLBACK_ENCODING):
+        return FALLBACK_ENCODING
     raise ValueError(f"{path} is not text in a known encoding. Save it as UTF-8.")
 
 
 def _decodes(path: Path, encoding: str) -> bool:
-    with io.TextIOWrapper(_open_bytes(path), encoding=encoding) as file:
+    with _open_bytes(path) as raw, io.TextIOWrapper(raw, encoding=encoding) as file:
         try:
-            while file.read(1 << 22):
-                pass
-        except UnicodeDecodeError:
+            for number, line in enumerate(file, 1):
+                if "\0" in line:
+                    raise ValueError(f"{path} is not plain text: line {number} has a NUL byte.")
+        except UnicodeError:
             return False
     return True
+
+
+def _reject_mixture(path: Path) -> None:
+    """Reading UTF-8 with a stray byte as Windows-1252 would garble all its other accents."""
+    first_bad, partly_utf8 = 0, False
+    with io.TextIOWrapper(_open_bytes(path), encoding="utf-8", errors="surrogateescape") as file:
+        for number, line in enumerate(file, 1):
+            if not line.isascii():
+                first_bad = first_bad or number * bool(_UNDECODED.search(line))
+                partly_utf8 |= bool(_BEYOND_ASCII.search(line))
+    if partly_utf8:
+        raise ValueError(
+            f"{path} mixes encodings, or has an unknown one: line {first_bad} is not UTF-8, "
+            "though other text is. Save it as UTF-8."
+        )
