@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,19 @@ from typing import Any, NoReturn
 
 from tarp_gpu._version import __version__
 from tarp_gpu.cli import demo, models, selftest
+
+# The library's messages name its parameters, which have other spellings here.
+_WORDING = (
+    ('Pass missing="mean"', "Fit with --missing mean"),
+    (', or pass kind="paper" for an uncalibrated interval', ""),
+    ('backend="numpy"', "--backend numpy"),
+    ('backend="cuda"', "--backend cuda"),
+    ("n_replicates must", "--replicates must"),
+    ("delta must", "--delta must"),
+    ("level must", "--level must"),
+    ("use a classifier", "give --task classification"),
+    ("use TARPRegressor", "give --task regression"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,6 +39,20 @@ def _delta(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"expected auto or a number, not {text!r}") from None
 
 
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0 up, not {text!r}")
+    return int(text)
+
+
+def _encoding(text: str) -> str:
+    try:
+        "a".encode(text)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"expected a name such as cp1250, not {text!r}") from None
+    return text
+
+
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
@@ -34,8 +62,13 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("data", nargs="+", metavar="DATA", help="a CSV or TSV table, a .npy, or PLINK prefixes")
     add("--pheno", type=Path, metavar="FILE", help="y and covariates for PLINK or .npy data")
     add("--id", metavar="NAME", help="the table's column of sample names")
-    add("--decimal", choices=".,", help="the table's decimal mark, if it is ambiguous")
-    add("--encoding", help="the table's encoding, if not Unicode or Windows-1252")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the table's decimal mark, if it is ambiguous",
+    )
+    add("--encoding", type=_encoding, help="the table's encoding, if not Unicode or Windows-1252")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,8 +107,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--missing", choices=("raise", "mean"), default="raise", help="what to do with empty cells")
     add("--projection", choices=("rp", "pcr", "very_sparse"), help="default: rp")
     add("--delta", type=_delta, help="how sharply to screen (default: auto)")
-    add("--replicates", type=int, default=100, metavar="N")
-    add("--seed", type=int, metavar="N", help="the same seed gives the same model")
+    add("--replicates", type=int, default=100, metavar="N", help="default: 100")
+    add("--seed", type=_seed, metavar="N", help="the same seed gives the same model")
     add("--backend", **backends)
 
     predicting = command(models.predict)
@@ -89,23 +122,29 @@ def _parser() -> argparse.ArgumentParser:
 
 def _report(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
-    for in_python, here in (
-        ('missing="mean"', "--missing mean"),
-        (', or pass kind="paper" for an uncalibrated interval', ""),
-    ):
+    for in_python, here in _WORDING:
         text = text.replace(in_python, here)
     print(f"tarp-gpu: {kind}: {text}", file=sys.stderr)
 
 
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # A class's name may not fit the console's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("default", UserWarning)
         try:
             status = arguments.run(arguments)
         except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
-            named = isinstance(error, OSError) and error.filename
-            _report("error", f"{error.filename}: {error.strerror}" if named else error)  # type: ignore[union-attr]
+            _report("error", _describe(error))
             return 1
         except KeyboardInterrupt:
             _report("error", "interrupted")

@@ -2,69 +2,131 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tarp_gpu.cli import cells
 from tarp_gpu.cli.tables import Table
 from tarp_gpu.estimators.inputs import Named
 from tarp_gpu.sources.plink import open_plink
 from tarp_gpu.sources.samples import examples
+
+_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
+
+Matched = tuple[Any, Sequence[str] | None]  # X for a model, and the sample names if there are any
 
 
 class TableData:
     """Predictors and everything else in one table."""
 
     def __init__(self, path: Path, arguments: Namespace) -> None:
-        self.table, self.id_name = Table(path, arguments.encoding, arguments.decimal), arguments.id
+        labels = [vars(arguments).get(option) for option in ("target", "groups", "id")]
+        self.table = Table(path, list(filter(None, labels)), arguments.encoding, arguments.decimal)
+        self.id_name = arguments.id
 
     def column(self, name: str | None, as_labels: bool = False) -> np.ndarray:
-        """Numbers if most cells are, and otherwise text. NaN marks a missing cell."""
+        """The target or the groups: text if most cells are, or with `as_labels` if any is."""
         table = self.table
-        if name is None:
+        if not name and len(table.names) > 1:
             raise ValueError(
-                f"Name the column to predict with --target: {table.path} has {examples(table.names)}."
+                f"Name the column to predict with --target: {table.path} has "
+                f"{examples(table.names)}."
             )
-        columns = table.find([name])
-        (cells,) = table.texts(columns)
-        words = sum(
-            table.number(cell) is None or cell.lower() in ("true", "false") for cell in cells
-        )
-        if words > (0 if as_labels else len(cells) // 2):
-            return np.array(
-                [np.nan if cell in ("", "NA") else cell for cell in cells], dtype=object
-            )
-        return table.numbers(columns)[:, 0]
+        (j,) = table.find([name]) if name else [0]
+        texts, advice = table.texts[j], "Fill it in, or remove the row."
+        words = sum(cells.is_word(cell, table.decimal) for cell in texts)
+        numbers = sum(any(map(str.isdigit, cell)) for cell in texts)
+        if not words or (not as_labels and 2 * words <= numbers):
+            return table.numbers([j], "For classes, give --task classification.", advice)[:, 0]
+        for line, cell in zip(table.lines, texts, strict=True):
+            if cells.is_missing_label(cell):
+                raise ValueError(f"{table.place(line, j)}: the value is missing. {advice}")
+        return np.array(texts, dtype=object)
 
     def covariates(self, names: Sequence[str]) -> Named:
-        return Named(self.table.numbers(self.table.find(names)), names)
+        advice = "A covariate needs a number in every row."
+        return Named(self.table.numbers(self.table.find(names), advice, advice), names)
 
-    def predictors(self, others: Sequence[str]) -> Any:
+    def predictors(self, others: Sequence[str], impute: bool) -> Named:
         """Every column but these and the sample names."""
         table, taken = self.table, set(self.table.find(others))
-        taken.add(table.id_column(self.id_name, taken))  # type: ignore[arg-type]
+        ids = self._id_columns(taken)
+        taken.update(ids)
         columns = [j for j in range(len(table.names)) if j not in taken]
-        for j in columns:
-            if not table.names[j]:
-                raise ValueError(f"Column {j + 1} of {table.path} has no heading.")
+        columns = [j for j in columns if table.names[j] or not table.is_empty(j)]
+        names = [table.names[j] for j in columns]
+        if "" in names:
+            raise ValueError(
+                f"Column {columns[names.index('')] + 1} of {table.path} has no heading."
+            )
         if not columns:
             raise ValueError(f"{table.path} has no column left to predict from.")
-        names = [table.names[j] for j in columns]
-        return Named(table.numbers(table.find(names)), names)
+        table.find(names)  # A repeated heading could not be matched at prediction.
+        advice = "Mend it, or leave the column out with --drop."
+        values = table.numbers(columns, advice, _if_missing(impute))
+        self._reject_summary_rows(ids, values)
+        if columns[0] == 0 and _looks_like_ids(values[:, 0]):
+            message = f"{names[0]!r} is used as a predictor. If it names the samples, give --id."
+            warnings.warn(message, stacklevel=1)
+        return Named(values, names)
 
-    def matching(self, model: Any, covariates: Sequence[str]) -> tuple[Any, Sequence[Any] | None]:
-        """The model's own columns, and the sample names if there are any."""
-        table, names = self.table, getattr(model, "feature_names_in_", None)
-        if names is None:
-            X, used = self.predictors(covariates).values, table.find(covariates)
-        else:
-            used = table.find(list(names))
-            X = Named(table.numbers(used), list(names))
-        column = table.id_column(self.id_name, used)
-        return X, None if column is None else table.texts([column])[0]
+    def matching(self, model: Any, covariates: Sequence[str]) -> Matched:
+        table, impute = self.table, model.missing == "mean"
+        if model._variants is not None:
+            raise ValueError(f"The model was fitted on PLINK files, but {table.path} is a table.")
+        if not hasattr(model, "feature_names_in_"):
+            X = self.predictors(covariates, impute)
+            warnings.warn("The model has no column names, so they go by position.", stacklevel=1)
+            return X.values, self.sample_names(table.find([*X.columns, *covariates]))
+        names = list(model.feature_names_in_)
+        columns = table.find(names)
+        # Names that differ only in letter case must not both take the same column.
+        uses = Counter(columns)
+        if shared := [name for name, j in zip(names, columns, strict=True) if uses[j] > 1]:
+            raise ValueError(f"{table.path} needs a column for each of {examples(shared)}.")
+        values = table.numbers(columns, if_missing=_if_missing(impute))
+        return Named(values, names), self.sample_names({*columns, *table.find(covariates)})
+
+    def sample_names(self, taken: Collection[int] = ()) -> list[str] | None:
+        return next(filter(any, (self.table.texts[j] for j in self._id_columns(taken))), None)
+
+    def _id_columns(self, taken: Collection[int]) -> list[int]:
+        """The columns that name samples, best first."""
+        table = self.table
+        asked = table.find([self.id_name]) if self.id_name else []
+        if found := asked + [j for j in table.sample_columns if j not in taken]:
+            return found
+        # Neither a column of categories nor one of numbers with a typo may pass for names.
+        texts = table.texts[0]
+        words = sum(cells.is_word(cell, table.decimal) for cell in texts)
+        return [0] * (0 not in taken and 2 * words > len(texts) == len(set(texts)))
+
+    def _reject_summary_rows(self, ids: Sequence[int], values: np.ndarray) -> None:
+        """A spreadsheet's totals would be fitted as one wild sample."""
+        table = self.table
+        names = (pair for j in ids for pair in zip(table.lines, table.texts[j], strict=True))
+        lines = [line for line, name in names if cells.fold(name).rstrip(":") in _SUMMARIES]
+        last, total = values[-1], values[:-1].sum(axis=0)
+        if len(values) > 5 and np.count_nonzero(last) > 2 and np.allclose(last, total, 1e-3, 0):
+            lines.append(table.lines[-1])
+        if lines:
+            raise ValueError(
+                f"{table.path}, line {lines[0]} is a total or an average, not a sample. Remove it."
+            )
+
+
+def _if_missing(impute: bool) -> str | None:
+    return None if impute else "Fit with --missing mean to use the column's training mean."
+
+
+def _looks_like_ids(values: np.ndarray) -> bool:
+    return len(np.unique(values)) == len(values) >= 20 and not (values % 1).any()
 
 
 class ArrayData:
@@ -78,31 +140,36 @@ class ArrayData:
         if not isinstance(self.array, np.ndarray) or self.array.ndim != 2:
             raise ValueError(f"{path} must hold one two-dimensional array.")
         self.path, self.side = path, arguments.pheno and TableData(arguments.pheno, arguments)
+        if self.side and len(self.side.table.lines) != len(self.array):
+            raise ValueError(
+                f"{path} has shape {self.array.shape}, but {arguments.pheno} has "
+                f"{len(self.side.table.lines)} rows below its header. Both need one per sample."
+            )
 
     def column(self, name: str | None, as_labels: bool = False) -> np.ndarray:
-        if name is None and len(self._side().table.names) == 1:
-            name = self._side().table.names[0]
         return self._side().column(name, as_labels)
 
     def covariates(self, names: Sequence[str]) -> Named:
         return self._side().covariates(names)
 
-    def predictors(self, others: Sequence[str]) -> Any:
+    def predictors(self, others: Sequence[str], impute: bool) -> Any:
         return self.array
 
-    def matching(self, model: Any, covariates: Sequence[str]) -> tuple[Any, Sequence[Any] | None]:
-        column = self.side.table.id_column(self.side.id_name, ()) if self.side else None
-        names = None if column is None else self.side.table.texts([column])[0]
-        if names is not None and len(names) != len(self.array):
-            raise ValueError(
-                f"{self.path} has {len(self.array)} rows, but {self.side.table.path} has {len(names)}."
-            )
-        return self.array, names
+    def matching(self, model: Any, covariates: Sequence[str]) -> Matched:
+        X, names = self.array, getattr(model, "feature_names_in_", None)
+        if names is not None or model._variants is not None:
+            message = f"{self.path} has no column names, so they go by position."
+            warnings.warn(message, stacklevel=1)
+        if names is not None and len(names) == X.shape[1]:
+            X = Named(X, list(names))
+        if not self.side:
+            return X, None
+        return X, self.side.sample_names(self.side.table.find(covariates))
 
     def _side(self) -> TableData:
         if not self.side:
             raise ValueError(
-                f"{self.path} holds only predictors. Give the other columns as a table, with --pheno."
+                f"{self.path} holds only predictors. Give the other columns in a table, as --pheno."
             )
         return self.side
 
@@ -119,12 +186,19 @@ class PlinkData:
         return self.genotypes.phenotypes(self.pheno, name)
 
     def covariates(self, names: Sequence[str]) -> Named:
-        return Named(np.column_stack([self.column(name) for name in names]), names)
+        columns = [self.column(name) for name in names]
+        if text := [name for name, c in zip(names, columns, strict=True) if c.dtype == object]:
+            raise ValueError(f"Covariates must be numbers, but {examples(text)} holds text.")
+        return Named(np.column_stack(columns), names)
 
-    def predictors(self, others: Sequence[str]) -> Any:
+    def predictors(self, others: Sequence[str], impute: bool) -> Any:
         return self.genotypes
 
-    def matching(self, model: Any, covariates: Sequence[str]) -> tuple[Any, Sequence[Any] | None]:
+    def matching(self, model: Any, covariates: Sequence[str]) -> Matched:
+        if model._variants is None:
+            raise ValueError(
+                "The model was not fitted on PLINK files, so has no variants to match."
+            )
         return self.genotypes, self.genotypes.sample_ids.tolist()
 
 
@@ -134,11 +208,21 @@ def open_data(arguments: Namespace) -> TableData | ArrayData | PlinkData:
         Path(f"{first}.{end}").exists() for end in ("bed", "bim")
     )
     if is_prefix or first.suffix in (".bed", ".bim", ".fam"):
+        _refuse(arguments, "PLINK data", "drop", "id", "decimal", "encoding")
         return PlinkData(arguments.data, arguments)
+    if not first.exists():
+        raise ValueError(f"{first} does not exist, as a file or as a PLINK prefix.")
     if len(arguments.data) > 1:
         raise ValueError(f"Only PLINK data can be several files, but {first} is not PLINK.")
     if first.suffix.lower() == ".npy":
+        _refuse(arguments, "a .npy file", "drop")
         return ArrayData(first, arguments)
-    if arguments.pheno is not None and first.is_file():
-        raise ValueError(f"--pheno is for PLINK and .npy data, but {first} is a table.")
+    _refuse(arguments, "a table", "pheno")
     return TableData(first, arguments)
+
+
+def _refuse(arguments: Namespace, kind: str, *options: str) -> None:
+    """An option that would do nothing is more likely a misunderstanding."""
+    for option in options:
+        if vars(arguments).get(option):
+            raise ValueError(f"--{option} does not apply to {kind}.")

@@ -7,21 +7,22 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import kl_div
 from sklearn.base import is_classifier
 
-from tarp_gpu.cli.data import PlinkData, open_data
-from tarp_gpu.cli.tables import write_table
+from tarp_gpu.cli.data import open_data
+from tarp_gpu.cli.output import check_output, write_table
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
+from tarp_gpu.estimators.inputs import Named
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.responses import is_missing
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.persistence import load
+from tarp_gpu.sources.samples import examples
 
 _ESTIMATORS: dict[tuple[str, bool], Any] = {
     ("regression", False): TARPRegressor,
@@ -34,39 +35,35 @@ _ESTIMATORS: dict[tuple[str, bool], Any] = {
 
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
-    _check_output(arguments.output, [*arguments.data, arguments.pheno])
+    check_output(arguments.output, [*arguments.data, arguments.pheno])
     data = open_data(arguments)
     y = data.column(arguments.target, as_labels=arguments.task == "classification")
     task = _task(arguments.task, y)
     model = _estimator(task, arguments)
     groups = None if arguments.groups is None else data.column(arguments.groups, as_labels=True)
     covariates = data.covariates(arguments.covariates) if arguments.covariates else None
+    if covariates is not None:
+        _reject_leak(covariates, y)
     others = [arguments.target, arguments.groups, *arguments.covariates, *arguments.drop]
-    X = data.predictors([name for name in others if name is not None])
+    X = data.predictors([name for name in others if name], impute=arguments.missing == "mean")
 
     began = time.perf_counter()
     model.fit(X, y, groups=groups, covariates=covariates)
     seconds = time.perf_counter() - began
     model.save(arguments.output)
 
-    known = ~is_missing(y)
-    if isinstance(data, PlinkData):
-        for values in (v for v in (groups, covariates) if v is not None):
-            known &= ~is_missing(np.asarray(values)).reshape(len(y), -1).any(axis=1)
-    extra = f" and {len(arguments.covariates)} covariate(s)" * bool(arguments.covariates)
-    print(
-        f"{type(model).__name__}: {known.sum():,} samples, {model.n_features_in_:,} predictors{extra}"
-    )
-    if model.oof_loss_ is not None:
-        loss, null = _null_loss(task, y[known])
-        print(f"out-of-fold error: {model.oof_loss_:.4g} ({loss}; {null:.4g} without predictors)")
+    used = np.ones(len(y), dtype=bool)  # Genotyped samples that lack a value were left out.
+    for values in (y, groups, covariates):
+        if values is not None:
+            used &= ~is_missing(np.asarray(values)).reshape(len(y), -1).any(axis=1)
+    _summarise(model, task, y[used], len(arguments.covariates))
     print(f"fitted in {seconds:.1f} s on {model.backend_}, and saved to {arguments.output}")
     return 0
 
 
 def predict(arguments: Namespace) -> int:
     """Write a saved model's predictions, with intervals or class probabilities."""
-    _check_output(arguments.output, [*arguments.data, arguments.pheno, arguments.model])
+    check_output(arguments.output, [*arguments.data, arguments.pheno, arguments.model])
     model = load(arguments.model)
     if not hasattr(model, "predict"):
         raise ValueError(
@@ -99,29 +96,31 @@ def _plain(label: object) -> object:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _check_output(output: Path, inputs: Sequence[str | Path | None]) -> None:
-    """Before any long work."""
-    if output.is_dir() or not output.absolute().parent.is_dir():
-        reason = "it is a folder" if output.is_dir() else "its folder does not exist"
-        raise ValueError(f"Cannot write {output}: {reason}.")
-    for given in filter(None, inputs):
-        stem = str(given).removesuffix(".bed")
-        for path in map(Path, (given, f"{stem}.bed", f"{stem}.bim", f"{stem}.fam")):
-            if path.exists() and output.exists() and path.samefile(output):
-                raise ValueError(f"The output {output} would overwrite an input.")
-
-
 def _task(task: str, y: np.ndarray) -> str:
     if task != "auto":
         return task
+    values = np.unique(y[~is_missing(y)])
     if y.dtype == object:
+        if len(values) > max(2, len(y) // 2):  # such as sample names, or "12 kg"
+            raise ValueError(
+                f"The target is text with {len(values)} different values: {examples(values, 3)}. "
+                "Write numbers plainly, or give --task classification if these are classes."
+            )
         return "classification"
-    values = np.unique(y[~np.isnan(y)])
-    whole = not (values % 1).any()
+    whole = bool((values == values.round()).all())
     if whole and 2 < len(values) <= 5:
-        message = f"The target's {len(values)} values are taken as numbers. See --task if they are classes."
+        message = (
+            f"The target's {len(values)} values are taken as numbers. For classes, see --task."
+        )
         warnings.warn(message, stacklevel=1)
     return "classification" if whole and len(values) == 2 else "regression"
+
+
+def _reject_leak(covariates: Named, y: np.ndarray) -> None:
+    known = ~is_missing(y)
+    for name, values in zip(covariates.columns, covariates.values.T, strict=True):
+        if known.any() and np.array_equal(values[known], y[known]):
+            raise ValueError(f"The covariate {name!r} is the target itself.")
 
 
 def _estimator(task: str, arguments: Namespace) -> Any:
@@ -139,6 +138,20 @@ def _estimator(task: str, arguments: Namespace) -> Any:
         verbose=sys.stderr.isatty(),
         **chosen,
     )
+
+
+def _summarise(model: Any, task: str, y: np.ndarray, n_covariates: int) -> None:
+    sizes = f"{len(y):,} samples, {model.n_features_in_:,} predictors"
+    print(
+        f"{type(model).__name__}: {sizes}"
+        + f" and {n_covariates} covariate(s)" * (n_covariates > 0)
+    )
+    if task == "classification":
+        pairs = zip(*np.unique(y, return_counts=True), strict=True)
+        print("classes:", ", ".join(f"{_plain(label)} ({count})" for label, count in pairs))
+    if model.oof_loss_ is not None:
+        loss, null = _null_loss(task, y)
+        print(f"out-of-fold error: {model.oof_loss_:.4g} ({loss}; {null:.4g} without predictors)")
 
 
 def _null_loss(task: str, y: np.ndarray) -> tuple[str, float]:

@@ -1,67 +1,59 @@
-"""Text tables: reading numbers a row at a time, and writing cells that a spreadsheet will not run."""
+"""A text table in memory: its columns by name, with errors that give the line in the file."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
+import warnings
+from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from functools import cached_property
-from operator import itemgetter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from tarp_gpu.cli.layout import find_layout
-from tarp_gpu.estimators.files import atomic_write
+from tarp_gpu.cli import cells
+from tarp_gpu.cli.layout import find_decimal, find_layout
 from tarp_gpu.sources.samples import examples
-
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", ".", "-", "?"}
-_ID_HEADINGS = {
-    "",
-    "id",
-    "iid",
-    "name",
-    "sample",
-    "sampleid",
-    "samplename",
-    "subject",
-    "subjectid",
-    "patient",
-    "patientid",
-    "rowname",
-    "rownames",
-    "index",
-    "unnamed0",
-}
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 each have two readings
-
-
-def fold(name: str) -> str:
-    """A heading without its letter case and stray spaces."""
-    return " ".join(name.split()).casefold()
-
-
-def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+from tarp_gpu.sources.text import FALLBACK_ENCODING
 
 
 class Table:
-    """A delimited text file with a header. Each read is one pass, and holds only what it returns."""
+    """A delimited text file with a header, parsed once.
 
-    def __init__(self, path: Path, encoding: str | None, decimal: str | None) -> None:
-        self.path, self.layout = path, find_layout(path, encoding)
-        self.names, self.decimal = self.layout.names, decimal or self._find_decimal()
+    Every column is held as numbers. Strings would take eight times the memory, so they are kept
+    only for the columns named in `labels` and for those that may hold sample names.
+    """
+
+    def __init__(
+        self, path: Path, labels: Sequence[str], encoding: str | None, decimal: str | None
+    ) -> None:
+        self.path, self._layout = path, find_layout(path, encoding)
+        if encoding is None and self._layout.encoding == FALLBACK_ENCODING:
+            message = f"{path} is read as Windows-1252. If names look wrong, give --encoding."
+            warnings.warn(message, stacklevel=1)
+        self.names = self._layout.names
+        self._by_fold = defaultdict(list)
+        for j, name in enumerate(self.names):
+            self._by_fold[cells.fold(name)].append(j)
+        self.sample_columns = [j for j, name in enumerate(self.names) if cells.heads_samples(name)]
+        self.sample_columns += [0] * cells.heads_index(self.names[0])
+
+        self.texts: dict[int, list[str]] = {
+            j: [] for j in (0, *self.sample_columns, *self.find(labels))
+        }
+        self.decimal = decimal or find_decimal(self._layout, self.sample_columns)
+        self.lines: list[int] = []
+        self._first_words: dict[int, tuple[int, str]] = {}  # by column: a line, and its cell
+        self._values = self._read()
 
     def find(self, names: Sequence[str]) -> list[int]:
         """The columns of these names. An exact heading beats one that differs in case or spaces."""
         found, absent = [], []
         for name in names:
-            alike = self._by_fold.get(fold(name), [])
+            alike = self._by_fold.get(cells.fold(name), [])
             matches = [j for j in alike if self.names[j] == name] or alike
             if len(matches) > 1:
-                places = ", ".join(str(j + 1) for j in matches)
+                places = ", ".join(str(j + 1) for j in matches[:5])
                 raise ValueError(
                     f"{self.path} has the heading {name!r} twice or more: columns {places}."
                 )
@@ -69,107 +61,50 @@ class Table:
             absent += [name] * (not matches)
         if absent:
             raise ValueError(
-                f"{self.path} lacks {len(absent)} column(s): {examples(absent)}. Its header, on line "
-                f"{self.layout.header_line}, has {examples(self.names)}."
+                f"{self.path} lacks {len(absent)} column(s): {examples(absent)}. Its header, on "
+                f"line {self._layout.header_line}, has {examples(self.names)}."
             )
         return found
 
-    def id_column(self, name: str | None, taken: Iterable[int]) -> int | None:
-        """The column of sample names: the one asked for, or a first one that looks like it."""
-        if name is not None:
-            return self.find([name])[0]
-        if 0 in taken:
-            return None
-        if re.sub(r"[\W_]", "", fold(self.names[0])) in _ID_HEADINGS:
-            return 0
-        # One typo in a column of numbers must not turn it into names.
-        cells = [cell for cell in self.texts([0])[0] if not is_missing(cell)]
-        return 0 if 2 * sum(self.number(cell) is None for cell in cells) > len(cells) else None
+    def numbers(
+        self, columns: Sequence[int], if_text: str = "", if_missing: str | None = ""
+    ) -> np.ndarray:
+        """(n, k). Each `if_` is advice for an error. `if_missing=None` gives NaN instead."""
+        if words := [(*self._first_words[j], j) for j in columns if j in self._first_words]:
+            line, cell, j = min(words)
+            if re.fullmatch(r"[+-]?\d[\d\s.,']*", cell):
+                if_text = f"The decimal mark is {self.decimal!r}, with no thousands separator."
+            raise ValueError(f"{self.place(line, j)}: {cell[:40]!r} is not a number. {if_text}")
+        values = self._values.take(columns, axis=1)
+        bad = np.isinf(values) if if_missing is None else ~np.isfinite(values)
+        if bad.any():
+            i, k = divmod(int(bad.argmax()), len(columns))
+            problem = "infinite." if np.isinf(values[i, k]) else f"missing. {if_missing}"
+            raise ValueError(f"{self.place(self.lines[i], columns[k])}: the value is {problem}")
+        return values
 
-    def texts(self, columns: Sequence[int]) -> list[list[str]]:
-        rows = [[fields[j].strip() for j in columns] for _, fields in self.layout.rows()]
-        return [list(column) for column in zip(*rows, strict=True)]
+    def is_empty(self, column: int) -> bool:
+        return column not in self._first_words and bool(np.isnan(self._values[:, column]).all())
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """(n, k), with NaN for a missing cell."""
-        pick = itemgetter(*columns, columns[0])  # the extra one makes a single column a tuple too
-        rows = [
-            self._parse(line, pick(fields)[:-1], columns) for line, fields in self.layout.rows()
-        ]
-        return np.array(rows)
+    def place(self, line: int, column: int) -> str:
+        return f"{self.path}, line {line}, column {self.names[column] or column + 1!r}"
 
-    def number(self, cell: str) -> float | None:
-        """NaN if the cell is missing, and None if it is not a number."""
-        text = cell.strip().replace("\N{MINUS SIGN}", "-")
-        if is_missing(text):
-            return np.nan
-        if "_" in text or (self.decimal == "," and "." in text):
-            return None
-        try:
-            return float(text.replace(self.decimal, "."))
-        except ValueError:
-            return {"true": 1.0, "false": 0.0}.get(text.lower())
+    def _read(self) -> np.ndarray:
+        values = array("d")  # grows in place, where stacking rows would need the memory twice
+        for line, fields in self._layout.rows():
+            self.lines.append(line)
+            for j, texts in self.texts.items():
+                texts.append(fields[j].strip())
+            for j in self._first_words:  # These have no use as numbers, and would slow each row.
+                fields[j] = ""
+            values.frombytes(self._parse(line, fields).tobytes())
+        return np.frombuffer(values).reshape(len(self.lines), len(self.names))
 
-    def _parse(self, line: int, cells: Sequence[str], columns: Sequence[int]) -> np.ndarray:
-        joined = "\0".join(cells)
-        if "_" not in joined and not (self.decimal == "," and "." in joined):
-            try:
-                plain = cells if self.decimal == "." else joined.replace(",", ".").split("\0")
-                return np.fromiter(map(float, plain), np.float64, len(cells))
-            except ValueError:
-                pass
-        values = [self.number(cell) for cell in cells]
-        if None in values:
-            at = values.index(None)
-            marked = re.fullmatch(r"[\d\s.,+-]+", cells[at])
-            advice = f"The decimal mark is taken as {self.decimal!r}, with no thousands separator."
-            raise ValueError(
-                f"{self.path}, line {line}: {cells[at]!r} in column {self.names[columns[at]]!r} is "
-                f"not a number. {advice if marked else 'Mend it, or leave the column out of the fit with --drop.'}"
-            )
-        return np.array(values)
-
-    @cached_property
-    def _by_fold(self) -> dict[str, list[int]]:
-        columns = defaultdict(list)
-        for j, name in enumerate(self.names):
-            columns[fold(name)].append(j)
-        return columns
-
-    def _find_decimal(self) -> str:
-        """The mark in the first number that can be read in only one way."""
-        doubtful = None
-        for line, fields in self.layout.rows():
-            joined = "".join(fields[1:])
-            for cell in map(str.strip, fields[1:] if "," in joined or "." in joined else ()):
-                if mark := re.fullmatch(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?", cell):
-                    if not _GROUPED.fullmatch(cell):
-                        return mark[1]
-                    if mark[1] == "," or self.layout.delimiter == ";":
-                        doubtful = doubtful or (line, cell)
-        if doubtful:
-            raise ValueError(
-                f"{self.path}, line {doubtful[0]}: {doubtful[1]!r} may have a decimal mark or a "
-                "thousands separator. Give the mark with --decimal, or remove the separators."
-            )
-        return "," if self.layout.delimiter == ";" and self._first_column_has_commas() else "."
-
-    def _first_column_has_commas(self) -> bool:
-        return any(re.fullmatch(r"[+-]?\d+,\d+", cell) for cell in self.texts([0])[0])
-
-
-def write_table(path: Path, columns: Sequence[tuple[str, Sequence[object]]]) -> None:
-    """CSV, or TSV for a .tsv. It has a byte-order mark only if Excel needs one to read it."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t" if path.suffix == ".tsv" else ",", lineterminator="\n")
-    writer.writerow(_inert(name) for name, _ in columns)
-    writer.writerows(map(_inert, row) for row in zip(*(v for _, v in columns), strict=True))
-    content = text.getvalue()
-    with atomic_write(path) as file:
-        file.write(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
-
-
-def _inert(cell: object) -> object:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    runs = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if runs else cell
+    def _parse(self, line: int, fields: list[str]) -> np.ndarray:
+        if (plain := cells.plain_numbers(fields, self.decimal)) is not None:
+            return plain
+        values = [cells.number(cell, self.decimal) for cell in fields]
+        for j, value in enumerate(values):
+            if value is None:
+                self._first_words[j] = line, fields[j].strip()
+        return np.array(values, dtype=np.float64)
