@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from tarp_gpu.cli.cells import heads_samples, is_word
+from tarp_gpu.cli.cells import heads_samples, is_word, number
 from tarp_gpu.sources.text import find_encoding, open_text
 
 _DELIMITERS = "\t;,| "  # in order of preference, as a comma may also be a decimal mark
@@ -176,7 +176,9 @@ def _header_index(rows: list[Row], width: int) -> int:
     """The first row that is about as full as the table is wide. Those above it are a title."""
     for index, (_, fields) in enumerate(rows[:-1]):
         filled = sum(bool(field.strip()) for field in fields)
-        if len(fields) >= width - 1 and filled >= max(2, width // 2) and not _is_title(rows, index):
+        # R's header lacks one field, but then the row below it is whole.
+        wide = len(fields) >= width or len(fields) == width - 1 < len(rows[index + 1][1])
+        if wide and filled >= max(2, width // 2) and not _is_title(rows, index):
             return index
     return 0
 
@@ -184,9 +186,11 @@ def _header_index(rows: list[Row], width: int) -> int:
 def _is_title(rows: list[Row], index: int) -> bool:
     """In a narrow table a title can be as wide as a header, but a header follows it."""
     below = [fields for _, fields in islice(rows, index + 1, index + 3)]
-    numbers = [
-        sum(not _is_heading([field]) for field in fields if field.strip()) for fields in below
-    ]
-    missing = {"na", "nan", "n/a", ""}
-    named = sum(field.strip().lower() not in missing for field in below[0]) >= len(below[0]) - 1
-    return len(below) == 2 and numbers[0] == 0 and numbers[1] > 0 and named and len(below[0]) > 1
+    if len(below) < 2 or len(below[0]) < 2 or _has_value(below[0]) or not _has_value(below[1]):
+        return False
+    return sum(not field.strip() for field in below[0]) <= 1
+
+
+def _has_value(fields: list[str]) -> bool:
+    """A number with either decimal mark, TRUE, FALSE or NA: what a header seldom has."""
+    return any(f.strip() and number(f.replace(",", "."), ".") is not None for f in fields)

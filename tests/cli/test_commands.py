@@ -164,6 +164,13 @@ def test_predict_matches_columns_by_name_and_ignores_others(shell):
     assert_output_is(TARPRegressor(**SETTINGS).fit(X[:N], Y[:N]))
 
 
+def test_fit_takes_the_columns_in_the_order_of_the_file(shell):
+    write("train.csv", [row[::-1] for row in TRAIN])
+    shell.run(FIT)
+    shell.run(PREDICT)
+    assert_output_is(TARPRegressor(**SETTINGS).fit(X[:N, ::-1], Y[:N]), X[N:, ::-1])
+
+
 def test_numbers_that_may_be_sample_names_are_noted_until_they_are_named(shell):
     write("train.csv", with_column(without(TRAIN, 0), "line", [f"{i:03}" for i in range(N)], at=0))
     assert "--id" in shell.run(FIT)[1]

@@ -168,6 +168,14 @@ def test_a_byte_order_mark_is_not_part_of_a_heading_when_the_encoding_is_named(s
     assert "8 predictors" in shell.run(f"{FIT} --encoding utf-8")[0]
 
 
+@pytest.mark.parametrize("above", [[], [["Trial 7", "spring"]], [["Date", "today"], ["By", "me"]]])
+@pytest.mark.parametrize("first", ["1", "TRUE", "NA"])
+def test_a_narrow_table_keeps_its_header_and_its_first_row(shell, above, first):
+    rows = [[f"S{i}", i % 3 if i else first, "ab"[i % 2]] for i in range(N)]
+    write("train.csv", [*above, ["sample", "dose", "yield"], *rows])
+    assert "30 samples, 1 predictors" in shell.run(f"{FIT} --missing mean")[0]
+
+
 def test_headings_may_be_numbers(shell):
     write(
         "train.csv",
