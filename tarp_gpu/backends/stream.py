@@ -9,9 +9,12 @@ from enum import IntEnum
 
 import numpy as np
 
+from tarp_gpu.sources.base import split
+
 GROUP = 32  # replicates whose inclusion draws share one word of bits
 RESOLUTION = 1 << 16  # each entry of R is decided by 16 bits
 
+_CACHED_WORDS = 4096
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = (
     (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
@@ -58,36 +61,37 @@ def uniform(hashes: np.ndarray) -> np.ndarray:
     return ((hashes >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
 
 
-def inclusion_bits(key: np.uint64, columns: np.ndarray, q: np.ndarray, count: int) -> np.ndarray:
-    """Bernoulli(q) draws for the first `count` replicates of a group, as one word per column.
+def inclusion_bits(keys: np.ndarray, columns: np.ndarray, q: np.ndarray, count: int) -> np.ndarray:
+    """(G, k) words of Bernoulli(q) draws for `count` replicates, from a key for each group.
 
-    The smallest of the group's uniforms is drawn first, and the others only where it is below q.
+    The smallest of a group's uniforms is drawn first, and the others only where it is below q.
     Given the smallest, they are uniform above it, so the law is exact.
     """
-    hashes = child(key, columns)
-    tail = uniform(hashes)
-    live = np.flatnonzero(tail < GROUP * q)  # the smallest is at least tail / GROUP
-    smallest = -np.expm1(np.log1p(-tail[live]) / GROUP)
-    room = (q[live] - smallest) / (1 - smallest)
-    live, room = live[room > 0], room[room > 0]
-    hashes = hashes[live]
+    hashes = child(keys[:, None], columns)
+    # The smallest is at least tail / GROUP, which rules out most columns in integers.
+    bound = np.minimum(GROUP * q * 2.0**32 + 1, 2.0**32 - 1).astype(np.uint32)
+    live = np.flatnonzero(hashes.view(np.uint32)[:, 1::2] <= bound)
+    hashes = hashes.take(live)
+    smallest = -np.expm1(np.log1p(-uniform(hashes)) / GROUP)
+    room = (q.take(live, mode="wrap") - smallest) / (1 - smallest)
+    hit = np.flatnonzero(room > 0)
+    hashes, limits = hashes[hit], (np.ceil(room[hit] * 2.0**32) - 1).astype(np.uint32)
 
-    limit = (np.ceil(room * 2.0**32) - 1).astype(np.uint32)
-    others = child(hashes[:, None], np.arange((count + 1) // 2)).view(np.uint32)
-    hits = np.zeros((len(live), GROUP), dtype=bool)
-    np.less_equal(others, limit[:, None], out=hits[:, : others.shape[1]])
-    words = np.packbits(hits.ravel(), bitorder="little").view(np.uint32)
-    words |= np.uint32(1) << (hashes & np.uint64(GROUP - 1)).astype(np.uint32)
-
-    bits = np.zeros(len(columns), dtype=np.uint32)
-    bits[live] = words & np.uint32((1 << count) - 1)
+    words = np.uint32(1) << (hashes & np.uint64(GROUP - 1)).astype(np.uint32)
+    for span in split(len(words), _CACHED_WORDS):
+        others = child(hashes[span, None], np.arange(GROUP // 2)).view(np.uint32)
+        words[span] |= np.packbits(others <= limits[span, None], bitorder="little").view(np.uint32)
+    bits = np.zeros((len(keys), len(columns)), dtype=np.uint32)
+    bits.ravel()[live[hit]] = words
+    bits[-1] &= np.uint32((1 << (count - GROUP * (len(keys) - 1))) - 1)
     return bits
 
 
-def signs(column_keys: np.ndarray, m: int, threshold: int) -> np.ndarray:
+def signs(column_keys: np.ndarray, m: int, threshold: int | np.ndarray) -> np.ndarray:
     """The (k, m) int8 signs of R', each +1 and -1 with probability threshold / RESOLUTION.
 
-    `column_keys` is `child(replicate_key, columns)`. Four rows of R share one hash.
+    `column_keys` is `child(replicate_key, columns)`, and `threshold` is one number or (k, 1).
+    Four rows of R share one hash.
     """
     draws = child(column_keys[:, None], np.arange((m + 3) // 4)).view(np.uint16)
     entries = (draws < np.uint16(threshold)).view(np.int8)

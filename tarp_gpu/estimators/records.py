@@ -18,7 +18,7 @@ from sklearn import model_selection
 from tarp_gpu.backends.base import Batch
 from tarp_gpu.estimators.inputs import on_host
 from tarp_gpu.method.components import ColumnComponents, RowComponents
-from tarp_gpu.method.ensemble import Ensemble, Group, Member, Part
+from tarp_gpu.method.ensemble import Ensemble, Group, Member, Part, TrainingRows
 from tarp_gpu.method.features import PointMass
 from tarp_gpu.method.gaussian import GaussianPosterior
 from tarp_gpu.method.laplace import LaplacePosterior
@@ -44,6 +44,7 @@ RECORDS: dict[str, Any] = {
     "point_mass": PointMass,
     "random_projection": RandomProjection,
     "row_components": RowComponents,
+    "training_rows": TrainingRows,
     "units": Units,
     "variants": Variants,
 }

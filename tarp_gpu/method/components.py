@@ -11,7 +11,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend, Batch, members, stack_members, unpack
 from tarp_gpu.method.limits import require_memory
-from tarp_gpu.method.projection import Projection, Screened, Solved
+from tarp_gpu.method.projection import Projection, Screened, Solved, take_rows
 from tarp_gpu.method.tiles import add, join, to_host
 from tarp_gpu.sources.base import Array
 
@@ -19,12 +19,11 @@ from tarp_gpu.sources.base import Array
 def choose_components(data: Screened, count: int, n_train: int) -> Projection:
     """The cheapest route to the components of `count` replicates."""
     backend, xp = data.x.backend, data.x.backend.xp
-    everyone, (n, width) = np.arange(count), data.x.source.shape
-    sizes = xp.zeros(count, dtype=np.int64)
+    (n, width), sizes, largest = data.x.source.shape, xp.zeros(count, dtype=np.int64), 0
     for span in backend.spans(width, count):
-        sizes += unpack(xp, data.bits[:, span], everyone).sum(axis=1)
-    sizes = backend.to_host(sizes)
-    largest = int(sizes.max())
+        sizes += unpack(xp, data.bits[:, span], np.arange(count)).sum(axis=1)
+        if (largest := int(sizes.max())) >= n_train:
+            break
     # Columns of a distributed X stay on their workers: only their Gram matrices travel.
     if largest < n_train and not (data.x.source.distributed and largest):
         return ColumnComponents(max(largest, 1))
@@ -51,9 +50,9 @@ class ColumnComponents:
         return list(backend.map(stack, batches))
 
     def basis(self, backend: Backend, features: Array, batch: Batch, train: Array) -> Array:
-        x = features.take(train, axis=2)
+        x = take_rows(features, train)
         vectors, _ = _leading(backend, x @ x.transpose(0, 2, 1), batch)
-        return vectors * _orientation(backend, vectors @ (x @ _ramp(backend, train)))
+        return vectors * _orientation(backend, vectors @ (x @ _ramp(backend, x.shape[2])))
 
     def back_project(self, data: Screened, solved: Solved) -> Array:
         xp = data.x.backend.xp
@@ -80,9 +79,12 @@ class RowComponents:
 
     def basis(self, backend: Backend, features: Array, batch: Batch, train: Array) -> Array:
         xp, n = backend.xp, features.shape[1]
-        vectors, values = _leading(backend, features.take(train, axis=1).take(train, axis=2), batch)
-        vectors *= _orientation(backend, vectors @ _ramp(backend, train))
-        vectors /= xp.sqrt(values)[:, :, None]
+        grams = take_rows(take_rows(features, train), train, axis=1)
+        vectors, values = _leading(backend, grams, batch)
+        signs = _orientation(backend, vectors @ _ramp(backend, grams.shape[2]))
+        vectors *= signs / xp.sqrt(values)[:, :, None]
+        if train is None:
+            return vectors
         # Held-out rows get no weight, and a row that is in the training set twice gets both.
         return vectors @ (train[:, None] == xp.arange(n)).astype(np.float64)
 
@@ -109,8 +111,8 @@ def _leading(backend: Backend, grams: Array, batch: Batch) -> tuple[Array, Array
     return vectors * wanted[:, :, None], xp.where(wanted, values, 1.0)
 
 
-def _ramp(backend: Backend, train: Array) -> Array:
-    return backend.xp.sqrt(backend.xp.arange(train.shape[0], dtype=np.float64))[:, None]
+def _ramp(backend: Backend, n: int) -> Array:
+    return backend.xp.sqrt(backend.xp.arange(n, dtype=np.float64))[:, None]
 
 
 def _orientation(backend: Backend, trends: Array) -> Array:

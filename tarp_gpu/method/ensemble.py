@@ -13,6 +13,7 @@ from tarp_gpu.method.problem import Posterior, Units, with_fixed
 from tarp_gpu.method.projection import Projection, Screened, apply_basis
 from tarp_gpu.method.screening import Kept
 from tarp_gpu.method.tiles import Standardised
+from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, split
 
 
@@ -45,13 +46,42 @@ class Group:
 
 
 @dataclass(frozen=True)
+class TrainingRows:
+    """The kept columns' training rows, with the units in which they are held."""
+
+    source: Source
+    mean: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, x: Standardised) -> TrainingRows:
+        """The model's own copy, unless the rows are too large or live on a cluster."""
+        backend, source, (n, width) = x.backend, x.source, x.source.shape
+        if isinstance(x.tile, np.ndarray) and x.tile.dtype == source.dtype == np.float64:
+            return cls(Dense(x.tile.T), np.zeros(width), np.ones(width))
+        units = backend.to_host(x.mean), backend.to_host(x.weight)
+        is_large = not source.in_memory and source.nbytes > backend.options.host_budget
+        if source.distributed or is_large:
+            return cls(source, *units)
+        columns = np.empty((width, n), dtype=source.dtype)
+
+        def copy(span: slice) -> None:
+            block = source.read(span)
+            columns[span] = (block.get() if source.on_device else block).T
+
+        with stage("gather"):
+            list(backend.map(copy, backend.spans(width, n * source.dtype.itemsize)))
+        return cls(Dense(columns.T, source.gaps), *units)
+
+
+@dataclass(frozen=True)
 class Ensemble:
     kept: Kept
     units: Units
     groups: list[Group]
     weights: np.ndarray  # of the cells, by number
     n_replicates: int
-    training: Source | None  # the kept columns' training rows, where "pcr" needs them
+    training: TrainingRows | None  # where "pcr" needs them
 
 
 @dataclass(frozen=True)
@@ -112,6 +142,8 @@ def over_designs(
     """`task(part, design)` for each part, where the design is (B, f + M, n) for the new rows."""
     kept, n = ensemble.kept, source.shape[0]
     x = Standardised(backend, source.subset(kept.columns), kept.mean, kept.weight)
+    rows = ensemble.training
+    training = None if rows is None else Standardised(backend, rows.source, rows.mean, rows.weight)
     fixed = backend.asarray(ensemble.units.fixed(covariates))
 
     def finish(item: tuple[Part, Array]) -> Result:
@@ -120,7 +152,7 @@ def over_designs(
         return task(part, with_fixed(backend, fixed, apply_basis(features, basis)))
 
     for group in ensemble.groups:
-        data = Screened(x, kept.columns, backend.asarray(group.bits), ensemble.training)
+        data = Screened(x, kept.columns, backend.asarray(group.bits), training)
         largest = max(_row_bytes(part) for part in group.parts)
         for span in split(len(group.parts), backend.budget // (3 * largest * n)):
             parts = group.parts[span]

@@ -80,6 +80,9 @@ def _shard_products(
 
 
 def _products(xp: Array, values: Array, coef: Array) -> list[Array]:
-    """coef X', and the row sums, which are finite only if X is: a BLAS may skip a zero in coef."""
+    """coef X', and a value for each row that is finite only if the row is."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return [coef @ values.T, values @ xp.ones(values.shape[1])]
+        products = coef @ values.T
+        # Dot products along rows meet every value. In any other form BLAS may skip a zero in coef.
+        meets_all = len(coef) == 1 and values.flags.c_contiguous and not values.flags.f_contiguous
+        return [products, products.sum(axis=0) if meets_all else values @ xp.ones(values.shape[1])]

@@ -13,7 +13,15 @@ import numpy as np
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.components import RowComponents
-from tarp_gpu.method.ensemble import Ensemble, Group, Part, Predictive, Tally, concatenate
+from tarp_gpu.method.ensemble import (
+    Ensemble,
+    Group,
+    Part,
+    Predictive,
+    Tally,
+    TrainingRows,
+    concatenate,
+)
 from tarp_gpu.method.limits import require_memory
 from tarp_gpu.method.linear import Linear, to_original_units
 from tarp_gpu.method.plan import Cell, Setting, resolve
@@ -23,7 +31,6 @@ from tarp_gpu.method.projection import Solved
 from tarp_gpu.method.screening import Selection, screen
 from tarp_gpu.method.tiles import gather, to_host
 from tarp_gpu.method.training import Trainer
-from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source
 
 Tick = Callable[[int], object]
@@ -145,10 +152,8 @@ def _fit_all_rows(
         return part, theta
 
     groups: dict[Cell, Group] = {}
-    coef, fixed_coef = (
-        xp.zeros((responses, trainer.x.source.shape[1])),
-        xp.zeros((responses, fixed)),
-    )
+    coef = xp.zeros((responses, trainer.x.source.shape[1]))
+    fixed_coef, p = xp.zeros((responses, fixed)), trainer.problem.source.shape[1]
     for wave in trainer.waves(cells):
         parts, thetas = [], []
         for part, theta in trainer.solve(wave, average):
@@ -165,25 +170,7 @@ def _fit_all_rows(
 
     kept, units = to_host(backend, trainer.selection.kept), trainer.units
     needs_rows = any(isinstance(group.projection, RowComponents) for group in groups.values())
-    training = _keep_rows(backend, trainer.x.source) if needs_rows else None
+    training = TrainingRows.of(trainer.x) if needs_rows else None
     ensemble = Ensemble(kept, units, list(groups.values()), weights, count, training)
     coef, fixed_coef = to_host(backend, (coef, fixed_coef))
-    return ensemble, to_original_units(
-        coef, fixed_coef, kept, units, trainer.problem.source.shape[1]
-    )
-
-
-def _keep_rows(backend: Backend, source: Source) -> Source:
-    """The model's own copy of the kept columns, unless they are too large or live on a cluster."""
-    if source.distributed or (not source.in_memory and source.nbytes > backend.options.host_budget):
-        return source
-    n, width = source.shape
-    columns = np.empty((width, n), dtype=source.dtype)
-
-    def copy(span: slice) -> None:
-        block = source.read(span)
-        columns[span] = (block.get() if source.on_device else block).T
-
-    with stage("gather"):
-        list(backend.map(copy, backend.spans(width, n * source.dtype.itemsize)))
-    return Dense(columns.T, source.gaps)
+    return ensemble, to_original_units(coef, fixed_coef, kept, units, p)

@@ -15,7 +15,7 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Batch
 from tarp_gpu.method.tiles import Standardised, add
-from tarp_gpu.sources.base import Array, Source
+from tarp_gpu.sources.base import Array
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Screened:
     x: Standardised  # the K kept columns
     columns: np.ndarray  # (K,): their indices in X
     bits: Array  # (G, K)
-    training: Source | None = None  # the same columns' training rows, when x holds new rows
+    training: Standardised | None = None  # the same columns' training rows, when x holds new rows
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,11 @@ class Projection(Protocol):
 
     def matrix(self, data: Screened, single: Batch, basis: Array) -> np.ndarray:
         """R of one replicate, which keeps every column of `data`."""
+
+
+def take_rows(array: Array, rows: Array | None, axis: int = 2) -> Array:
+    """Some of the samples. None stands for all of them, in order."""
+    return array if rows is None else array.take(rows, axis=axis)
 
 
 def apply_basis(features: Array, basis: Array) -> Array:

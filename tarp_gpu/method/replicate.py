@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from tarp_gpu.backends.base import Backend, unpack
-from tarp_gpu.method.ensemble import Ensemble, Part
+from tarp_gpu.method.ensemble import Ensemble, Part, TrainingRows
 from tarp_gpu.method.gaussian import GaussianPosterior
 from tarp_gpu.method.laplace import LaplacePosterior
 from tarp_gpu.method.projection import Screened
@@ -52,10 +52,9 @@ def projection_of(
     (group,), kept = ensemble.groups, ensemble.kept
     part, b = _locate(ensemble, index)
     own = np.flatnonzero(unpack(np, group.bits, np.array([index]))[0])
-    rows = (
-        Dense(np.empty((0, len(kept.columns)))) if ensemble.training is None else ensemble.training
-    )
-    x = Standardised(backend, rows.subset(own), kept.mean[own], kept.weight[own])
+    none = TrainingRows(Dense(np.empty((0, len(kept.columns)))), kept.mean, kept.weight)
+    rows = ensemble.training or none
+    x = Standardised(backend, rows.source.subset(own), rows.mean[own], rows.weight[own])
     basis = None if part.basis is None else part.basis[b : b + 1, : rank_of(part, b)]
     data = Screened(x, kept.columns[own], group.bits[:, own])
     return data.columns, np.array(group.projection.matrix(data, part.batch[b : b + 1], basis))

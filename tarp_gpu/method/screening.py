@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 
 import numpy as np
 
@@ -206,6 +207,6 @@ def _probabilities(
 def _compact(backend: Backend, bits: dict[Hashable, Array]) -> tuple[Array, dict[Hashable, Array]]:
     """The positions that anything keeps, and the bits at those positions."""
     xp = backend.xp
-    anywhere = xp.stack([words.max(axis=0) for words in bits.values()]).max(axis=0)
+    anywhere = reduce(or_, (words.max(axis=0) for words in bits.values()))
     used = xp.flatnonzero(anywhere != 0)
     return used, {screen: words.take(used, axis=1) for screen, words in bits.items()}

@@ -107,13 +107,12 @@ def standardise(backend: Backend, source: Source, mean: Array, weight: Array, dt
     tile = xp.empty((width, n), dtype=dtype)
 
     def fill(span: slice) -> None:
-        block = backend.read(source, span).T
-        # Centring is always in float64: the mean may dwarf the spread.
-        centred = tile[span] if tile.dtype == np.float64 else xp.empty(block.shape)
-        xp.subtract(block, mean[span, None], out=centred)
+        block = backend.read(source, span)
+        centred = block - mean[span]  # always in float64: the mean may dwarf the spread
         if source.gaps:
             xp.copyto(centred, 0.0, where=find_gaps(block))
-        xp.multiply(centred, weight[span, None], out=tile[span])
+        centred *= weight[span]
+        tile[span] = centred.T
 
     with stage("standardise"):
         list(backend.map(fill, backend.spans(width, 8 * n)))
@@ -126,13 +125,13 @@ class Standardised:
     def __init__(self, backend: Backend, source: Source, mean: Array, weight: Array) -> None:
         self.backend, self.source = backend, source
         self.mean, self.weight = backend.asarray(mean), backend.asarray(weight)
-        self._held: dict[np.dtype, Array] = {}
+        self.tile: Array = None
 
     def whole(self, dtype: Any = np.float64) -> Array:
-        dtype = np.dtype(dtype)
-        if dtype not in self._held:
-            self._held = {dtype: standardise(self.backend, self.source, *self._units, dtype)}
-        return self._held[dtype]
+        if self.tile is None or self.tile.dtype != dtype:
+            self.tile = None  # frees the old one first
+            self.tile = standardise(self.backend, self.source, self.mean, self.weight, dtype)
+        return self.tile
 
     def reduce(
         self,
@@ -140,21 +139,18 @@ class Standardised:
         per_column: Sequence[Array],
         merge: Merge,
         dtype: Any = np.float64,
-        partner: Source | None = None,
+        partner: Standardised | None = None,
     ) -> list[Array]:
         """Merge `task(backend, tile, [partner's tile,] *per_column)` over all tiles."""
-        backend = self.backend
-        sources = [self.source] if partner is None else [self.source, partner]
-        width = _tile_width(backend, sources, dtype)
-        local = not any(source.distributed for source in sources)
-        if partner is None and (local or self.source.shape[1] == 0) and width >= len(self.mean):
+        backend, (_, width) = self.backend, self.source.shape
+        operands = [self] if partner is None else [self, partner]
+        sources = [x.source for x in operands]
+        is_local = not (self.source.distributed and width)
+        if partner is None and is_local and width <= _tile_width(backend, sources, dtype):
             return task(backend, self.whole(dtype), *map(backend.asarray, per_column))
+        units = backend.xp.stack([array for x in operands for array in (x.mean, x.weight)])
         streamed = partial(_stream_tiles, task, merge, dtype)
-        return over_shards(backend, streamed, sources, [*self._units, *per_column], merge)
-
-    @property
-    def _units(self) -> tuple[Array, Array]:
-        return self.mean, self.weight
+        return over_shards(backend, streamed, sources, [units, *per_column], merge)
 
 
 def _tile_width(backend: Backend, sources: Sequence[Source], dtype: Any) -> int:
@@ -169,16 +165,21 @@ def _stream_tiles(
     backend: Backend,
     sources: Sequence[Source],
     first: int,
-    mean: Array,
-    weight: Array,
+    units: Array,
     *per_column: Array,
 ) -> list[Array]:
     def results() -> Iterator[list[Array]]:
-        for span in split(len(mean), _tile_width(backend, sources, dtype)) or [slice(0, 0)]:
+        for span in split(units.shape[1], _tile_width(backend, sources, dtype)) or [slice(0, 0)]:
             columns = np.arange(span.start, span.stop)
             tiles = (
-                standardise(backend, source.subset(columns), mean[span], weight[span], dtype)
-                for source in sources
+                standardise(
+                    backend,
+                    source.subset(columns),
+                    units[2 * i, span],
+                    units[2 * i + 1, span],
+                    dtype,
+                )
+                for i, source in enumerate(sources)
             )
             yield task(backend, *tiles, *(array[..., span] for array in per_column))
 

@@ -13,7 +13,13 @@ from tarp_gpu.method.components import choose_components
 from tarp_gpu.method.ensemble import Member, Part
 from tarp_gpu.method.plan import Cell, group_by, replicates_of
 from tarp_gpu.method.problem import Fold, Prior, Problem, Units, with_fixed
-from tarp_gpu.method.projection import Projection, RandomProjection, Screened, apply_basis
+from tarp_gpu.method.projection import (
+    Projection,
+    RandomProjection,
+    Screened,
+    apply_basis,
+    take_rows,
+)
 from tarp_gpu.method.screening import Selection
 from tarp_gpu.method.tiles import Standardised
 from tarp_gpu.sources.base import Array, Source, split
@@ -41,7 +47,7 @@ class Trainer:
         self.units = Units.of(problem, fold.train)
         self.y = backend.asarray(self.units.response(problem.y[:, fold.train]))
         self.fixed = backend.asarray(self.units.fixed(problem.covariates))
-        self.train = backend.asarray(fold.train)
+        self.train = backend.asarray(fold.train) if len(fold.test) else None
 
     def waves(self, cells: Sequence[Cell]) -> Iterator[Wave]:
         """Project for all cells, sharing whatever they have in common."""
@@ -65,7 +71,7 @@ class Trainer:
             batch, features = item
             basis = wave.projection.basis(backend, features, batch, self.train)
             design = with_fixed(backend, self.fixed, apply_basis(features, basis))
-            training = design.take(self.train, axis=2) if len(self.fold.test) else design
+            training = take_rows(design, self.train)
             members = []
             for cells in together:
                 cuts = fixed + np.stack([cell.dims[batch.replicates] for cell in cells], axis=1)

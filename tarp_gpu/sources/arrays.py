@@ -58,10 +58,10 @@ class Sparse(Source):
 
     def __init__(self, matrix: Any, gaps: bool = False) -> None:
         self.matrix, self.gaps = matrix.tocsc(), gaps
-        self.shape, self.dtype = matrix.shape, matrix.dtype
+        self.shape, self.dtype = matrix.shape, native(matrix.dtype)
 
     def read(self, columns: Columns) -> Array:
-        return self.matrix[:, columns].toarray(order="F")
+        return self.matrix[:, columns].toarray(order="F").astype(self.dtype, copy=False)
 
     def rows(self, rows: slice) -> Source:
         return Sparse(self.matrix[rows], self.gaps)

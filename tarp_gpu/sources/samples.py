@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import islice
@@ -67,14 +68,15 @@ def read_phenotypes(path: Path, samples: Sequence[tuple[str, str]], name: str | 
     """
     rows = _rows(path)
     head = [field.lstrip("#").upper() for field in rows[0]]
-    ids = 1 if head[0] == "IID" or len(head) == 2 else 2
+    known = {iid for _, iid in samples}
+    hits = [sum(row[j] in known for row in rows) for j in range(min(2, len(head)))]
+    ids = 1 if head[0] == "IID" or len(head) == 2 or hits[0] > 2 * hits[-1] else 2
     if path.suffix == ".fam":
-        column = 5
+        ids, column = 2, 5 + _choose_unnamed(path, 1, name)
     elif head[0] in ("FID", "IID") or "IID" in head[:2] or _has_header(rows, ids):
         column = ids + _choose(path, rows.pop(0)[ids:], name)
     else:
-        names = [f"PHENO{i + 1}" for i in range(len(head) - ids)]
-        column = ids + _choose(path, names, name if len(names) > 1 else None)
+        column = ids + _choose_unnamed(path, len(head) - ids, name)
 
     wanted, given = [iid for _, iid in samples], [row[ids - 1] for row in rows]
     if ids == 2 and (len(set(wanted)) < len(wanted) or len(set(given)) < len(given)):
@@ -102,6 +104,16 @@ def _choose(path: Path, names: list[str], name: str | None) -> int:
     raise ValueError(f"{problem}: {path} has {examples(names, 10)}.")
 
 
+def _choose_unnamed(path: Path, count: int, name: str | None) -> int:
+    """Without a header, the columns go by PLINK's own names for them."""
+    if count == 1 and name is not None and name.upper() != "PHENO1":
+        warnings.warn(
+            f"{path} has no header: its one phenotype is taken as {name!r}.", stacklevel=4
+        )
+        return 0
+    return _choose(path, [f"PHENO{i + 1}" for i in range(count)], name)
+
+
 def _value(text: str) -> float | str:
     if text.lower() in _MISSING:
         return np.nan
@@ -118,4 +130,8 @@ def _parse(path: Path, texts: list[str]) -> np.ndarray:
         raise ValueError(f"{path} has text in a column of numbers: {examples(words)}.")
     if words:
         return np.array([t if v == v else v for t, v in zip(texts, values, strict=True)], object)
-    return np.array(values, dtype=np.float64)
+    numbers = np.array(values, dtype=np.float64)
+    if set(numbers[~np.isnan(numbers)]) == {0, 1, 2}:
+        message = f"{path} has only 0, 1 and 2. If 0 is PLINK's code for missing, replace it by NA."
+        warnings.warn(message, stacklevel=4)
+    return numbers

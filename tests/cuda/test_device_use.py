@@ -97,10 +97,12 @@ def test_the_current_device_and_stream_are_respected(machine):
     cuda = sys.modules["cupy"].cuda
     with cuda.Device(1), cuda.Stream() as stream:
         fit(X).predict_interval(X)
-        elsewhere = sys.modules["cupy"].asarray(X)
+        elsewhere = sys.modules["cupy"].asarray(X > 0)
     assert machine.places == {(1, stream)}
     with pytest.raises(ValueError, match=r"device 1.*current device is 0"):
         fit(elsewhere)
+    with pytest.raises(ValueError, match=r"device 1.*current device is 0"):
+        fit(X).predict(elsewhere)
 
 
 def test_auto_checks_the_device_once(emulated):
@@ -128,7 +130,7 @@ def test_without_cupy_auto_is_quiet_and_cuda_says_what_to_install(emulated, monk
 def test_selftest_passes_and_then_notices_a_mismatch(machine, monkeypatch, capsys, request):
     monkeypatch.setattr(selftest, "SIZE", (12, 40, 3))
     assert main(["selftest"]) == 0
-    assert capsys.readouterr().out.count("  ok\n") == 18
+    assert capsys.readouterr().out.count("  ok\n") == 20
     request.getfixturevalue("wrong_kernel")
     kernels.compiled.cache_clear()
     assert main(["selftest"]) == 1

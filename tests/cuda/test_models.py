@@ -111,7 +111,8 @@ def test_missing_values_and_covariates(cupy):
 
 def test_sparse_and_plink_sources(cupy, tmp_path):
     write_plink(tmp_path / "g", 45, 139)
-    for source in (sparse.csr_array(X * (X > 0)), tarp_gpu.open_plink(tmp_path / "g")):
+    thin = sparse.csr_array(X * (X > 0))
+    for source in (thin, thin.astype(np.longdouble), tarp_gpu.open_plink(tmp_path / "g")):
         compare(TARPRegressor(calibration_cv=2, **QUICK), source, y)
 
 
@@ -138,6 +139,11 @@ def test_a_small_budget_streams_and_splits_batches(cupy, monkeypatch, projection
         CudaBackend, "__init__", lambda self, o: start(self, o) or setattr(self, "budget", 48_000)
     )
     compare(TARPRegressor(projection, delta=0.3, calibration_cv=2, **QUICK), X, y, X[:7])
+
+
+def test_many_right_hand_sides_are_solved_in_pieces(cupy, monkeypatch):
+    monkeypatch.setattr("tarp_gpu.backends.cuda.backend._MAX_SIDES", 7)
+    compare(TARPRegressor(calibration_cv=None, **QUICK), X, y)
 
 
 def test_a_failed_factorisation_raises(cupy):

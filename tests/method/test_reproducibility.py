@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from tarp_gpu import TARPClassifier, TARPRegressor, TARPRegressorCV
 from tarp_gpu.backends import ranges
-from tarp_gpu.backends.cpu import backend, moments
+from tarp_gpu.backends.cpu import backend, moments, products
 from tarp_gpu.datasets import make_scheme
 
 X, y, _ = make_scheme(2, 60, 3000, random_state=0)
@@ -39,14 +39,13 @@ def test_block_sizes_and_the_memory_budget_do_not_matter(name, monkeypatch):
     expected = outputs(name)
     with sklearn.config_context(working_memory=0.25):
         assert_allclose(outputs(name), expected, atol=1e-9)
-    for constant, value in {
-        "_SCAN_BYTES": 50_000,
-        "_DRAW_COLUMNS": 700,
-        "_PRODUCT_COLUMNS": 37,
-        "_BATCH_LIMIT": 5,
-    }.items():
-        monkeypatch.setattr(backend, constant, value)
-    monkeypatch.setattr(moments, "_CACHE_BYTES", 20_000)
+    for module, sizes in (
+        (backend, {"_SCAN_BYTES": 50_000, "_SPAN_BYTES": 1, "_DRAWS": 700, "_BATCH_LIMIT": 5}),
+        (products, {"_DEPTH": 37, "_RUN": 2000}),
+        (moments, {"_CACHE_BYTES": 20_000}),
+    ):
+        for constant, value in sizes.items():
+            monkeypatch.setattr(module, constant, value)
     assert_allclose(outputs(name), expected, atol=1e-9)
 
 

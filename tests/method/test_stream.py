@@ -14,7 +14,7 @@ ALPHA = 1e-4
 def draws(q, count, seed=0):
     """(replicates, columns) booleans."""
     keys = stream.keys(seed, stream.Purpose.SCREEN, count // 32)
-    words = np.array([stream.inclusion_bits(key, np.arange(len(q)), q, 32) for key in keys])
+    words = stream.inclusion_bits(keys, np.arange(len(q)), q, 32 * len(keys))
     return (words[:, None] >> np.arange(32, dtype=np.uint32)[:, None] & 1).reshape(count, -1) > 0
 
 

@@ -118,6 +118,18 @@ def test_minus_nine_is_missing_beside_real_negative_values(tmp_path, header):
         fit(genotypes, found)
 
 
+def test_a_phenotype_table_needs_no_family_column(genotypes, tmp_path):
+    pd.DataFrame({"sample": IDS, "yield": y, "age": 30}).to_csv(tmp_path / "p.csv", index=False)
+    assert_allclose(genotypes.phenotypes(tmp_path / "p.csv", "yield"), y)
+
+
+def test_doubtful_readings_of_a_phenotype_are_reported(tmp_path):
+    genotypes = open_plink(write(tmp_path / "g", phenotypes=np.arange(N) % 3))
+    with pytest.warns(UserWarning, match="taken as 'age'|If 0 is PLINK's code") as caught:
+        assert_array_equal(genotypes.phenotypes(name="age"), np.arange(N) % 3)
+    assert len(caught) == 2
+
+
 def test_variants_are_matched_by_id_and_allele(genotypes, tmp_path):
     model, order = fit(genotypes, y), np.random.default_rng(1).permutation(P)
     calls, bim = np.where(np.arange(P) % 3, G, 2 - G), [list(line) for line in BIM]

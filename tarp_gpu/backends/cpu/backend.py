@@ -14,14 +14,15 @@ from scipy.linalg.blas import dtrsm
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Batch, Item, Options, Result, Scan, ScanRequest
 from tarp_gpu.backends.cpu.moments import column_statistics
+from tarp_gpu.backends.cpu.products import Products
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
 
-_SPAN_BYTES = 1 << 20
+_SPAN_BYTES = 1 << 21
 _SCAN_BYTES = 1 << 23  # long enough to hide the cost of opening a file or slicing a matrix
-_DRAW_COLUMNS = 1 << 15
-_PRODUCT_COLUMNS = 1024  # the depth of one matrix product
-_BATCH_BYTES, _BATCH_LIMIT = 1 << 20, 25
+_HELD_BYTES = 1 << 27
+_DRAWS = 1 << 17
+_BATCH_BYTES, _BATCH_LIMIT = 1 << 21, 25
 
 
 class NumpyBackend:
@@ -33,6 +34,7 @@ class NumpyBackend:
         self.dtype = np.dtype("float64" if options.precision == "auto" else options.precision)
         self.budget = options.host_budget
         self.workers = Workers(options.n_jobs)
+        self.latest: Products | None = None
 
     def run(self, work: Callable[[], Result]) -> Result:
         return self.workers.run(work)
@@ -79,58 +81,29 @@ class NumpyBackend:
     ) -> Array:
         bits = np.empty((len(keys), len(q)), dtype=np.uint32)
 
-        def fill(task: tuple[int, slice]) -> None:
-            group, span = task
+        def fill(span: slice) -> None:
             columns = np.arange(first + span.start, first + span.stop)
-            size = min(stream.GROUP, count - group * stream.GROUP)
-            bits[group, span] = stream.inclusion_bits(keys[group], columns, q[span], size)
+            bits[:, span] = stream.inclusion_bits(keys, columns, q[span], count)
 
-        spans = split(len(q), _DRAW_COLUMNS)
-        list(self.map(fill, [(group, span) for span in spans for group in range(len(keys))]))
+        list(self.map(fill, split(len(q), _DRAWS // len(keys))))
         return bits
 
     def project(
         self, tile: Array, columns: Array, bits: Array, batches: Sequence[Batch]
     ) -> list[Array]:
-        outputs = [np.zeros((len(batch), batch.order, tile.shape[1])) for batch in batches]
-
-        def multiply(slot: tuple[int, int]) -> None:
-            batch, b = batches[slot[0]], slot[1]
-            z = outputs[slot[0]][b, : batch.dims[b]]
-            for kept, signs in self._signs(columns, bits, batch, b):
-                z += signs.astype(tile.dtype).T @ tile.take(kept, axis=0, mode="clip")
-            z *= batch.gains[b]
-
-        list(self.map(multiply, _slots(batches)))
-        return outputs
+        self.latest = Products(self.workers, bits, batches, min(self.budget // 8, _HELD_BYTES))
+        return self.latest.project(tile, columns)
 
     def back_project(
         self, columns: Array, bits: Array, batches: Sequence[Batch], thetas: Sequence[Array]
     ) -> Array:
-        def multiply(slot: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
-            batch, b = batches[slot[0]], slot[1]
-            theta = thetas[slot[0]][b, :, : batch.dims[b]] * batch.gains[b]
-            pieces = self._signs(columns, bits, batch, b)
-            return [(kept, theta @ signs.astype(np.float64).T) for kept, signs in pieces]
-
-        coef = np.zeros((thetas[0].shape[1], len(columns)))
-        for pieces in self.map(multiply, _slots(batches)):
-            for kept, values in pieces:
-                for total, row in zip(coef, values, strict=True):
-                    total[kept] += row
-        return coef
+        products = self.latest
+        if products is None or products.bits is not bits or products.batches is not batches:
+            products = Products(self.workers, bits, batches)
+        return products.back_project(columns, thetas)
 
     def gram(self, left: Array, right: Array, bits: Array, batches: Sequence[Batch]) -> list[Array]:
-        outputs = [np.zeros((len(batch), left.shape[1], right.shape[1])) for batch in batches]
-
-        def multiply(slot: tuple[int, int]) -> None:
-            for kept in self._kept(bits, batches[slot[0]].replicates[slot[1]]):
-                a = left.take(kept, axis=0, mode="clip")
-                b = a if right is left else right.take(kept, axis=0, mode="clip")
-                outputs[slot[0]][slot[1]] += a.T @ b
-
-        list(self.map(multiply, _slots(batches)))
-        return outputs
+        return Products(self.workers, bits, batches).gram(left, right)
 
     def cholesky(self, matrices: Array) -> Array:
         return np.linalg.cholesky(matrices)
@@ -144,22 +117,3 @@ class NumpyBackend:
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         return np.linalg.eigh(matrices)
-
-    def _kept(self, bits: np.ndarray, replicate: int) -> Iterator[np.ndarray]:
-        """The positions that a replicate keeps, a product's worth at a time."""
-        group, bit = divmod(int(replicate), stream.GROUP)
-        positions = ((bits[group] & np.uint32(1 << bit)) != 0).nonzero()[0]
-        for span in split(len(positions), _PRODUCT_COLUMNS):
-            self.workers.checkpoint()
-            yield positions[span]
-
-    def _signs(
-        self, columns: np.ndarray, bits: np.ndarray, batch: Batch, b: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for kept in self._kept(bits, batch.replicates[b]):
-            keys = stream.child(batch.keys[b], columns[kept])
-            yield kept, stream.signs(keys, int(batch.dims[b]), int(batch.thresholds[b]))
-
-
-def _slots(batches: Sequence[Batch]) -> list[tuple[int, int]]:
-    return [(i, b) for i, batch in enumerate(batches) for b in range(len(batch))]

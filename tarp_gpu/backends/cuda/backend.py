@@ -11,7 +11,7 @@ from tarp_gpu.backends.base import Batch, Item, Options, Result, Scan, ScanReque
 from tarp_gpu.backends.cuda import kernels
 from tarp_gpu.backends.cuda.staging import Uploader
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Source, split
+from tarp_gpu.sources.base import Array, Source, Subset, split
 
 _SHARE = 0.4  # of free memory. X may take as much again, and the rest is slack for the pool
 _SPAN_BYTES = 1 << 27  # also the most that one pinned buffer holds
@@ -19,6 +19,7 @@ _BATCH_COPIES = 8  # of its design that solving a replicate may need at once
 _MASK_BYTES = 32  # for each (replicate, column) pair while its members are listed
 _MAX_SHRINKS = 10
 _EIGH_ELEMENTS = 1 << 27  # cuSOLVER counts its workspace, a few times this, in an int32
+_MAX_SIDES = 1 << 18  # cuBLAS's batched solve is known to fail past 524,280 right-hand sides
 
 
 class CudaBackend:
@@ -70,7 +71,10 @@ class CudaBackend:
     def read(self, source: Source, span: slice) -> Array:
         if not source.on_device:
             return self.uploader.send(source.read(span))
-        owner, current = source.read(slice(0, 0)).device.id, self.xp.cuda.runtime.getDevice()
+        whole = source
+        while isinstance(whole, Subset):  # whose reads are copies, made on the current device
+            whole = whole.parent
+        owner, current = whole.read(slice(0, 0)).device.id, self.xp.cuda.runtime.getDevice()
         if owner != current:
             raise ValueError(
                 f"X is on CUDA device {owner}, but the current device is {current}. "
@@ -117,10 +121,8 @@ class CudaBackend:
     ) -> Array:
         p, screened = q.shape[0], candidates is not None
         bits = self.xp.empty((len(keys), p), dtype=np.uint32)
-        hints, threads = (
-            self._dense(candidates) if screened else bits,
-            kernels.DRAW.constant("THREADS"),
-        )
+        hints = self._dense(candidates) if screened else bits
+        threads = kernels.DRAW.constant("THREADS")
         arguments = self._dense(q), p, first, self._dense(keys), count, screened, hints, bits
         kernels.DRAW.launch(_tiles(p, threads), threads, *arguments)
         return bits
@@ -131,10 +133,8 @@ class CudaBackend:
         xp, n, kernel = self.xp, tile.shape[1], kernels.project_kernel(tile.dtype)
         outputs = [xp.zeros((len(batch), batch.order, n)) for batch in batches]
         for batch, z in zip(batches, outputs, strict=True):
-            tiles = _tiles(batch.order, kernel.constant("TILE_M")) * _tiles(
-                n, kernel.constant("TILE_N")
-            )
-            law = self._law(batch)
+            down, across = kernel.constant("TILE_M"), kernel.constant("TILE_N")
+            tiles, law = _tiles(batch.order, down) * _tiles(n, across), self._law(batch)
             for span, mask in self._masks(bits, batch):
                 positions, ends = self._dense(xp.nonzero(mask)[1]), xp.cumsum(mask.sum(axis=1))
                 arguments = tile[span], n, columns[span], positions, ends, *law, batch.order, z
@@ -169,9 +169,8 @@ class CudaBackend:
                 for depth in split(index.shape[1], self.budget // (32 * len(batch) * sum(sizes))):
                     some = index[:, depth]
                     a = left[xp.maximum(some, 0)] * (some >= 0)[:, :, None]
-                    gram += a.transpose(0, 2, 1) @ (
-                        a if right is left else right[xp.maximum(some, 0)]
-                    )
+                    b = a if right is left else right[xp.maximum(some, 0)]
+                    gram += a.transpose(0, 2, 1) @ b
         return outputs
 
     def cholesky(self, matrices: Array) -> Array:
@@ -183,14 +182,20 @@ class CudaBackend:
     def solve_triangular(self, factors: Array, sides: Array, transpose: bool = False) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 
-        return solve_triangular(factors, sides, trans="T" if transpose else "N", lower=True)
+        trans, spans = "T" if transpose else "N", split(sides.shape[2], _MAX_SIDES)
+        solved = [solve_triangular(factors, sides[:, :, s], trans=trans, lower=True) for s in spans]
+        return solved[0] if len(solved) == 1 else self.xp.concatenate(solved, axis=2)
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         import cupyx
 
         xp, (count, size, _) = self.xp, matrices.shape
         with cupyx.errstate(linalg="raise"):
-            found = [xp.linalg.eigh(matrices[s]) for s in split(count, _EIGH_ELEMENTS // size**2)]
+            if count == 1:  # A stack gets Jacobi's method, which is slow for one large matrix.
+                values, vectors = xp.linalg.eigh(matrices[0])
+                return values[None], vectors[None]
+            spans = split(count, _EIGH_ELEMENTS // max(size, 32) ** 2)
+            found = [xp.linalg.eigh(matrices[span]) for span in spans]
         return xp.concatenate([w for w, _ in found]), xp.concatenate([v for _, v in found])
 
     def _dense(self, array: Array) -> Array:

@@ -15,7 +15,7 @@ Check = Callable[[], list[Array]]
 
 
 def primitive_checks(backend: Backend, n: int, p: int, count: int) -> dict[str, Check]:
-    """Calls whose inputs are already on the backend, so that they can also be timed."""
+    """Calls whose inputs are made beforehand, so that they can also be timed."""
     rng, m = np.random.default_rng(0), max(2, n // 2)
     x, y = rng.standard_normal((n, p)), rng.standard_normal(n)
     target = (y - y.mean()) / np.linalg.norm(y - y.mean())
@@ -29,34 +29,42 @@ def primitive_checks(backend: Backend, n: int, p: int, count: int) -> dict[str, 
         np.full(count, 2**0.5),
     )
     words = np.bitwise_and.reduce(rng.integers(2**32, size=(3, len(keys), p), dtype=np.uint32))
-    square = rng.standard_normal((count, m, 2 * m))
-    host = (
-        x,
-        x.T.copy(),
-        rng.random(p) ** 4,
-        np.arange(p),
-        words,
-        square @ square.transpose(0, 2, 1),
-    )
-    rows, tile, q, columns, bits, matrices = map(backend.asarray, host)
-    narrow, theta = tile.astype(backend.dtype), backend.asarray(rng.standard_normal((count, 1, m)))
+    rows, tile, columns, bits = map(backend.asarray, (x, x.T.copy(), np.arange(p), words))
+    q, theta = map(backend.asarray, (rng.random(p) ** 4, rng.standard_normal((count, 1, m))))
+    narrow, calls = tile.astype(backend.dtype), np.asfortranarray(np.rint(x).astype(np.int8))
+    definite = _products(backend, rng.standard_normal((count, m, 2 * m)))
+    # Like those of "pcr": singular, and past the order at which cuSOLVER changes its algorithm.
+    singular = _products(backend, rng.standard_normal((count, 33 + m, m)))
 
-    def scan() -> list[Array]:
-        found = backend.scan(Dense(rows), 0, request, int)
-        return [found.mean, found.scale, found.correlation]
+    def scan(array: Array) -> list[Array]:
+        found = backend.scan(Dense(array), 0, request, int)
+        r, hints = found.correlation[0], found.candidates[0] if found.candidates.shape[1] else None
+        drawn = backend.draw((r / r.max()) ** 2, 0, keys, count, hints)
+        return [found.mean, found.scale, r, drawn]
 
     def solve() -> list[Array]:
-        return [backend.solve_triangular(backend.cholesky(matrices), theta.transpose(0, 2, 1))]
+        factors = backend.cholesky(definite)
+        half = backend.solve_triangular(factors, theta.transpose(0, 2, 1))
+        return [half, backend.solve_triangular(factors, half, transpose=True)]
+
+    def eigh() -> list[Array]:
+        values, vectors = backend.eigh(singular)
+        return [values, (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)]
 
     return {
-        "scan": scan,
+        "scan": lambda: scan(rows),
+        "upload and scan": lambda: scan(calls),
         "draw": lambda: [backend.draw(q, 0, keys, count, None)],
         "project": lambda: backend.project(narrow, columns, bits, [batch]),
         "back_project": lambda: [backend.back_project(columns, bits, [batch], [theta])],
         "gram": lambda: backend.gram(tile, tile, bits, [batch]),
         "cholesky": solve,
-        "eigh": lambda: [backend.eigh(matrices)[0]],
+        "eigh": eigh,
     }
+
+
+def _products(backend: Backend, factors: np.ndarray) -> Array:
+    return backend.asarray(factors @ factors.transpose(0, 2, 1))
 
 
 def discrepancy(expected: list[np.ndarray], found: list[np.ndarray]) -> float:

@@ -51,7 +51,7 @@ def _known_answers() -> Obstacle | None:
     device, size = CudaBackend(Options("cuda")), (9, 21, 3)
     expected = primitive_checks(NumpyBackend(Options("numpy")), *size)
     for name, check in primitive_checks(device, *size).items():
-        error = discrepancy(expected[name](), [device.to_host(array) for array in check()])
+        error = discrepancy(expected[name](), [*map(device.to_host, device.run(check))])
         if error > tolerance(device):
             return Obstacle(f"the device's {name} differs from NumPy's by {error:.1e}", faulty=True)
     return None

@@ -1,0 +1,56 @@
+"""Agreement with the authors' R code, and coverage. `python -m bench accuracy` has more repeats."""
+
+import math
+
+import numpy as np
+import pytest
+
+from bench import data
+from bench.accuracy import error_and_coverage
+from tarp_gpu import TARPRegressor, TARPRegressorCV
+
+needs_data = pytest.mark.skipif(data.ABSENT is not None, reason=str(data.ABSENT))
+both = pytest.mark.parametrize("projection", ["rp", "pcr"])
+
+
+@needs_data
+@both
+@pytest.mark.parametrize("name", ["eye", "riboflavin"])
+def test_intervals_agree_with_the_authors_r_code(name, projection):
+    ((X, y, X_new, _),) = data.splits(name, 1)
+    dimension = math.ceil(2 * math.log(X.shape[1])), math.floor(3 * len(y) / 4 - 5)
+    model = TARPRegressor(projection, delta=2, dimension=dimension, calibration_cv=None)
+    ends = (
+        model.set_params(n_replicates=2000, random_state=0).fit(X, y).predict_interval(X_new, 0.5)
+    )
+    path = data.SHARED / "reference" / f"authors_{name}_{projection}.csv"
+    theirs = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 3))
+    gap = np.sqrt(np.mean((ends - theirs) ** 2)) / y.std(ddof=1)
+    print(f"{name}, {projection}: {gap:.4f} sd(y)")
+    assert gap < 0.03
+
+
+@needs_data
+@both
+@pytest.mark.parametrize("name", data.REGRESSION_SETS)
+def test_default_intervals_cover_real_data(name, projection):
+    splits = data.splits(name, 3 if name == "wheat" else 15)
+    assert 0.86 <= error_and_coverage(TARPRegressor(projection), splits)[1] <= 0.96
+
+
+@both
+@pytest.mark.parametrize("name", data.SIMULATIONS)
+def test_default_intervals_cover_simulations(name, projection):
+    splits = data.simulations(*data.SIMULATIONS[name], count=3)
+    assert 0.86 <= error_and_coverage(TARPRegressor(projection), splits)[1] <= 0.96
+
+
+def test_the_default_sweep_finds_a_sparse_signal_and_none_in_noise():
+    model = TARPRegressorCV(n_replicates=20)
+    for splits, most in (
+        (data.simulations(1, 200, 2000, 2), 0.2),
+        (data.simulations(0, 150, 2000, 3), 1.05),
+    ):
+        error, covered = error_and_coverage(model, splits)
+        assert error <= most
+        assert 0.86 <= covered <= 0.96
