@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from importlib import import_module
 
 from bench.report import describe_machine
@@ -26,6 +27,7 @@ def main() -> None:
         add("--backend", choices=("numpy", "cuda"), default="numpy")
         add("--quick", action="store_true", help="tiny sizes, only to check that it runs")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", module="sklearn")  # the rivals run with their own defaults
     print(describe_machine(options.backend))
     import_module(f"bench.{options.name}").main(options.backend, options.quick)
 

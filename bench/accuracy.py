@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
 
 import tarp_gpu
 from bench import data
@@ -22,7 +22,6 @@ PEERS = ("ridge", "enet", "pls", "glmnet", "spareg")
 
 
 def logistic_regression() -> Any:
-    warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")
     return make_pipeline(StandardScaler(), LogisticRegressionCV(scoring="neg_log_loss"))
 
 
@@ -78,16 +77,16 @@ def _classes(backend: str, quick: bool) -> Iterator[list[object]]:
 
 def _counts(backend: str, quick: bool) -> Iterator[list[object]]:
     ours = tarp_gpu.TARPPoissonRegressor(backend=backend, random_state=0)
-    penalties = {"alpha": np.logspace(-1, 4, 11)}
+    penalties = {"alpha": np.logspace(0, 3.5, 8)}
     search = GridSearchCV(PoissonRegressor(), penalties, scoring="neg_mean_poisson_deviance")
     theirs = make_pipeline(StandardScaler(), search)
     for scheme, p in [(1, 40)] if quick else [(1, 2000), (2, 2000), (2, 10_000), (3, 2000)]:
         found = []
         for seed in range(1 if quick else 6):
             X, y, X_new, new = data.counts(scheme, 200, p, seed)
-            losses = [
-                mean_poisson_deviance(new, m.fit(X, y).predict(X_new)) for m in (ours, theirs)
-            ]
+            with threadpool_limits(1):  # L-BFGS is many times slower on several BLAS threads
+                rates = [model.fit(X, y).predict(X_new) for model in (ours, theirs)]
+            losses = [mean_poisson_deviance(new, rate) for rate in rates]
             found.append([*losses, data.coverage(ours.predict_interval(X_new), new)])
         mine, other, covered = np.mean(found, axis=0)
         yield [f"Scheme {'I' * scheme}, p = {p:,}", mine, other, mine / other, f"{covered:.1%}"]

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from sklearn.decomposition import PCA
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNetCV, LassoCV, LinearRegression, RidgeCV
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
@@ -77,7 +75,6 @@ def _golub(backend: str, count: int) -> Iterator[list[object]]:
 
 
 def main(backend: str, quick: bool) -> None:
-    warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
     found = {}
     for name, (scheme, *size) in data.SIMULATIONS.items():
         if scheme == 1 or (scheme and not quick):

@@ -54,3 +54,12 @@ def test_the_default_sweep_finds_a_sparse_signal_and_none_in_noise():
         error, covered = error_and_coverage(model, splits)
         assert error <= most
         assert 0.86 <= covered <= 0.96
+
+
+def test_a_sweeps_intervals_survive_a_jump_in_its_cells_own_sd():
+    # On these rows the cell keeps about n columns, and its sd is twice what it is in the folds.
+    ((X, y, X_new, y_new),) = data.simulations(2, 200, 10_000, 1)
+    cell = {"projection": ["pcr"], "screening": ["holp"], "delta": [2], "dimension": [200]}
+    model = TARPRegressorCV(cell, n_replicates=10, random_state=0).fit(X, y)
+    mean, sd = model.predict(X_new, return_std=True)
+    assert 1 < np.sqrt(np.mean(sd**2) / np.mean((y_new - mean) ** 2)) < 1.7

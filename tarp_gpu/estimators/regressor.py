@@ -25,6 +25,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
     noise_prior: tuple[float, float] = (0.02, 0.02)
 
     _df: ClassVar[float]
+    _sd_power: ClassVar[float] = 1.0  # a calibrated width is proportional to the model's sd to this
     score = Predictor.score
 
     def predict(self, X: Any, return_std: bool = False, *, covariates: Any = None) -> Array:
@@ -32,9 +33,10 @@ class GaussianPredictor(RegressorMixin, Predictor):
         rows = self._new_rows(X, covariates)
         if not return_std:
             return rows.deliver(rows.eta[0])
-        inflation = 1.0 if self._scores is None else float(np.sqrt(np.mean(self._scores**2)))
-        sd = rows.backend.xp.sqrt(self._predictive(rows).variance[0]) * inflation
-        return rows.deliver(rows.eta[0]), rows.deliver(sd)
+        variance = self._predictive(rows).variance[0]
+        if self._scores is not None:
+            variance = variance**self._sd_power * float(np.mean(self._scores**2))
+        return rows.deliver(rows.eta[0]), rows.deliver(rows.backend.xp.sqrt(variance))
 
     def predict_interval(
         self, X: Any, level: float = 0.9, kind: str | None = None, *, covariates: Any = None
@@ -51,7 +53,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
         if multiple is None:
             half = calibration.paper_half_width(predictive, self._df, level)
         else:
-            half = multiple * xp.sqrt(predictive.variance[0])
+            half = multiple * predictive.variance[0] ** (self._sd_power / 2)
         return rows.deliver(xp.stack([rows.eta[0] - half, rows.eta[0] + half], axis=1))
 
     def sample_y(
@@ -85,7 +87,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
     ) -> dict[str, Any]:
         (y,), scores, loss = training.problem.y, None, None
         if held_out is not None and fit.held_out is not None:
-            scores = calibration.gaussian_scores(y[fit.held_out.rows], held_out)
+            scores = calibration.gaussian_scores(y[fit.held_out.rows], held_out, self._sd_power)
             loss = float(np.mean((y[fit.held_out.rows] - held_out.mean[0, 0]) ** 2))
         return {"_scores": scores, "oof_loss_": loss, "_df": len(y) + 2 * self._family().shape}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.stats import rankdata
@@ -127,6 +127,9 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
     best_params_, best_score_, best_index_ : of the best single cell.
     weights_ : (cells,), summing to 1.
     """
+
+    # The sd of a cell that nearly interpolates can double between the folds and the final fit.
+    _sd_power: ClassVar[float] = 0.5
 
     def _default_grid(self, n: int, p: int) -> grids.Grid:
         return grids.regression_grid(n, p)

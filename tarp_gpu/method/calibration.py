@@ -18,9 +18,9 @@ def fold_replicates(n_replicates: int, n_folds: int) -> int:
     return min(n_replicates, max(_MIN_FOLD_REPLICATES, math.ceil(n_replicates / n_folds)))
 
 
-def gaussian_scores(y: np.ndarray, held_out: Predictive) -> np.ndarray:
-    """Sorted |y - prediction| / sd. A constant y has no error and no spread, and scores 0."""
-    error, sd = np.abs(y - held_out.mean[0, 0]), np.sqrt(held_out.variance[0])
+def gaussian_scores(y: np.ndarray, held_out: Predictive, power: float) -> np.ndarray:
+    """Sorted |y - prediction| / sd^power. A constant y has no error or spread, and scores 0."""
+    error, sd = np.abs(y - held_out.mean[0, 0]), held_out.variance[0] ** (power / 2)
     return np.sort(np.divide(error, sd, out=np.zeros_like(sd), where=sd > 0))
 
 

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.nvrtc
 
 @pytest.fixture(autouse=True)
 def real_cupy():
-    if os.environ.get("CI"):
+    if os.environ.get("TARP_REQUIRE_NVRTC"):
         return importlib.import_module("cupy")
     return pytest.importorskip("cupy", reason="needs the `kernels` extra")
 

@@ -16,6 +16,7 @@ from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cuda import device
 from tarp_gpu.backends.cuda.backend import CudaBackend
 from tarp_gpu.datasets import make_scheme
+from tests.test_docs import ROOT, examples
 
 X, y, _ = make_scheme(1, 45, 139, random_state=0)
 y /= y.std()
@@ -166,3 +167,10 @@ def test_a_model_fitted_on_a_device_opens_where_cupy_is_absent(
         for copy in (pickle.loads(pickled), tarp_gpu.load(tmp_path / "model")):
             for found, wanted in zip(outputs(copy, X), expected, strict=True):
                 assert_allclose(found, wanted, atol=1e-9)
+
+
+def test_the_manuals_example_runs(cupy):
+    (example,) = examples(ROOT / "docs" / "gpu.md")
+    exec(example, found := {})
+    assert isinstance(found["intervals"], cupy.ndarray)
+    assert found["model"].backend_ == "cuda"

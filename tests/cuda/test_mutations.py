@@ -10,8 +10,6 @@ import pytest
 from tarp_gpu.backends.cuda import kernels
 from tests.cuda import cases, emulator
 
-pytestmark = pytest.mark.mutation
-
 # An accumulation of data. Flipping a loop counter would only leave its array.
 ACCUMULATION = r"^ +(?:for \(.*\) )?(?! |next |at )[\w.\[\]()*+ ]+ (\+=) "
 EXTRA = {
@@ -46,6 +44,7 @@ def mutants():
             yield pytest.param(path.name, text[top:stop], text[top:start] + new, id=label)
 
 
+@pytest.mark.mutation
 @pytest.mark.parametrize(("filename", "old", "new"), list(mutants()))
 def test_a_broken_kernel_fails(emulated, monkeypatch, filename, old, new):
     whole = kernels.source
@@ -62,6 +61,7 @@ def test_a_broken_kernel_fails(emulated, monkeypatch, filename, old, new):
         run()
 
 
+@pytest.mark.cuda_emulated
 @pytest.mark.skipif(not emulator.SANITIZE, reason="needs AddressSanitizer, which .ci/run sets up")
 @pytest.mark.parametrize(("place", "kind"), [("tile", "global"), ("x", "heap")])
 def test_the_sanitizer_sees_an_overrun(place, kind):

@@ -48,7 +48,8 @@ def _moments(
     for span in split(width, _CACHE_BYTES // (8 * n)):
         values = block[:, span]
         if absent is not None and (missing := find_gaps(values)).any():
-            values = np.where(missing, values.dtype.type(0), values)
+            # Multiplying is many times faster than `where`, but cannot clear a NaN.
+            values = np.where(missing, 0, values) if values.dtype.kind == "f" else values * ~missing
             _multiply(probes, missing.astype(np.float64), absent[:, span])
         if values.dtype != np.float64 or 8 not in values.strides:
             values = values.astype(np.float64)
