@@ -19,6 +19,7 @@ from tarp_gpu.backends.base import Options
 # Rows, columns and delta.
 CASES = {"small": (200, 10_000, 2), "medium": (200, 100_000, 2), "wide": (200, 1_000_000, "auto")}
 TALL = {"tall": (2000, 20_000, "auto")}
+ROUNDS = {"small": 31, "medium": 11, "wide": 11, "tall": 3}
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,14 @@ def options(case: Case, rounds: int) -> Iterator[list[object]]:
 
 
 def main(backend: str, quick: bool) -> None:
-    floors, ratios, rounds = [], [], 1 if quick else 7
-    for case in cases(CASES, backend, quick):
+    floors, ratios = [], []
+    for case in cases(CASES | TALL, backend, quick):
+        rounds = 1 if quick else ROUNDS[case.name]
+        if case.name in TALL:
+            floors.append(against_floor(case, "rp", rounds))
+            continue
         floors += [against_floor(case, projection, rounds) for projection in ("rp", "pcr")]
         ratios += options(case, rounds)
-    floors += [against_floor(case, "rp", min(rounds, 3)) for case in cases(TALL, backend, quick)]
     header = ["case", "projection", "seconds", "floor", "x floor"]
     table("Fit, and predict 100 rows", header, sorted(floors, key=lambda row: row[1] == "pcr"))
     table("Ratios", ["case", "ratio", "value"], sorted(ratios, key=lambda row: str(row[1])))

@@ -93,8 +93,8 @@ class Backend(Protocol):
     def spans(self, count: int, nbytes: int) -> list[slice]:
         """Split `count` items of `nbytes` each into pieces of a good size for `map`."""
 
-    def batch_size(self, nbytes: int) -> int:
-        """How many replicates to solve together when each has a design of `nbytes`."""
+    def batch_size(self, count: int, nbytes: int) -> int:
+        """How many of `count` replicates to solve together when each has a design of `nbytes`."""
 
     def asarray(self, array: Array) -> Array: ...
 

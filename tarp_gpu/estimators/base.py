@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -178,7 +179,9 @@ class TARPBase(BaseEstimator):
         wanted = "auto" if self.backend_ == "cuda" or source.on_device else "numpy"
         backend = open_backend(replace(self._options(), backend=wanted))
         with stage("predict"), _naming_columns(names):
-            eta = evaluate(backend, self._linear, self._ensemble.kept, source, values)
+            eta = backend.run(
+                partial(evaluate, backend, self._linear, self._ensemble.kept, source, values)
+            )
         return NewRows(backend, source, values, eta)
 
     def _new_covariates(self, covariates: Any, n: int) -> np.ndarray:

@@ -13,7 +13,9 @@ from tarp_gpu.method.problem import Units
 from tarp_gpu.method.screening import Kept
 from tarp_gpu.method.tiles import add, merge_all, over_shards
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Source, find_gaps
+from tarp_gpu.sources.base import Array, Source, find_gaps, split
+
+_DOT_BYTES = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -41,48 +43,46 @@ def evaluate(
     backend: Backend, linear: Linear, kept: Kept, source: Source, covariates: np.ndarray
 ) -> Array:
     """(T, n) values for new rows. Raises if any value of X, kept or not, is not finite."""
-    offset = linear.intercept[:, None] + linear.covariate_coef @ covariates
-    plain = isinstance(source, Dense) and source.array.dtype == np.float64 and not source.gaps
-    if plain and backend.xp is np and not source.on_device:
-        # BLAS threads this best on its own.
-        products, probe = _products(np, source.read(slice(None)), linear.coef)
-    else:
-        products, probe = backend.run(lambda: _in_blocks(backend, linear.coef, kept, source))
+    coef, fill = linear.coef, kept.mean
+    # Integers are always finite, so their other columns need not even be read.
+    if source.dtype.kind != "f" and len(kept.columns):
+        source, coef = source.subset(kept.columns), coef[:, kept.columns]
+    elif source.gaps:
+        fill = np.zeros(source.shape[1])
+        fill[kept.columns] = kept.mean
+    per_column = [coef, fill] if source.gaps else [coef]
+    products, probe = over_shards(backend, _shard_products, [source], per_column, add)
     if not bool(backend.xp.isfinite(probe).all()):
-        backend.run(lambda: raise_not_finite(backend, source))
+        raise_not_finite(backend, source)
+    offset = linear.intercept[:, None] + linear.covariate_coef @ covariates
     return products + backend.asarray(offset)
 
 
-def _in_blocks(backend: Backend, coef: np.ndarray, kept: Kept, source: Source) -> list[Array]:
-    # Integers are always finite, so their other columns need not even be read.
-    if source.dtype.kind != "f" and len(kept.columns):
-        source, coef, fill = source.subset(kept.columns), coef[:, kept.columns], kept.mean
-    else:
-        fill = np.zeros(source.shape[1])
-        fill[kept.columns] = kept.mean
-    return over_shards(backend, _shard_products, [source], [coef, fill], add)
-
-
 def _shard_products(
-    backend: Backend, sources: Sequence[Source], first: int, coef: Array, fill: Array
+    backend: Backend, sources: Sequence[Source], first: int, coef: Array, fill: Array = None
 ) -> list[Array]:
+    """coef X', and a value for each row that is finite only if the row is."""
     xp, (source,) = backend.xp, sources
+    n, p = source.shape
+    array: Array = source.array if isinstance(source, Dense) else None
+    is_plain = xp is np and isinstance(array, np.ndarray) and array.dtype == np.float64
+    if is_plain and array.flags.c_contiguous and len(coef) == 1 and p > 1 and not source.gaps:
+        # Dot products along rows meet every value, so one pass is also the check. `dot`, unlike
+        # `@`, lets other threads run while it makes a short result.
+        def dot(rows: slice) -> Array:
+            with np.errstate(invalid="ignore", over="ignore"):
+                return array[rows].dot(coef[0])
+
+        products = np.concatenate([*backend.map(dot, split(n, max(8, _DOT_BYTES // (8 * p))))])
+        return [products[None], products.copy()]
 
     def multiply(span: slice) -> list[Array]:
         block = backend.read(source, span)
         values = block.astype(np.float64, copy=False)
         if source.gaps:
             values = xp.where(find_gaps(block), fill[span], values)
-        return _products(xp, values, coef[:, span])
+        with np.errstate(invalid="ignore", over="ignore"):
+            # BLAS may skip a column whose coefficient is 0, but not when it sums the rows.
+            return [coef[:, span] @ values.T, values @ xp.ones(values.shape[1])]
 
-    spans = backend.spans(source.shape[1], 8 * source.shape[0])
-    return merge_all(backend, backend.map(multiply, spans), add)
-
-
-def _products(xp: Array, values: Array, coef: Array) -> list[Array]:
-    """coef X', and a value for each row that is finite only if the row is."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        products = coef @ values.T
-        # Dot products along rows meet every value. In any other form BLAS may skip a zero in coef.
-        meets_all = len(coef) == 1 and values.flags.c_contiguous and not values.flags.f_contiguous
-        return [products, products.sum(axis=0) if meets_all else values @ xp.ones(values.shape[1])]
+    return merge_all(backend, backend.map(multiply, backend.spans(p, 8 * n)), add)

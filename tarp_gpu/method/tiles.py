@@ -108,11 +108,14 @@ def standardise(backend: Backend, source: Source, mean: Array, weight: Array, dt
 
     def fill(span: slice) -> None:
         block = backend.read(source, span)
-        centred = block - mean[span]  # always in float64: the mean may dwarf the spread
+        # Arithmetic is fastest in the block's own layout, and in float64 the mean cancels nothing.
+        in_place = block.flags.f_contiguous and tile.dtype == np.float64
+        centred = xp.subtract(block, mean[span], out=tile[span].T if in_place else None)
         if source.gaps:
             xp.copyto(centred, 0.0, where=find_gaps(block))
         centred *= weight[span]
-        tile[span] = centred.T
+        if not in_place:
+            tile[span] = centred.T
 
     with stage("standardise"):
         list(backend.map(fill, backend.spans(width, 8 * n)))

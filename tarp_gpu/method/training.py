@@ -97,7 +97,7 @@ class Trainer:
         rows = everyone.order
         if chain[0].setting.projection == "pcr":
             rows = max(rows, n if self.x.source.distributed else min(n, width))
-        size = backend.batch_size(8 * rows * max(n, rows) * len(self.problem.y))
+        size = backend.batch_size(len(everyone), 8 * rows * max(n, rows) * len(self.problem.y))
         batches = [everyone[span] for span in split(len(everyone), size)]
         for span in split(len(batches), backend.budget // (3 * 8 * rows * n * size)):
             yield batches[span]

@@ -19,10 +19,11 @@ from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
 
 _SPAN_BYTES = 1 << 21
-_SCAN_BYTES = 1 << 23  # long enough to hide the cost of opening a file or slicing a matrix
+_SCAN_BYTES = 1 << 25
 _HELD_BYTES = 1 << 27
 _DRAWS = 1 << 17
-_BATCH_BYTES, _BATCH_LIMIT = 1 << 21, 25
+_BATCH_BYTES, _BATCH_LIMIT = 3 << 20, 25
+_MIN_BATCHES = 4  # so that threads can share a fold's few replicates
 
 
 class NumpyBackend:
@@ -45,8 +46,8 @@ class NumpyBackend:
     def spans(self, count: int, nbytes: int) -> list[slice]:
         return split(count, max(64, _SPAN_BYTES // nbytes))
 
-    def batch_size(self, nbytes: int) -> int:
-        return min(max(_BATCH_BYTES // nbytes, 1), _BATCH_LIMIT)
+    def batch_size(self, count: int, nbytes: int) -> int:
+        return max(1, min(_BATCH_BYTES // nbytes, _BATCH_LIMIT, -(-count // _MIN_BATCHES)))
 
     def asarray(self, array: Array) -> Array:
         return array
@@ -72,7 +73,9 @@ class NumpyBackend:
             mean[:, span], scale[:, span], correlation[:, span] = found
             return span.stop - span.start
 
-        for done in self.map(measure, split(p, min(_SCAN_BYTES, self.budget // 8) // (8 * n))):
+        # Long spans have the least overhead, but a small X must still give each thread some.
+        nbytes = min(_SCAN_BYTES, self.budget // 8, max(2 * _SPAN_BYTES, 8 * n * p // 32))
+        for done in self.map(measure, split(p, nbytes // (8 * n))):
             tick(done)
         return Scan(mean, scale, correlation, np.empty((folds, 0, p), dtype=np.uint32))
 

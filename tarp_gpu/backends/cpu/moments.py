@@ -7,7 +7,7 @@ import numpy as np
 from tarp_gpu.backends.base import ScanRequest
 from tarp_gpu.sources.base import find_gaps, split
 
-_CACHE_BYTES = 3 << 20
+_CACHE_BYTES = 1 << 22
 # Below this share of the raw sum of squares, the centred one has lost too many digits.
 _CANCELLATION = 1e-5
 

@@ -18,7 +18,7 @@ from tarp_gpu.sources.base import split
 
 _DEPTH = 1024  # the most columns in one matrix product, so that its operands stay in the cache
 _RUN = 800_000  # entries of R that are hashed together
-_TASK_LIMIT = 10  # replicates
+_TASK_LIMIT = 12  # replicates; also at most a quarter of them, so that threads can share a few
 
 Piece = tuple[int, np.ndarray, np.ndarray]  # a slot, some positions that it keeps, and R' there
 
@@ -38,7 +38,7 @@ class Products:
         self.held: dict[int, list[Piece]] = {}
         # All replicates keep about as many columns.
         entries = max(1, sum(map(len, self._kept(0))) * int(self.all.dims.mean()))
-        self.tasks = split(len(self.all), min(_RUN // entries, _TASK_LIMIT))
+        self.tasks = split(len(self.all), min(_RUN // entries, _TASK_LIMIT, -(-len(self.all) // 4)))
         self.holds = entries * len(self.all) <= self.memory
 
     def project(self, tile: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:

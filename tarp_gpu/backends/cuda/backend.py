@@ -56,7 +56,7 @@ class CudaBackend:
     def spans(self, count: int, nbytes: int) -> list[slice]:
         return split(count, min(self.budget // 8, _SPAN_BYTES) // nbytes)
 
-    def batch_size(self, nbytes: int) -> int:
+    def batch_size(self, count: int, nbytes: int) -> int:
         return max(1, self.budget // (_BATCH_COPIES * nbytes))
 
     def asarray(self, array: Array) -> Array:
