@@ -23,7 +23,6 @@ class Compiled:
     registers: int
     shared_bytes: int
     spilled_bytes: int
-    stack_bytes: int
 
 
 def compile_kernel(kernel: Kernel, architecture: int) -> Compiled:
@@ -47,8 +46,8 @@ def compile_kernel(kernel: Kernel, architecture: int) -> Compiled:
         return [int(value) for value in re.findall(pattern, log.getvalue())]
 
     (registers,) = figures(r"Used (\d+) registers")
-    spilled, stack = max(figures(r"(\d+) bytes spill")), max(figures(r"(\d+) bytes stack frame"))
-    return Compiled(cubin, registers, sum(figures(r"(\d+) bytes smem")), spilled, stack)
+    spilled = max(figures(r"(\d+) bytes spill"))
+    return Compiled(cubin, registers, sum(figures(r"(\d+) bytes smem")), spilled)
 
 
 def occupancy_sm86(compiled: Compiled, threads: int) -> float:

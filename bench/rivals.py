@@ -60,6 +60,14 @@ def celer() -> Any:
     return LassoCV(cv=5, eps=0.01)
 
 
+def skglm() -> Any:
+    from skglm import datafits, penalties, solvers
+    from skglm.cv import GeneralizedLinearEstimatorCV
+
+    lasso = datafits.Quadratic(), penalties.L1(1.0), solvers.AndersonCD()
+    return GeneralizedLinearEstimatorCV(*lasso, cv=5, eps=0.01)
+
+
 def adelie(case: Case) -> Any:
     from adelie import cv_grpnet, glm
 
@@ -80,6 +88,7 @@ PROGRAMS = ON_ANY_BACKEND | {
     "RidgeCV": standardised(lambda: RidgeCV(np.logspace(-3, 6, 40))),
     "LassoCV": standardised(lambda: LassoCV(cv=5, eps=0.01)),
     "celer": standardised(celer),
+    "skglm": standardised(skglm),
     "adelie": adelie,
 }
 
@@ -101,7 +110,7 @@ def _rows(backend: str, quick: bool) -> Iterator[list[object]]:
     for size in ["small"] if quick else CASES:
         ours = math.nan
         for name in PROGRAMS if backend == "numpy" else ON_ANY_BACKEND:
-            if name in ("celer", "adelie") and find_spec(name) is None:
+            if name in ("celer", "skglm", "adelie") and find_spec(name) is None:
                 yield [size, name, "not installed", "", ""]
                 continue
             results, pipe = context.Pipe(duplex=False)

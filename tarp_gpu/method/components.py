@@ -10,9 +10,9 @@ from typing import ClassVar
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Batch, members, stack_members, unpack
+from tarp_gpu.method.dispatch import add, join, to_host
 from tarp_gpu.method.limits import require_memory
 from tarp_gpu.method.projection import Projection, Screened, Solved, take_rows
-from tarp_gpu.method.tiles import add, join, to_host
 from tarp_gpu.sources.base import Array
 
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Batch, Result
+from tarp_gpu.backends import open_backend
+from tarp_gpu.backends.base import Backend, Batch, Options, Result
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.problem import Posterior, Units, with_fixed
 from tarp_gpu.method.projection import Projection, Screened, apply_basis
 from tarp_gpu.method.screening import Kept
-from tarp_gpu.method.tiles import Standardised
+from tarp_gpu.method.tiles import Standardised, gather
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, split
 
@@ -56,22 +57,15 @@ class TrainingRows:
     @classmethod
     def of(cls, x: Standardised) -> TrainingRows:
         """The model's own copy, unless the rows are too large or live on a cluster."""
-        backend, source, (n, width) = x.backend, x.source, x.source.shape
+        backend, source, width = x.backend, x.source, x.source.shape[1]
         if isinstance(x.tile, np.ndarray) and x.tile.dtype == source.dtype == np.float64:
             return cls(Dense(x.tile.T), np.zeros(width), np.ones(width))
         units = backend.to_host(x.mean), backend.to_host(x.weight)
         is_large = not source.in_memory and source.nbytes > backend.options.host_budget
         if source.distributed or is_large:
             return cls(source, *units)
-        columns = np.empty((width, n), dtype=source.dtype)
-
-        def copy(span: slice) -> None:
-            block = source.read(span)
-            columns[span] = (block.get() if source.on_device else block).T
-
-        with stage("gather"):
-            list(backend.map(copy, backend.spans(width, n * source.dtype.itemsize)))
-        return cls(Dense(columns.T, source.gaps), *units)
+        host = backend if backend.xp is np else open_backend(Options("numpy"))
+        return cls(gather(host, source), *units)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.tiles import join, over_shards
+from tarp_gpu.method.dispatch import join, over_shards
 from tarp_gpu.sources.base import Array, Source
 
 

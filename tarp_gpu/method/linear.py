@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
+from tarp_gpu.method.dispatch import add, merge_all, over_shards
 from tarp_gpu.method.finite import raise_not_finite
 from tarp_gpu.method.problem import Units
 from tarp_gpu.method.screening import Kept
-from tarp_gpu.method.tiles import add, merge_all, over_shards
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, find_gaps, split
 

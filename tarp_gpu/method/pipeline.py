@@ -13,6 +13,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.components import RowComponents
+from tarp_gpu.method.dispatch import to_host
 from tarp_gpu.method.ensemble import (
     Ensemble,
     Group,
@@ -29,7 +30,7 @@ from tarp_gpu.method.problem import Fold, Problem
 from tarp_gpu.method.progress import progress
 from tarp_gpu.method.projection import Solved
 from tarp_gpu.method.screening import Selection, screen
-from tarp_gpu.method.tiles import gather, to_host
+from tarp_gpu.method.tiles import gather
 from tarp_gpu.method.training import Trainer
 from tarp_gpu.sources.base import Array, Source
 

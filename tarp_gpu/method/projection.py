@@ -14,7 +14,8 @@ import numpy as np
 
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Batch
-from tarp_gpu.method.tiles import Standardised, add
+from tarp_gpu.method.dispatch import add
+from tarp_gpu.method.tiles import Standardised
 from tarp_gpu.sources.base import Array
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve
 
 from tarp_gpu.backends.base import Backend, unpack
 from tarp_gpu.method.ensemble import Ensemble, Part, TrainingRows
@@ -72,7 +72,7 @@ def describe(backend: Backend, ensemble: Ensemble, index: int) -> Replicate | La
     if isinstance(posterior, GaussianPosterior):
         used = f + len(projection)
         factor = posterior.factor[b, :used, :used]
-        theta = solve_triangular(factor.T, posterior.whitened[b, :used])
+        theta = np.linalg.solve(factor.T, posterior.whitened[b, :used])
         shape, rate = posterior.noise_shape, float(posterior.noise_rate[b, 0])
         scale = rate / shape * _inverse(factor)[f:, f:]
         return Replicate(columns, projection, theta[f:], scale, 2 * shape, shape, rate, theta[:f])

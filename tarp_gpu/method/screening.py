@@ -14,10 +14,11 @@ from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Scan, ScanRequest
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method import utilities
+from tarp_gpu.method.dispatch import join, over_shards
 from tarp_gpu.method.finite import raise_not_finite
 from tarp_gpu.method.plan import Cell, group_by
 from tarp_gpu.method.problem import Fold, Problem, Units, mean_and_scale
-from tarp_gpu.method.tiles import Standardised, join, over_shards
+from tarp_gpu.method.tiles import Standardised
 from tarp_gpu.sources.base import Array, Source
 
 _NEGLIGIBLE = 1e-10  # a part of y this small, once the covariates are removed, is rounding

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
+from tarp_gpu.method.dispatch import add, join, merge_all
 from tarp_gpu.method.limits import require_memory
-from tarp_gpu.method.tiles import Standardised, add, join, merge_all
+from tarp_gpu.method.tiles import Standardised
 from tarp_gpu.sources.base import Array
 
 _ROUNDS = 13

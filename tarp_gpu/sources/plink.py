@@ -123,12 +123,9 @@ class Genotypes(Source):
             block[own] = self._files[i].reader.read(index, dtype="int8", num_threads=1).T
         return block.T
 
-    def _variants(self, columns: np.ndarray) -> Variants:
-        return Variants.read([file.bim for file in self._files], columns)
-
 
 def remember_variants(genotypes: Genotypes, columns: np.ndarray) -> Variants:
-    return genotypes._variants(columns)
+    return Variants.read([file.bim for file in genotypes._files], columns)
 
 
 def match_variants(genotypes: Genotypes, variants: Variants, p: int) -> Source:

@@ -67,7 +67,7 @@ def test_the_model_is_the_weighted_mixture_of_its_cells(small, combine):
         1, 0, 2
     )
     sd = np.sqrt(weights @ (sds**2 + (means - weights @ means) ** 2))
-    assert np.ptp(sweep.predict(X_new, return_std=True)[1] / sd) < 1e-8
+    assert np.ptp(sweep.predict(X_new, return_std=True)[1] / np.sqrt(sd)) < 1e-8
     assert_allclose(sweep.sample_y(X_new, 20_000, 0).std(axis=1), sd, rtol=0.04)
 
 
