@@ -68,9 +68,7 @@ def read_phenotypes(path: Path, samples: Sequence[tuple[str, str]], name: str | 
     """
     rows = _rows(path)
     head = [field.lstrip("#").upper() for field in rows[0]]
-    known = {iid for _, iid in samples}
-    hits = [sum(row[j] in known for row in rows) for j in range(min(2, len(head)))]
-    ids = 1 if head[0] == "IID" or len(head) == 2 or hits[0] > 2 * hits[-1] else 2
+    ids = _id_columns(head, rows, {iid for _, iid in samples})
     if path.suffix == ".fam":
         ids, column = 2, 5 + _choose_unnamed(path, 1, name)
     elif head[0] in ("FID", "IID") or "IID" in head[:2] or _has_header(rows, ids):
@@ -83,6 +81,16 @@ def read_phenotypes(path: Path, samples: Sequence[tuple[str, str]], name: str | 
         wanted, given = [" ".join(s) for s in samples], [" ".join(row[:2]) for row in rows]
     found = locate(wanted, given, str(path))
     return _parse(path, [rows[i][column] if i >= 0 else "" for i in found])
+
+
+def _id_columns(head: list[str], rows: list[list[str]], known: set[str]) -> int:
+    """1 for an IID alone, or 2 for FID and IID. The values decide only if the header does not."""
+    if head[0] == "IID" or len(head) == 2:
+        return 1
+    if head[0] == "FID" or "IID" in head[:2]:
+        return 2
+    hits = [sum(row[j] in known for row in rows) for j in range(min(2, len(head)))]
+    return 1 if hits[0] > 2 * hits[-1] else 2
 
 
 def _has_header(rows: list[list[str]], ids: int) -> bool:

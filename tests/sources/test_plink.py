@@ -123,6 +123,13 @@ def test_a_phenotype_table_needs_no_family_column(genotypes, tmp_path):
     assert_allclose(genotypes.phenotypes(tmp_path / "p.csv", "yield"), y)
 
 
+def test_a_header_that_names_the_individual_column_is_believed(genotypes, tmp_path):
+    table = pd.DataFrame({"FID": IDS, "IID": [f"x{i}" for i in range(N)], "yield": y})
+    table.to_csv(tmp_path / "p.csv", index=False)
+    with pytest.raises(ValueError, match="no sample ID in common"):
+        genotypes.phenotypes(tmp_path / "p.csv", "yield")
+
+
 def test_doubtful_readings_of_a_phenotype_are_reported(tmp_path):
     genotypes = open_plink(write(tmp_path / "g", phenotypes=np.arange(N) % 3))
     with pytest.warns(UserWarning, match="taken as 'age'|If 0 is PLINK's code") as caught:
