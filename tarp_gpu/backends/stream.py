@@ -68,7 +68,7 @@ def inclusion_bits(keys: np.ndarray, columns: np.ndarray, q: np.ndarray, count: 
     Given the smallest, they are uniform above it, so the law is exact.
     """
     hashes = child(keys[:, None], columns)
-    # The smallest is at least tail / GROUP, which rules out most columns in integers.
+    # The smallest is at least uniform(hash) / GROUP, so a hash's top half rules out most columns.
     bound = np.minimum(GROUP * q * 2.0**32 + 1, 2.0**32 - 1).astype(np.uint32)
     live = np.flatnonzero(hashes.view(np.uint32)[:, 1::2] <= bound)
     hashes = hashes.take(live)

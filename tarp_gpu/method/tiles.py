@@ -78,7 +78,8 @@ class Standardised:
         is_local = not (self.source.distributed and width)
         if partner is None and is_local and width <= _tile_width(backend, sources, dtype):
             return task(backend, self.whole(dtype), *map(backend.asarray, per_column))
-        units = backend.xp.stack([array for x in operands for array in (x.mean, x.weight)])
+        stack = backend.xp.stack
+        units = stack([stack([x.mean for x in operands]), stack([x.weight for x in operands])])
         streamed = partial(_stream_tiles, task, merge, dtype)
         return over_shards(backend, streamed, sources, [units, *per_column], merge)
 
@@ -95,20 +96,15 @@ def _stream_tiles(
     backend: Backend,
     sources: Sequence[Source],
     first: int,
-    units: Array,
+    units: Array,  # (2, sources, K): the means, and the weights
     *per_column: Array,
 ) -> list[Array]:
     def results() -> Iterator[list[Array]]:
-        for span in split(units.shape[1], _tile_width(backend, sources, dtype)) or [slice(0, 0)]:
+        for span in split(units.shape[2], _tile_width(backend, sources, dtype)) or [slice(0, 0)]:
             columns = np.arange(span.start, span.stop)
+            means, weights = units[0, :, span], units[1, :, span]
             tiles = (
-                standardise(
-                    backend,
-                    source.subset(columns),
-                    units[2 * i, span],
-                    units[2 * i + 1, span],
-                    dtype,
-                )
+                standardise(backend, source.subset(columns), means[i], weights[i], dtype)
                 for i, source in enumerate(sources)
             )
             yield task(backend, *tiles, *(array[..., span] for array in per_column))

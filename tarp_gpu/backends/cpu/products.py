@@ -54,7 +54,8 @@ class Products:
                 else:
                     np.matmul(*factors, out=z[slot][: signs.shape[1]])
                 filled[slot] = signs.shape[1]
-                held += [(slot, kept, signs)] * self.holds
+                if self.holds:
+                    held.append((slot, kept, signs))
             for slot in range(task.start, task.stop):
                 z[slot][filled.get(slot, 0) :] = 0
                 z[slot] *= self.all.gains[slot]
