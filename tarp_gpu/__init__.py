@@ -11,7 +11,7 @@ from tarp_gpu.estimators.loading import load
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.estimators.transformer import TARPProjection
-from tarp_gpu.sources.genotypes import open_plink, open_vcf
+from tarp_gpu.readers.genotypes import open_plink, open_vcf
 
 __all__ = [
     "TARPClassifier",

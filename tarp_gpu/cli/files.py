@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from tarp_gpu.inputs.files import Files
-from tarp_gpu.sources.tables.formats import Overrides
+from tarp_gpu.readers.tables.formats import Overrides
 
 
 def files_named(arguments: Namespace) -> Files:

@@ -19,7 +19,7 @@ from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.files import Roles, Training, read_for_training
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples
 
 _ESTIMATORS: dict[tuple[str, bool], Any] = {
     ("regression", False): TARPRegressor,

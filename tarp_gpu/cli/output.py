@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from tarp_gpu.sources.genotypes import files_of
-from tarp_gpu.sources.tables.formats import split_part
+from tarp_gpu.readers.genotypes import files_of
+from tarp_gpu.readers.tables.formats import split_part
 from tarp_gpu.storage.files import atomic_write, check_writable
 
 Columns = list[tuple[str, Sequence[object]]]

@@ -13,8 +13,8 @@ from sklearn.base import is_classifier
 from tarp_gpu.cli.output import Columns, check_output, plain, write_table
 from tarp_gpu.cli.predict import load_predictor, trait_suffixes
 from tarp_gpu.inputs import Schema
-from tarp_gpu.sources.genotypes import Variants
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.genotypes import Variants
 
 _SPELLED_OUT = ("chromosome", "position", "other_allele", "counted_allele")
 

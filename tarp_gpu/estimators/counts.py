@@ -15,7 +15,7 @@ from tarp_gpu.estimators.parameters import check_level
 from tarp_gpu.estimators.predictors import SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
 from tarp_gpu.method.families import poisson
-from tarp_gpu.method.prediction import predictives
+from tarp_gpu.method.replicates.prediction import predictives
 from tarp_gpu.sources.base import Array
 
 

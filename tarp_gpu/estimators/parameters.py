@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 
 from tarp_gpu.backends.base import Options
 from tarp_gpu.inputs import Schema, on_host
-from tarp_gpu.method.settings import Setting
+from tarp_gpu.method.replicates.settings import Setting
 
 RandomState: TypeAlias = "int | np.random.RandomState | np.random.Generator | None"
 

@@ -17,7 +17,7 @@ from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Self, TARPBase, positional
 from tarp_gpu.inputs import Split, Study, make_folds, on_host, read_outcomes
 from tarp_gpu.method.families import Family
-from tarp_gpu.method.replicate import describe
+from tarp_gpu.method.replicates.member import describe
 from tarp_gpu.runtime.limits import require_count
 from tarp_gpu.sources.base import Array
 

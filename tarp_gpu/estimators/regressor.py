@@ -15,8 +15,8 @@ from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
 from tarp_gpu.method.families import gaussian
-from tarp_gpu.method.prediction import predictives
-from tarp_gpu.method.sampling import sample
+from tarp_gpu.method.replicates.prediction import predictives
+from tarp_gpu.method.replicates.sampling import sample
 from tarp_gpu.sources.base import Array
 
 

@@ -22,9 +22,9 @@ from tarp_gpu.inputs import Schema, Split, Study, make_folds
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.settings import Setting
+from tarp_gpu.method.replicates.grid import fit_grid
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.default import fit_default
-from tarp_gpu.method.sweep.grid import fit_grid
 from tarp_gpu.runtime.limits import require_count
 
 _DEFAULT_FOLDS = 5

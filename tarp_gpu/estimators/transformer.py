@@ -17,7 +17,7 @@ from tarp_gpu.estimators.base import Self, TARPBase, positional
 from tarp_gpu.estimators.classifier import encode_classes
 from tarp_gpu.estimators.parameters import one_of
 from tarp_gpu.inputs import Study, as_numbers, on_host
-from tarp_gpu.method.replicate import features, projection_of, rank_of
+from tarp_gpu.method.replicates.member import features, projection_of, rank_of
 from tarp_gpu.sources.base import Array
 
 _MAX_CLASSES = 10

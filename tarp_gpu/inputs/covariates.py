@@ -12,7 +12,7 @@ import numpy as np
 from tarp_gpu.inputs.fields import Field
 from tarp_gpu.inputs.names import spell
 from tarp_gpu.inputs.responses import warn_of_codes
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from tarp_gpu.inputs.devices import on_host
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.names import RowNames, column_names, row_names
+from tarp_gpu.readers.frames import Frame
 
 _MISSING_TYPES = ("NoneType", "NAType", "MaskedConstant")  # these have no usable comparison
 

@@ -13,10 +13,9 @@ from sklearn import model_selection
 from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 from tarp_gpu.inputs.devices import on_host
-from tarp_gpu.inputs.notes import warn
 from tarp_gpu.inputs.repeats import Contents, has_ties
 from tarp_gpu.inputs.study import Study
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples, warn
 
 Split = tuple[np.ndarray, np.ndarray]
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from tarp_gpu.inputs.fields import Field
 from tarp_gpu.inputs.names import RowNames
-from tarp_gpu.inputs.notes import warn
-from tarp_gpu.sources.samples import examples, locate
+from tarp_gpu.messages import examples, warn
+from tarp_gpu.readers.samples import locate
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from sklearn.utils import check_array
 
 from tarp_gpu.inputs.devices import adopt, is_a, is_dask, is_device_sparse, on_host
 from tarp_gpu.inputs.fields import Field, is_missing, is_numeric, read_field, take_columns
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.names import is_anndata, spell
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.frames import Frame
 from tarp_gpu.runtime.limits import usable_memory
 from tarp_gpu.sources.arrays import Dense, DeviceSparse, Sparse, Stored, is_device_array, unmask
 from tarp_gpu.sources.base import Source, find_gaps
-from tarp_gpu.sources.samples import examples
 from tarp_gpu.sources.shards import Sharded
 
 

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs.devices import is_a
-from tarp_gpu.inputs.frames import Frame
-from tarp_gpu.inputs.notes import warn
+from tarp_gpu.messages import examples, warn
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.genotypes import Genotypes
 from tarp_gpu.sources.base import Source
-from tarp_gpu.sources.genotypes import Genotypes
-from tarp_gpu.sources.samples import examples
 
 
 def is_anndata(value: object) -> bool:

@@ -9,8 +9,7 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.notes import warn
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples, warn
 
 _CODES = np.array([-9, -99, -999, -9999, -99999, -999999, 99, 999, 9999, 99999, 999999])
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from tarp_gpu.inputs.covariates import Covariate
 from tarp_gpu.inputs.names import are_feature_names
-from tarp_gpu.sources.genotypes import Variants
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.genotypes import Variants
 
 
 @dataclass(frozen=True, eq=False)

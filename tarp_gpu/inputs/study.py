@@ -13,15 +13,15 @@ from tarp_gpu.inputs import matrices, responses
 from tarp_gpu.inputs.covariates import describe, expand
 from tarp_gpu.inputs.devices import collect
 from tarp_gpu.inputs.fields import Field, read_field
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.joins import Samples, find_places, usable_rows
 from tarp_gpu.inputs.log_cpm import log_cpm
 from tarp_gpu.inputs.names import RowNames, check_names, column_names, is_anndata, row_names
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.weights import as_weights, normalise, warn_of_copies, weigh
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_variants
 from tarp_gpu.sources.base import Source, union
-from tarp_gpu.sources.genotypes import Genotypes, match_variants, remember_variants
-from tarp_gpu.sources.samples import examples
 
 
 @dataclass(frozen=True, eq=False)

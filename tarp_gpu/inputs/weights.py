@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.notes import warn
 from tarp_gpu.inputs.responses import as_classes
-from tarp_gpu.sources.samples import examples
+from tarp_gpu.messages import examples, warn
 
 _MANY_COPIES = 50
 _MOST_COPIES = 1e12  # floats much larger than this are whole whatever they measure

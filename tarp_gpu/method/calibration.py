@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from tarp_gpu.method.averaging import Predictive
+from tarp_gpu.method.predictive import Predictive
 
 _MIN_FOLD_REPLICATES = 20
 

@@ -9,7 +9,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Replicates
 from tarp_gpu.method.calibration import Scores
 from tarp_gpu.method.families import Posterior
-from tarp_gpu.method.projection import Projection
+from tarp_gpu.method.replicates.projection import Projection
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.runtime.products import digest
 from tarp_gpu.sources.base import Array, Source

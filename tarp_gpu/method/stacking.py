@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from tarp_gpu.method.averaging import HeldOut
+from tarp_gpu.method.predictive import HeldOut
 
 # Out-of-fold errors are noisy and correlated, so their likelihood counts for only this much.
 _TEMPER = 1 / 3

@@ -1,14 +1,11 @@
-"""Running a task where the columns of X live, and merging what comes back.
-
-A task returns two lists: sums over its columns, and arrays whose last axis runs over them.
-"""
+"""Running a task where the columns of X live, and merging what comes back."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +15,14 @@ from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array, Source
 from tarp_gpu.sources.shards import map_reduce
 
-Results = tuple[list[Array], list[Array]]
+
+class Results(NamedTuple):
+    """What a task on some columns returns."""
+
+    sums: list[Array]  # over the columns: those of other columns are added to them
+    per_column: list[Array]  # their last axis runs over the columns: others are joined to them
+
+
 Task = Callable[..., Results]
 
 
@@ -32,7 +36,7 @@ def merge(xp: Any, results: Iterable[Results], in_place: bool = True) -> Results
             continue
         for total, array in zip(totals, sums, strict=True):
             total += array
-    return totals or [], [_join(xp, arrays) for arrays in zip(*pieces, strict=True)]
+    return Results(totals or [], [_join(xp, arrays) for arrays in zip(*pieces, strict=True)])
 
 
 def _join(xp: Any, arrays: Sequence[Array]) -> Array:
@@ -50,7 +54,7 @@ def over_shards(
     results may be on the host.
     """
     if not any(source.distributed for source in sources):
-        return task(backend, sources, 0, *per_column)
+        return Results(*task(backend, sources, 0, *per_column))
     arrays = to_host(backend, list(per_column))
 
     def task_for(span: slice) -> Task:

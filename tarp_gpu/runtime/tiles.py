@@ -67,7 +67,7 @@ class Columns:
             sums, pieces = ([backend.asarray(a) for a in arrays] for arrays in (sums, pieces))
         if not units:
             *pieces, self.mean, self.weight = pieces
-        return sums, pieces
+        return Results(sums, pieces)
 
     def kept_by(self, bits: Array, slots: np.ndarray) -> tuple[Columns, Array]:
         """Only the columns that these slots keep, with their bits, if that spares much reading.

@@ -16,27 +16,30 @@ Tree = TypeVar("Tree")
 
 
 def to_host(backend: Backend, tree: Tree) -> Tree:
-    """Arrays, or lists, dicts and dataclasses of them, on the host. All share one wait."""
+    """Arrays, or lists, tuples, dicts and records of them, on the host. All share one wait."""
     if backend.xp is np:
         return tree
-    found: dict[int, Array] = {}
-    _convert(tree, lambda array: found.setdefault(id(array), array))
-    if not found:
+    on_device: dict[int, Array] = {}
+    _convert(tree, lambda array: on_device.setdefault(id(array), array))
+    if not on_device:
         return tree
-    copies = dict(zip(found, backend.download(list(found.values())), strict=True))
-    return _convert(tree, lambda array: copies[id(array)])
+    copies = backend.download(list(on_device.values()))
+    copy_of = dict(zip(on_device, copies, strict=True))
+    return _convert(tree, lambda array: copy_of[id(array)])
 
 
 def _convert(value: Any, move: Callable[[Array], Array]) -> Any:
-    """Whatever holds no array that changes is returned itself."""
+    """`value` with each device array moved. A dataclass that holds none is returned itself."""
     if is_device_array(value):
         return move(value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):  # a NamedTuple
+        return value._make(_convert(item, move) for item in value)
     if isinstance(value, list | tuple):
         return type(value)(_convert(item, move) for item in value)
     if isinstance(value, dict):
         return {key: _convert(item, move) for key, item in value.items()}
     if is_dataclass(value) and not isinstance(value, type):
-        moved = {f.name: _convert(getattr(value, f.name), move) for f in fields(value)}
+        moved = {field.name: _convert(getattr(value, field.name), move) for field in fields(value)}
         if any(new is not getattr(value, name) for name, new in moved.items()):
             return replace(value, **moved)
     return value

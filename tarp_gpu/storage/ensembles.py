@@ -13,7 +13,7 @@ from tarp_gpu.method.families import Posterior
 from tarp_gpu.method.families.gaussian import GaussianPosterior
 from tarp_gpu.method.families.laplace import LaplacePosterior
 from tarp_gpu.method.model import Batch, Ensemble, TrainingRows
-from tarp_gpu.method.projection import PROJECTIONS
+from tarp_gpu.method.replicates.projection import PROJECTIONS
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Subset

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs import Schema
-from tarp_gpu.sources.genotypes import Variants
+from tarp_gpu.readers.genotypes import Variants
 from tarp_gpu.storage.ensembles import Document, pack, require
 from tarp_gpu.storage.values import decode, encode
 

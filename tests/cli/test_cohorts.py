@@ -11,7 +11,7 @@ from tarp_gpu import load, open_plink
 from tests.cli import tables
 from tests.cli.studies import read
 from tests.cli.tables import numbers, text
-from tests.sources.genotypes.files import AUTOSOMAL, G, N, needs_plink2, plink2, write, y
+from tests.readers.genotypes.files import AUTOSOMAL, G, N, needs_plink2, plink2, write, y
 
 QUICK = "--seed 0 --replicates 4 -o model.tarp"
 NAMES, FAMILIES = [f"s{i}" for i in range(N)], [f"f{i // 4}" for i in range(N)]

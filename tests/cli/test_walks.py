@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.cli.tables import read
-from tests.sources.genotypes.files import needs_plink2, plink2, write
+from tests.readers.genotypes.files import needs_plink2, plink2, write
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tarp_gpu.method import stacking
-from tarp_gpu.method.averaging import HeldOut, Predictive
+from tarp_gpu.method.predictive import HeldOut, Predictive
 
 
 @pytest.mark.parametrize("best_only", [False, True])

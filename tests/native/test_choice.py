@@ -14,7 +14,7 @@ from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.backends.native import backend, build, loading
-from tarp_gpu.sources.genotypes.packed import HardCalls
+from tarp_gpu.readers.genotypes.packed import HardCalls
 from tests.native import cases
 
 

@@ -9,12 +9,12 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from tarp_gpu.inputs.files.options import Files
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.schema import Schema
-from tarp_gpu.sources.tables.naming import Roster, asked_column
-from tarp_gpu.sources.tables.plink import is_sample_file, sample_sheet, sample_table
-from tarp_gpu.sources.tables.sheets import Sheet, join, numbered_names, read_sheet
-from tarp_gpu.sources.tables.table import Table
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.tables.naming import Roster, asked_column
+from tarp_gpu.readers.tables.plink import is_sample_file, sample_sheet, sample_table
+from tarp_gpu.readers.tables.sheets import Sheet, join, numbered_names, read_sheet
+from tarp_gpu.readers.tables.table import Table
 
 
 class Data(ABC):

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from tarp_gpu.readers.tables import cells
+from tarp_gpu.readers.tables.table import Table
 from tarp_gpu.sources.base import Source
-from tarp_gpu.sources.tables import cells
-from tarp_gpu.sources.tables.table import Table
 
 _CODES = (-999, -9999, -99999, -999.9, -999.25)
 _SAMPLED = 1000  # columns

@@ -12,10 +12,10 @@ import numpy as np
 from tarp_gpu.inputs.fields import is_missing
 from tarp_gpu.inputs.files.base import Data
 from tarp_gpu.inputs.files.options import split_names
-from tarp_gpu.sources.samples import examples
-from tarp_gpu.sources.tables import cells
-from tarp_gpu.sources.tables.plink import default_trait, is_sample_file
-from tarp_gpu.sources.tables.sheets import Sheet, stands_in
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.tables import cells
+from tarp_gpu.readers.tables.plink import default_trait, is_sample_file
+from tarp_gpu.readers.tables.sheets import Sheet, stands_in
 
 _CATEGORY_HEADING = re.compile(
     r"(batch|site|cent(er|re)|plate|lane|run|block|field|farm|herd|location|cohort|group)(id|no)?"

@@ -11,14 +11,14 @@ import numpy as np
 from tarp_gpu.inputs.files.base import Data
 from tarp_gpu.inputs.files.options import Files
 from tarp_gpu.inputs.files.tables import TableData, find_names, roster_of
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.schema import Schema
-from tarp_gpu.sources.genotypes import Genotypes, open_genotypes
-from tarp_gpu.sources.tables.formats import split_part
-from tarp_gpu.sources.tables.naming import Roster
-from tarp_gpu.sources.tables.plink import sample_sheet, sample_table
-from tarp_gpu.sources.tables.sheets import Sheet
-from tarp_gpu.sources.tables.table import Table
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.genotypes import Genotypes, open_genotypes
+from tarp_gpu.readers.tables.formats import split_part
+from tarp_gpu.readers.tables.naming import Roster
+from tarp_gpu.readers.tables.plink import sample_sheet, sample_table
+from tarp_gpu.readers.tables.sheets import Sheet
+from tarp_gpu.readers.tables.table import Table
 
 
 def open_data(files: Files, headings: Sequence[str], schema: Schema | None = None) -> Data:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from tarp_gpu.sources.tables.formats import Overrides
+from tarp_gpu.readers.tables.formats import Overrides
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from tarp_gpu.inputs.files.columns import Column
 from tarp_gpu.inputs.files.data import open_data
 from tarp_gpu.inputs.files.options import Files, Roles
 from tarp_gpu.inputs.files.tables import TableData
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
-from tarp_gpu.sources.samples import examples
-from tarp_gpu.sources.tables import cells
-from tarp_gpu.sources.tables.naming import Roster
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.tables import cells
+from tarp_gpu.readers.tables.naming import Roster
 
 Columns = dict[str, np.ndarray]  # by heading, each with a value for every sample of DATA
 

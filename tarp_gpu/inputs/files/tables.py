@@ -13,17 +13,18 @@ import numpy as np
 from tarp_gpu.inputs.files import checks
 from tarp_gpu.inputs.files.base import Data
 from tarp_gpu.inputs.files.options import Files
-from tarp_gpu.inputs.frames import Frame
 from tarp_gpu.inputs.schema import Schema
-from tarp_gpu.sources.genotypes import Genotypes, raw_genotypes
-from tarp_gpu.sources.samples import examples, locate
-from tarp_gpu.sources.tables import cells, naming, orientation
-from tarp_gpu.sources.tables.formats import read_table
-from tarp_gpu.sources.tables.layout import Expected
-from tarp_gpu.sources.tables.naming import Roster
-from tarp_gpu.sources.tables.sheets import Sheet
-from tarp_gpu.sources.tables.spellings import shared_names
-from tarp_gpu.sources.tables.table import PLINK_MISSING, Table, Turned
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.genotypes import Genotypes, raw_genotypes
+from tarp_gpu.readers.samples import locate
+from tarp_gpu.readers.tables import cells, naming, orientation
+from tarp_gpu.readers.tables.formats import read_table
+from tarp_gpu.readers.tables.layout import Expected
+from tarp_gpu.readers.tables.naming import Roster
+from tarp_gpu.readers.tables.sheets import Sheet
+from tarp_gpu.readers.tables.spellings import shared_names
+from tarp_gpu.readers.tables.table import PLINK_MISSING, Table, Turned
 
 _IF_MISSING = "Fit with --missing mean to use the column's training mean."
 

@@ -10,8 +10,8 @@ from tarp_gpu.backends.base import Backend, Replicates
 from tarp_gpu.sources.base import Array
 
 if TYPE_CHECKING:
-    from tarp_gpu.method.averaging import HeldOut
     from tarp_gpu.method.model import Model
+    from tarp_gpu.method.predictive import HeldOut
     from tarp_gpu.method.problem import Folds
 
 WIDE_PRECISION = 1e-4  # of the prior on the intercept and on standardised covariates

@@ -12,10 +12,10 @@ from typing import ClassVar
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Replicates, used_rows
-from tarp_gpu.method.averaging import HeldOut, Predictive
 from tarp_gpu.method.calibration import Scores, paper_half_width
 from tarp_gpu.method.families import WIDE_PRECISION
 from tarp_gpu.method.model import Model
+from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.problem import Folds
 from tarp_gpu.sources.base import Array
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from tarp_gpu.method.averaging import HeldOut
 from tarp_gpu.method.families.laplace import ExponentialFamily
 from tarp_gpu.method.families.platt import platt
 from tarp_gpu.method.model import Model
+from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.problem import Folds
 from tarp_gpu.sources.base import Array
 

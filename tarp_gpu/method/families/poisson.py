@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import kl_div
 
-from tarp_gpu.method.averaging import HeldOut, Predictive
 from tarp_gpu.method.calibration import Scores
 from tarp_gpu.method.families.laplace import ExponentialFamily
 from tarp_gpu.method.model import Model
+from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.sources.base import Array
 
 _MAX_LOG_RATE = 300.0  # far past any count, and its square is still finite

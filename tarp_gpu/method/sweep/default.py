@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.correlation import no_variation
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.settings import Setting
+from tarp_gpu.method.replicates.correlation import no_variation
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import cells
 from tarp_gpu.method.sweep.shortlisted import shortlist_length
 from tarp_gpu.method.sweep.stack import Stack

@@ -10,8 +10,8 @@ from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Replicates, Tile, unpack
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.problem import Folds
-from tarp_gpu.method.projection import replicates_of
-from tarp_gpu.method.settings import Setting
+from tarp_gpu.method.replicates.projection import replicates_of
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.ridge import Ridge, Targets
 from tarp_gpu.method.sweep.shortlisted import Fits
 from tarp_gpu.method.sweep.survey import Shortlist

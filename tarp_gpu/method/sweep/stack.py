@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from tarp_gpu.method import stacking
-from tarp_gpu.method.averaging import HeldOut, Predictive
 from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.problem import Folds, Problem
-from tarp_gpu.method.settings import Setting
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import cells
 from tarp_gpu.method.sweep.links import Link
 from tarp_gpu.method.sweep.paper_cell import paper_cell

@@ -14,7 +14,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.settings import group_by
+from tarp_gpu.method.replicates.settings import group_by
 from tarp_gpu.method.sweep.cells import LEADING, NULL, RIDGE
 from tarp_gpu.method.sweep.ridge import Ridge, Targets, over_folds
 from tarp_gpu.runtime.finite import raise_not_finite

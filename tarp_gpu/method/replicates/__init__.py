@@ -1,0 +1,1 @@
+"""The paper's engine: many screened and projected regressions, averaged."""

@@ -1,0 +1,1 @@
+"""Everything about files: tables, sample sheets and genotypes."""
