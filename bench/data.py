@@ -49,7 +49,8 @@ def best_peer(name: str) -> tuple[float, str]:
     errors: dict[str, str] = {}
     for path in (SHARED / "reference").glob("peers*.csv"):
         with open(path) as file:
-            errors |= next((row for row in csv.DictReader(file) if row["data"] == name), {})
+            row = next((row for row in csv.DictReader(file) if row["data"] == name), {})
+        errors |= {peer: error for peer, error in row.items() if error}  # empty where not run
     return min((float(errors[peer]), peer) for peer in PEERS if peer in errors)
 
 
