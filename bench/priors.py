@@ -18,15 +18,14 @@ from bench import data
 from bench.report import table
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
-from tarp_gpu.method import stacking
 from tarp_gpu.method.families.gaussian import Gaussian
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.sweep import cells
-from tarp_gpu.method.sweep.default import fit_stacks
-from tarp_gpu.method.sweep.stack import Stack
+from tarp_gpu.method.sweep.constants import GRID
+from tarp_gpu.method.sweep.fitting import fit_cells
+from tarp_gpu.method.sweep.stack import Stack, priors, t_losses
+from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.sources.arrays import Dense
 
-_COLD = 0.01  # a temper at which no weight underflows
 _PULL = 1e-3  # towards the neutral values
 
 Evidence = tuple[
@@ -43,12 +42,12 @@ def _evidence(name: str, backend_name: str, quick: bool) -> Evidence:
         rows = np.r_[y, 0 * y_new][None, None], weights[None], np.ones(len(weights))
         none, family = np.empty((0, len(weights))), Gaussian(0.02, 0.02)
         problem = Problem(Dense(np.r_[X, X_new]), *rows, none, [splits], family, 100, seed)
-        stack = Stack(problem, 0, (0.1, 0.4), best_only=False)
-        backend.run(lambda: list(fit_stacks(backend, problem, [stack], int)))  # noqa: B023
-        held_out = stack.held_out()
-        rule = stacking.robust(family.losses(held_out), held_out, np.ones(1), _COLD)
-        likelihoods.append(np.log(rule(held_out.weights > 0)) / _COLD)
-        errors = stack.predictions()[0, :, 0, n:] - y_new
+        trait = Trait.of(problem, 0, (0.1, 0.4))
+        cells = backend.run(lambda: next(fit_cells(backend, [trait], False, int)))  # noqa: B023
+        predictions = trait.predictions(cells.fitted())
+        held_out = Stack.of(trait, predictions, cells.grid, best_only=False).held_out
+        likelihoods.append(-n * t_losses(family.losses(held_out), held_out.weights))
+        errors = predictions[0, :, 0, n:] - y_new
         products.append(errors @ errors.T / len(y_new))
         null.append(np.mean((y_new - y.mean()) ** 2))
     return np.array(likelihoods), np.array(products) / np.mean(null) / data.best_peer(name)[0]
@@ -57,8 +56,8 @@ def _evidence(name: str, backend_name: str, quick: bool) -> Evidence:
 def _ratio(logs: np.ndarray, evidence: Evidence) -> float:
     """Error over the best peer's, for the logs of 3 x the temper, the focus and the weights."""
     temper, focus, *weights = np.exp(logs)
-    kinds = tuple(replace(kind, weight=w) for kind, w in zip(cells.KINDS, weights, strict=True))
-    shares = softmax(np.log(cells.priors(kinds, focus)) + temper / 3 * evidence[0], axis=1)
+    grid = [replace(cells, prior_weight=w) for cells, w in zip(GRID, weights, strict=True)]
+    shares = softmax(np.log(priors(grid, focus)) + temper / 3 * evidence[0], axis=1)
     return float(np.einsum("si,sij,sj->s", shares, evidence[1], shares).mean())
 
 
@@ -66,7 +65,7 @@ def _tuned(sets: Sequence[Evidence]) -> np.ndarray:
     def loss(logs: np.ndarray) -> float:
         return sum(np.log(_ratio(logs, each)) for each in sets) + _PULL * logs @ logs
 
-    return minimize(loss, np.zeros(2 + len(cells.KINDS)), method="L-BFGS-B", tol=1e-6).x
+    return minimize(loss, np.zeros(2 + len(GRID)), method="L-BFGS-B", tol=1e-6).x
 
 
 def _rows(backend: str, quick: bool) -> Iterator[list[object]]:

@@ -24,10 +24,11 @@ from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.grid import fit_grid
 from tarp_gpu.method.replicates.settings import Setting
-from tarp_gpu.method.sweep.default import fit_default
+from tarp_gpu.method.sweep.constants import CLASS_DOUBT
+from tarp_gpu.method.sweep.fitting import fit_sweep
 from tarp_gpu.runtime.limits import require_count
 
-_DEFAULT_FOLDS = 5
+_DEFAULT_FOLDS = 5  # as in scikit-learn
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -38,12 +39,13 @@ class Sweep(Predictor):
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
         if self.param_grid is not None:
-            self._own_grid()  # a refusal should not wait for X to be read
+            self._users_grid()  # a refusal should not wait for X to be read
         return super()._study(X, y, **given)
 
-    def _own_grid(self) -> Grid:
+    def _users_grid(self) -> Grid:
         grid = self.param_grid
-        grid = grid if isinstance(grid, ParameterGrid) else ParameterGrid(grid)
+        if not isinstance(grid, ParameterGrid):
+            grid = ParameterGrid(grid)
         count = sum(math.prod(map(len, part.values())) for part in grid.param_grid)
         parameters.require(count > 0, "param_grid", self.param_grid, "at least one setting")
         require_count(count, "cells", "Search a coarser param_grid, and then refine it")
@@ -52,14 +54,18 @@ class Sweep(Predictor):
         return list(grid)
 
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
-        cv, order = (_DEFAULT_FOLDS, seed) if self.cv is None else (self.cv, None)
-        splits = make_folds(study, cv, stratify=is_classifier(self), seed=order)
-        for trait in (t for t, own in enumerate(splits) if not own):
-            n = np.count_nonzero(study.measured(trait))
-            raise ValueError(
-                f"{study.schema.about_trait(trait)}No fold of {n} samples has 2 rows to train on "
-                "and 1 to hold out."
-            )
+        stratify = is_classifier(self)
+        if self.cv is None:
+            splits = make_folds(study, _DEFAULT_FOLDS, stratify=stratify, seed=seed)
+        else:  # without a seed, a number of folds is not shuffled
+            splits = make_folds(study, self.cv, stratify=stratify)
+        for trait, trait_splits in enumerate(splits):
+            if not trait_splits:
+                n = np.count_nonzero(study.measured(trait))
+                raise ValueError(
+                    f"{study.schema.about_trait(trait)}No fold of {n} samples has 2 rows to train "
+                    "on and 1 to hold out."
+                )
         return splits
 
     def _train(
@@ -67,31 +73,40 @@ class Sweep(Predictor):
     ) -> tuple[list[Model], list[Grid]]:
         best_only = parameters.one_of("combine", self.combine, "stack", "best") == "best"
         if self.param_grid is None:
-            swept = fit_default(backend, problem, self._setting(schema).psi, best_only)
-            return [model for model, _ in swept], [list(map(_cell, own)) for _, own in swept]
-        grid = self._own_grid()
+            traits = fit_sweep(backend, problem, self._setting(schema).psi, best_only)
+            grids = [list(map(_as_parameters, trait.nearest_settings)) for trait in traits]
+            return [trait.model for trait in traits], grids
+        grid = self._users_grid()
         settings = [self._setting(schema, **cell) for cell in grid]
         return fit_grid(backend, problem, settings, best_only), [grid] * len(problem.y)
 
     def _attributes(self) -> dict[str, Any]:
-        pairs = zip(self._grids, self._models, strict=True)
-        tables = [_results(grid, -np.asarray(model.cell_losses)) for grid, model in pairs]
-        best = [int(table["mean_test_score"].argmax()) for table in tables]
-        found: dict[str, Any] = {
-            "cv_results_": tables,
-            "best_params_": [table["params"][i] for table, i in zip(tables, best, strict=True)],
-            "best_index_": best,
-            "best_score_": [float(table["mean_test_score"].max()) for table in tables],
-        }
+        by_trait = [
+            _search_attributes(grid, model)
+            for grid, model in zip(self._grids, self._models, strict=True)
+        ]
+        attributes = by_trait[0]
         if self._schema.n_traits:
-            found |= {name: np.array(found[name]) for name in ("best_index_", "best_score_")}
-        else:
-            found = {name: values[0] for name, values in found.items()}
-        weights = self._by_trait(lambda model: model.cell_weights)
-        return super()._attributes() | found | {"weights_": weights}
+            attributes = {name: [trait[name] for trait in by_trait] for name in attributes}
+            for name in ("best_index_", "best_score_", "weights_"):
+                attributes[name] = np.array(attributes[name])
+        return super()._attributes() | attributes
 
 
-def _cell(setting: Setting) -> dict[str, Any]:
+def _search_attributes(grid: Grid, model: Model) -> dict[str, Any]:
+    """One trait's, under `GridSearchCV`'s names."""
+    table = _results(grid, -np.asarray(model.cell_losses))
+    best = int(table["mean_test_score"].argmax())
+    return {
+        "cv_results_": table,
+        "best_params_": grid[best],
+        "best_index_": best,
+        "best_score_": float(table["mean_test_score"][best]),
+        "weights_": model.cell_weights,
+    }
+
+
+def _as_parameters(setting: Setting) -> dict[str, Any]:
     low, high = setting.dimension or ("auto", "auto")
     return {
         "projection": setting.projection,
@@ -104,7 +119,8 @@ def _cell(setting: Setting) -> dict[str, Any]:
 
 def _results(cells: list[dict[str, Any]], scores: np.ndarray) -> dict[str, Any]:
     """A table in the style of `GridSearchCV.cv_results_`, from scores (cells, folds)."""
-    names, mean = sorted({name for cell in cells for name in cell}), scores.mean(axis=1)
+    names = sorted({name for cell in cells for name in cell})
+    mean = scores.mean(axis=1)
     return {
         "params": cells,
         **{f"param_{name}": [cell.get(name) for cell in cells] for name in names},
@@ -152,5 +168,4 @@ class TARPClassifierCV(Sweep, LogisticPredictor):
     """
 
     def _family(self) -> Logistic:
-        # Least-squares scores stop near the labels, so they need a steeper slope to be as sure.
-        return Logistic(doubt=0.25) if self.param_grid is None else Logistic()
+        return Logistic(doubt=CLASS_DOUBT) if self.param_grid is None else Logistic()

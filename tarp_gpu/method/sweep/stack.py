@@ -1,129 +1,87 @@
-"""One trait of the default sweep: its cells' predictions, their weights, and the one model."""
+"""The stack: a weight for each cell, from its prior and its out-of-fold predictions."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from tarp_gpu.method import stacking
-from tarp_gpu.method.model import Linear, Model
 from tarp_gpu.method.predictive import HeldOut, Predictive
-from tarp_gpu.method.problem import Folds, Problem
-from tarp_gpu.method.replicates.settings import Setting
-from tarp_gpu.method.sweep import cells
-from tarp_gpu.method.sweep.links import Link
-from tarp_gpu.method.sweep.paper_cell import paper_cell
-from tarp_gpu.method.sweep.ridge import Targets
-from tarp_gpu.method.sweep.shortlisted import Fits, weighted_cells
-from tarp_gpu.method.sweep.survey import Shortlist, Survey, probes_of
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.trait import Trait
 
-_REPLICATES, _FOLD_REPLICATES, _MOST_DIMENSIONS = 32, 10, 200  # of the "rp" cell
+_TINY = 1e-300  # keeps the log finite when every error is 0
 
 
+@dataclass(frozen=True)
 class Stack:
-    def __init__(
-        self, problem: Problem, number: int, psi: tuple[float, float], best_only: bool
-    ) -> None:
-        assert problem.family is not None
-        self.family, self.best_only, self.seed = problem.family, best_only, problem.seed
-        self.number, self.weights, self.y = number, problem.weights[number], problem.y[number]
-        problem = replace(problem, n_replicates=min(problem.n_replicates, _REPLICATES))
-        counts = [min(problem.n_replicates, _FOLD_REPLICATES)] * len(problem.y)
-        self.folds = folds = Folds.of(problem, range(number, number + 1), counts)
-        self.link, covariates = Link.of(self.family, folds), slice(int(self.family.intercept), None)
-        precision = self.family.fixed_precision(folds)[:, covariates] / self.link.information
-        self.targets = Targets.of(folds.y[0], folds.weights, folds.fixed[0, covariates], precision)
+    held_out: HeldOut  # every cell's predictions
+    rule: stacking.Rule
+    weights: np.ndarray  # (C,): chosen on all the held-out rows
 
-        paper, p = Setting("rp", None, "correlation", None, psi, 1.0), problem.source.shape[1]
-        low, high = (
-            min(int(m[0]), _MOST_DIMENSIONS) for m in paper.dimension_range(folds.sizes, p)
-        )
-        self.paper = replace(paper, delta=paper.deltas(folds.sizes, p)[0], dimension=(low, high))
-        self.fitted: list[np.ndarray] = []  # X's part (F, C, T, n), for the cells so far
+    @classmethod
+    def of(
+        cls,
+        trait: Trait,
+        predictions: np.ndarray,  # (F, C, T, n)
+        grid: Sequence[constants.Cells],
+        best_only: bool,
+    ) -> Stack:
+        held_out = _held_out(trait, predictions)
+        if best_only:
+            rule = stacking.best_cell(trait.family.losses(held_out, calibrated=True), held_out)
+        else:
+            trust = trait.link.trust
+            errors = held_out.cells.mean - trait.link(trait.targets.y[:, held_out.rows])
+            squares = (errors**2).sum(axis=1)
+            rule = posterior_rule(squares, held_out, priors(grid, trust.focus), trust.temper)
+        return cls(held_out, rule, rule(held_out.weights > 0))
 
-    def surveyed(self, survey: Survey, rows: int) -> np.ndarray:
-        """Fit the cells that keep every column, and give the probes for the second pass.
+    def honest(self) -> HeldOut:
+        """The stack's predictions, each with weights that were chosen without its fold."""
+        return stacking.honest_stack(self.rule, self.held_out)
 
-        The other cells cannot change these cells' weights against each other. So one mixture of
-        them, and one vector of p coefficients, is enough.
-        """
-        solutions, fitted = survey.solve(rows, self.targets)
-        self.fitted.append(fitted)
-        held_out = self.held_out()
-        return probes_of(solutions, self._rule(held_out, cells.SURVEYED)(held_out.weights > 0))
 
-    def finished(
-        self, survey: Survey, rows: int, coef: np.ndarray, shortlist: Shortlist
-    ) -> tuple[Model, list[Setting]]:
-        """Fit the screened cells, and stack them with the surveyed ones' `coef` (T, p)."""
-        backend, x = survey.backend, survey.standard(rows, shortlist.union)
-        kinds = weighted_cells(backend, x, shortlist, self.targets)
-        drawing = self.folds, self.paper, self.seed
-        kinds.append(paper_cell(backend, x, shortlist, self.targets, *drawing))
-        self.fitted += [kind.fitted for kind in kinds]
+def priors(grid: Sequence[constants.Cells], focus: float) -> np.ndarray:
+    """(C,): highest where the signal is half of y's variance, and where there is none."""
+    penalties = np.concatenate([cells.penalties for cells in grid])
+    kind_weights = np.concatenate([[cells.prior_weight] * len(cells.penalties) for cells in grid])
+    signal = 1 / (1 + penalties)
+    factors = (4 * signal * (1 - signal)) ** focus + constants.PRIOR_FLOOR
+    factors[penalties == constants.NULL_PENALTY] = constants.NULL_PRIOR
+    return kind_weights * factors
 
-        held_out = self.held_out()
-        rule = self._rule(held_out, cells.KINDS)
-        weights, varies = rule(held_out.weights > 0), survey.weight[rows] > 0
-        first, *shares = np.split(weights, np.cumsum([own.shape[1] for own in self.fitted[:-1]]))
-        coef, q = coef * first.sum(), varies * first.sum()
-        for kind, own in zip(kinds, shares, strict=True):
-            columns = shortlist.union[kind.positions]
-            coef[:, columns] += np.tensordot(own, kind.coef, 1)
-            q[columns] += own.sum() * kind.probabilities * varies[columns]
 
-        settings = self._settings(int(varies.sum()), kinds)
-        model = Model(
-            self._linear(coef, weights, survey.mean[rows], survey.weight[rows]),
-            None,
-            weights,
-            np.minimum(q, 1),
-            float(settings[int(weights.argmax())].deltas(self.folds.sizes[:1], len(q))[0]),
-            stacking.fold_means(self.family.losses(held_out, calibrated=True), held_out),
-            self.family.df(self.targets.size),
-        )
-        return self.family.calibrate(model, stacking.honest_stack(rule, held_out)), settings
+def posterior_rule(
+    squares: np.ndarray, held_out: HeldOut, prior: np.ndarray, temper: float
+) -> stacking.Rule:
+    """Weights in proportion to prior x likelihood^temper, for squared errors (C, h)."""
 
-    def predictions(self) -> np.ndarray:
-        """(F, C, T, n): the linear predictors of the cells so far, for every row."""
-        return self.link(self.targets.predictions(np.concatenate(self.fitted, axis=1)))
+    def rule(used: np.ndarray) -> np.ndarray:
+        losses = t_losses(squares[:, used], held_out.weights[used])
+        return softmax(np.log(prior) - temper * held_out.size(used) * losses)
 
-    def held_out(self) -> HeldOut:
-        pairs = zip(self.predictions(), self.folds.tests, strict=True)
-        mean = np.concatenate([own[..., test] for own, test in pairs], axis=2)
-        unknown = np.zeros((len(mean), mean.shape[2]))
-        cells = Predictive(mean, unknown, unknown)
-        return HeldOut.of(self.folds.tests[1:], self.y, self.weights, cells)
+    return rule
 
-    def _rule(self, held_out: HeldOut, kinds: tuple[cells.Kind, ...]) -> stacking.Rule:
-        if self.best_only:
-            return stacking.best_cell(self.family.losses(held_out, calibrated=True), held_out)
-        errors = held_out.cells.mean - self.link(self.targets.y[:, held_out.rows])
-        priors = cells.priors(kinds, self.link.focus)
-        return stacking.robust((errors**2).sum(axis=1), held_out, priors, self.link.temper)
 
-    def _linear(
-        self, coef: np.ndarray, weights: np.ndarray, mean: np.ndarray, weight: np.ndarray
-    ) -> Linear:
-        """From the stack's coefficients (T, p) for the standardised columns."""
-        fitted = np.tensordot(weights, np.concatenate([own[0] for own in self.fitted]), 1)
-        fixed = np.concatenate(self.targets[:1].fixed_part(fitted[None, None]), axis=3)[0, 0]
-        plain = replace(
-            self.folds.units[0], y_mean=np.zeros(()), y_scale=np.ones(()), intercept=True
-        )
-        kept = np.flatnonzero(weight)
-        linear = Linear.of(coef[:, kept], fixed, kept, mean[kept], weight[kept], plain, len(mean))
-        return linear.rescaled(self.link.slope, self.link.shift[:, 0])
+def t_losses(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(C,): each cell's mean negative log likelihood, under a t law with the cell's own scale."""
+    df = constants.ERROR_DF
+    shares = weights / weights.sum()
+    squares = squares + max(constants.ERROR_FLOOR * squares.max(), _TINY)
+    scale = (squares @ shares)[:, None]
+    for _ in range(constants.ERROR_SCALE_STEPS):
+        scale = (((df + 1) * squares / (df + squares / scale)) @ shares)[:, None]
+    return (np.log(scale[:, 0]) + (df + 1) * np.log1p(squares / scale / df) @ shares) / 2
 
-    def _settings(self, varying: int, fits: Sequence[Fits]) -> list[Setting]:
-        """The single setting that is nearest to each cell."""
-        n, settings = math.ceil(self.targets.size), []
-        kept = [varying] * len(cells.SURVEYED) + [own.probabilities.sum() for own in fits]
-        for kind, count in zip(cells.KINDS[:-1], kept, strict=False):
-            m = math.ceil(n**0.5) if kind is cells.LEADING else n
-            law = "pcr", kind.delta, kind.screening, (m, m), self.paper.psi
-            settings += [Setting(*law, self.link.prior_scale(p, count)) for p in kind.penalties]
-        return [*settings, replace(self.paper, delta=None)]
+
+def _held_out(trait: Trait, predictions: np.ndarray) -> HeldOut:
+    tests = trait.folds.tests
+    by_fold = [of_fold[..., test] for of_fold, test in zip(predictions, tests, strict=True)]
+    mean = np.concatenate(by_fold, axis=2)
+    no_spread = np.zeros((len(mean), mean.shape[2]))  # a cell gives only a mean
+    cells = Predictive(mean=mean, variance=no_spread, spread=no_spread)
+    return HeldOut.of(tests[1:], trait.y, trait.weights, cells)

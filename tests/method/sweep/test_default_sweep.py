@@ -12,11 +12,12 @@ from tarp_gpu import TARPClassifier, TARPClassifierCV, TARPRegressor, TARPRegres
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.method import stacking
-from tarp_gpu.method.sweep import cells
+from tarp_gpu.method.sweep.constants import GRID
 from tests import oracle
 from tests.sources.models import Counted
 
 QUICK = {"n_replicates": 4, "random_state": 0}
+PENALTIES = {cells.kind: cells.penalties for cells in GRID}
 
 
 def posterior_mean(kernel, y, C, train, penalty):
@@ -41,9 +42,9 @@ def test_the_ridge_and_marginal_cells_score_as_the_oracles(small, p, covariates)
         return -np.mean((y - mean)[test] ** 2)
 
     residuals = (y - posterior_mean(np.zeros((50, 50)), y, C, train, 1))[train]
-    scores, ridge = model.cv_results_["split0_test_score"], cells.RIDGE.penalties
+    scores, ridge = model.cv_results_["split0_test_score"], PENALTIES["ridge"]
     assert_allclose(scores[3 : len(ridge)], [score(np.ones(p), each) for each in ridge[3:]], 1e-6)
-    marginal = [score(np.abs(residuals @ X[train]) ** 3, each) for each in cells.MARGINAL.penalties]
+    marginal = [score(np.abs(residuals @ X[train]) ** 3, each) for each in PENALTIES["marginal"]]
     assert_allclose(scores[len(ridge) + 1 :][3 : len(marginal)], marginal[3:], 1e-3)
 
 
@@ -58,7 +59,7 @@ def test_a_ridge_cell_on_all_rows_is_the_oracles_and_its_single_setting(p, monke
     y = X.sum(axis=1) / p**0.5 + 5 * C[:, 0] + rng.normal(size=80)
     model = TARPRegressorCV(combine="best", **QUICK).fit(X[:60], y[:60], covariates=C[:60])
     standard, ages = oracle.standardise(X, X[:60]), oracle.standardise(C, C[:60])
-    penalty = cells.RIDGE.penalties[8]
+    penalty = PENALTIES["ridge"][8]
     expected = posterior_mean(standard @ standard.T / p, y, ages, np.arange(60), penalty)
     assert_allclose(model.predict(X, covariates=C), expected, atol=1e-6)
     single = TARPRegressor(**model.cv_results_["params"][8]).fit(X[:60], y[:60], covariates=C[:60])

@@ -1,0 +1,108 @@
+"""One trait's fitted cells, and the single calibrated model that their stack amounts to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tarp_gpu.method import stacking
+from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.replicates.settings import Setting
+from tarp_gpu.method.sweep.constants import Cells
+from tarp_gpu.method.sweep.kinds.base import DenseKind, ShortlistFits
+from tarp_gpu.method.sweep.stack import Stack
+from tarp_gpu.method.sweep.survey import Standardised
+from tarp_gpu.method.sweep.trait import Trait
+
+
+@dataclass(frozen=True)
+class FittedCells:
+    """Every cell of one trait, on every fold. The dense ones come first."""
+
+    trait: Trait
+    units: Standardised
+    dense_kinds: Sequence[DenseKind]
+    dense_fitted: np.ndarray  # (F, dense cells, T, n)
+    dense_coef: np.ndarray  # (T, p): of the dense cells' own stack, on all rows
+    shortlisted: Sequence[ShortlistFits]
+
+    @property
+    def grid(self) -> list[Cells]:
+        kinds = [*self.dense_kinds, *(fits.kind for fits in self.shortlisted)]
+        return [kind.cells for kind in kinds]
+
+    def fitted(self) -> np.ndarray:
+        """(F, C, T, n): X's part of the fitted values of every row."""
+        parts = [self.dense_fitted, *(fits.fitted for fits in self.shortlisted)]
+        return np.concatenate(parts, axis=1)
+
+
+class SweptTrait(NamedTuple):
+    model: Model
+    nearest_settings: list[Setting]  # for each cell, the single setting that is most like it
+
+
+def assemble(cells: FittedCells, best_only: bool) -> SweptTrait:
+    trait = cells.trait
+    fitted = cells.fitted()
+    stack = Stack.of(trait, trait.predictions(fitted), cells.grid, best_only)
+    coef, inclusion = _averaged_by_column(cells, stack.weights)
+    settings = _nearest_settings(cells)
+    heaviest = settings[int(stack.weights.argmax())]
+    losses = trait.family.losses(stack.held_out, calibrated=True)
+    model = Model(
+        linear=_in_users_units(cells, coef, np.tensordot(stack.weights, fitted[0], 1)),
+        ensemble=None,
+        cell_weights=stack.weights,
+        probabilities=inclusion,
+        delta=float(heaviest.deltas(trait.folds.sizes[:1], len(inclusion))[0]),
+        cell_losses=stacking.fold_means(losses, stack.held_out),
+        df=trait.family.df(trait.size),
+    )
+    return SweptTrait(trait.family.calibrate(model, stack.honest()), settings)
+
+
+def _averaged_by_column(cells: FittedCells, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stack's coefficients (T, p) for the standardised columns, and its inclusion (p,)."""
+    varies = cells.units.varies
+    first_cell = cells.dense_fitted.shape[1]
+    dense_weight = weights[:first_cell].sum()
+    coef = cells.dense_coef * dense_weight
+    inclusion = varies * dense_weight
+    for fits in cells.shortlisted:
+        kind_weights = weights[first_cell : first_cell + len(fits.coef)]
+        first_cell += len(fits.coef)
+        coef[:, fits.columns] += np.tensordot(kind_weights, fits.coef, 1)
+        inclusion[fits.columns] += kind_weights.sum() * fits.inclusion * varies[fits.columns]
+    return coef, np.minimum(inclusion, 1)  # rounding could pass 1
+
+
+def _in_users_units(cells: FittedCells, coef: np.ndarray, fitted: np.ndarray) -> Linear:
+    """From the stack's coefficients (T, p), and X's part (T, n) of its fitted values."""
+    trait = cells.trait
+    means, slopes = trait.targets[:1].fixed_part(fitted[None, None])
+    # The covariates' units alone, because the link has y's.
+    units = replace(trait.folds.units[0], y_mean=np.zeros(()), y_scale=np.ones(()), intercept=True)
+    varying = np.flatnonzero(cells.units.varies)
+    scores = Linear.of(
+        coef=coef[:, varying],
+        fixed_coef=np.concatenate([means[0, 0], slopes[0, 0]], axis=1),
+        columns=varying,
+        mean=cells.units.mean[varying],
+        weight=cells.units.inverse_sd[varying],
+        units=units,
+        p=coef.shape[1],
+    )
+    return scores.rescaled(trait.link.slope, trait.link.shift[:, 0])
+
+
+def _nearest_settings(cells: FittedCells) -> list[Setting]:
+    settings = []
+    for kind in cells.dense_kinds:
+        settings += kind.nearest_settings(cells.trait, int(cells.units.varies.sum()))
+    for fits in cells.shortlisted:
+        settings += fits.kind.nearest_settings(cells.trait, fits.inclusion.sum())
+    return settings

@@ -1,0 +1,115 @@
+"""Every number that shapes the default sweep's answer, with its reason.
+
+The penalties, the prior weights, the tempers and the rounds were tuned on real and simulated data.
+`python -m bench priors` measures how much of the accuracy comes from that tuning.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+# The cells
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells of one kind. They differ only in their penalty, a ratio of noise to signal."""
+
+    kind: str  # the name of its file in kinds/
+    penalties: tuple[float, ...]
+    prior_weight: float  # of each cell in the stack, before its penalty is considered
+
+
+NULL_PENALTY = 1e6  # so large that only the mean and the covariates are left
+
+GRID = (
+    # Spectra have almost no noise, so the kinds that suit them need very small penalties.
+    Cells("ridge", (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
+    # One cell competes with the others' many, so it has the weight of several.
+    Cells("leading", penalties=(1,), prior_weight=5),
+    Cells("marginal", (1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
+    Cells("joint", penalties=(0.01, 0.03, 0.1, 1, 3), prior_weight=1),
+    # The last two vary most from fold to fold, so they need more evidence to win.
+    Cells("sparse", penalties=(1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
+    Cells("paper", penalties=(1,), prior_weight=0.1),
+)
+
+# Shortlists
+
+# Columns are ranked by their coefficients in two of these cells. With all but infinite shrinkage,
+# those are the covariances with y. With a little, they allow for the other columns, as in HOLP.
+RANKING_KIND = "ridge"
+MARGINAL_RANKING_PENALTY = NULL_PENALTY
+JOINT_RANKING_PENALTY = 0.01
+
+# A list should be several times n, so that screening errs on the side of keeping a column. The
+# bounds keep it long for few rows, and keep its Gram matrix affordable for many.
+SHORTLIST_COLUMNS_PER_ROW = 3
+SHORTEST_SHORTLIST = 4000
+LONGEST_SHORTLIST = 8000
+
+# The weighted kinds
+
+MARGINAL_POWER = 3  # in the role of the paper's delta, whose default is 3 at p = 150 n
+
+
+@dataclass(frozen=True)
+class Round:
+    """One ridge fit, whose coefficients' sizes give the next one's prior variances."""
+
+    penalty: float  # times sqrt(n), which is how the lasso's penalty grows
+    power: float  # of the sizes: 1 heads for the lasso, and a higher one past it
+
+
+JOINT_ROUNDS = (Round(penalty=1.0, power=1.0),) * 2  # too few to drop a correlated group
+SPARSE_ROUNDS = (
+    *(Round(penalty=0.025, power=1.0),) * 5,  # find the lasso's columns
+    *(Round(penalty=0.07, power=1.5),) * 4,  # then undo its shrinkage of the large effects
+)
+# Each round halves its list, to halve its cost. It stops at this many columns, or at n / 2, which
+# is more effects than n rows can find.
+FEWEST_REWEIGHTED_COLUMNS = 64
+
+# The paper's kind. It seldom has much weight, so its cost is capped.
+
+PAPER_REPLICATES = 32  # one word of inclusion bits
+PAPER_FOLD_REPLICATES = 10
+PAPER_LARGEST_DIMENSION = 200
+
+# The solver
+
+# Of a matrix's trace: with any less on its diagonal, rounding could make it indefinite.
+LEAST_PENALTY = 1e-11
+
+# The stack
+
+
+@dataclass(frozen=True)
+class Trust:
+    """How the stack balances its prior against the held-out errors."""
+
+    temper: float  # the power of the likelihood: below 1, as the errors are noisy and correlated
+    focus: float  # how strongly the prior prefers the penalties near 1
+
+
+TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=3.0)
+# Squared error says less about classes, and their calibration mends a wrong penalty's scale.
+TRUST_FOR_CLASSES = Trust(temper=0.05, focus=0.5)
+
+# Most data are about half signal, or else have none. The factor at half signal is 1.
+NULL_PRIOR = 12.0
+PRIOR_FLOOR = 0.02  # where there is little noise the evidence is overwhelming, so this is enough
+
+ERROR_DF = 4  # of the errors' t law, whose tails are heavy enough that no wild row decides
+ERROR_SCALE_STEPS = 8  # of EM for its scale: a fixed number, so that every cell gets the same
+# Of the largest squared error. It is added to all, so that rounding cannot rank exact fits.
+ERROR_FLOOR = 1e-24
+
+# Classes, which are fitted by least squares on their indicators
+
+LOG_ODDS_PER_PROBABILITY = 4.0  # the slope of the logit at 1/2
+# A row's information about its log odds. It is at most 1/4, and far less where X nearly separates.
+CLASS_INFORMATION = 1 / 16
+# Wrong labels that the calibration allows each class. Least-squares scores stop near the labels,
+# so they need a steeper slope than logistic fits to be as sure, and get half of their allowance.
+CLASS_DOUBT = 0.25

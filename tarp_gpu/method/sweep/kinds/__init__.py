@@ -1,0 +1,4 @@
+"""The kinds of cell, one to a file. `base.py` has the three contracts that a kind may meet.
+
+To add one, write a file here that sets `KIND` to its class, and give it a row in `constants.GRID`.
+"""

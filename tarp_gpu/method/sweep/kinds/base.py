@@ -1,0 +1,110 @@
+"""What a kind of cell must say. It subclasses one of three, by where its columns come from."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from importlib import import_module
+from typing import ClassVar
+
+import numpy as np
+
+from tarp_gpu.backends.base import Backend
+from tarp_gpu.method.replicates.settings import Setting
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.regressions import FoldBatch
+from tarp_gpu.method.sweep.shortlists import Shortlists
+from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.method.sweep.weighted_columns import FoldLists, WeightedColumns
+from tarp_gpu.sources.base import Array
+
+
+@dataclass(frozen=True)
+class Kind:
+    cells: constants.Cells
+
+    # Of the single setting that is most like this kind, which `cv_results_` names.
+    nearest_screening: ClassVar[str] = "correlation"
+    nearest_delta: ClassVar[float | None] = 0
+
+    def nearest_dimension(self, n: int) -> int:
+        """Ridge regression is "pcr" with every component."""
+        return n
+
+    def nearest_settings(self, trait: Trait, kept_columns: float) -> list[Setting]:
+        """For each cell, given about how many columns the kind keeps."""
+        dimension = self.nearest_dimension(math.ceil(trait.size))
+        return [
+            Setting(
+                projection="pcr",
+                delta=self.nearest_delta,
+                screening=self.nearest_screening,
+                dimension=(dimension, dimension),
+                psi=trait.psi,
+                prior_scale=trait.link.prior_scale(penalty, kept_columns),
+            )
+            for penalty in self.cells.penalties
+        ]
+
+
+class DenseKind(Kind, ABC):
+    """Uses every column, through X's Gram matrix. `dense.py` fits it."""
+
+    @abstractmethod
+    def prior(self, folds: FoldBatch, grams: Array) -> Array:
+        """The prior covariance (B, k, k), as a multiple of ridge regression's. None is 1.
+
+        `grams` (B, k, k) are each fold's products between its rows, or between its columns if those
+        are fewer. Both have the same eigenvalues, so the prior must be a function of those.
+        """
+
+
+class WeightedKind(Kind, ABC):
+    """Gives each column of a fold's shortlist a prior variance. `weighted.py` fits it."""
+
+    @abstractmethod
+    def prior(self, lists: FoldLists) -> WeightedColumns:
+        """Start from `lists.marginal` or `lists.joint`. Only the variances' ratios matter."""
+
+
+@dataclass(frozen=True)
+class ShortlistFits:
+    """The C cells of a kind that uses shortlisted columns."""
+
+    kind: Kind
+    fitted: np.ndarray  # (F, C, T, n): X's part of the fitted values of every row
+    # These are of the fit on all rows.
+    columns: np.ndarray  # (k,): in X
+    coef: np.ndarray  # (C, T, k): for the standardised columns
+    inclusion: np.ndarray  # (k,): from 0 to 1, for `inclusion_probabilities_`
+
+
+class SelfFittingKind(Kind, ABC):
+    """Uses the shortlists, but is not one ridge regression on their columns."""
+
+    @abstractmethod
+    def fit(
+        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Array
+    ) -> ShortlistFits:
+        """x (K, n) holds the standardised columns that are on any list."""
+
+
+@dataclass(frozen=True)
+class Kinds:
+    """The kinds of a sweep. Its cells are in this order."""
+
+    dense: list[DenseKind]
+    weighted: list[WeightedKind]
+    self_fitting: list[SelfFittingKind]
+
+    @classmethod
+    def of_grid(cls) -> Kinds:
+        kinds = [
+            import_module(f"{__package__}.{cells.kind}").KIND(cells) for cells in constants.GRID
+        ]
+        return cls(
+            dense=[kind for kind in kinds if isinstance(kind, DenseKind)],
+            weighted=[kind for kind in kinds if isinstance(kind, WeightedKind)],
+            self_fitting=[kind for kind in kinds if isinstance(kind, SelfFittingKind)],
+        )

@@ -1,0 +1,143 @@
+"""The paper's own "rp" replicates, drawn from each fold's marginal shortlist."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tarp_gpu.backends import stream
+from tarp_gpu.backends.base import Backend, Replicates, Tile, unpack
+from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.problem import Folds
+from tarp_gpu.method.replicates.projection import replicates_of
+from tarp_gpu.method.replicates.settings import Setting
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.kinds.base import SelfFittingKind, ShortlistFits
+from tarp_gpu.method.sweep.regressions import FoldBatch, Regressions
+from tarp_gpu.method.sweep.shortlists import Shortlists
+from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.runtime.budget import waves
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Array
+
+
+class Paper(SelfFittingKind):
+    def nearest_settings(self, trait: Trait, kept_columns: float) -> list[Setting]:
+        return [self._setting(trait)]
+
+    def fit(
+        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Array
+    ) -> ShortlistFits:
+        width, n = x.shape
+        responses = len(trait.y)
+        seed = trait.problem.seed
+        setting = self._setting(trait)
+        folds = _with_replicates(trait)
+
+        delta = setting.deltas(folds.sizes, trait.problem.source.shape[1])[0]
+        q = shortlists.marginal.tapered(delta)
+        host_bits = _draw(shortlists, q, folds, seed)
+        replicates = replicates_of(folds, range(len(folds)), [setting], False, seed, width)
+        replicates = replace(replicates, sizes=unpack(np, host_bits, replicates.slots).sum(axis=1))
+        bits = backend.asarray(host_bits)
+        # x is standardised already, in the same units for every fold.
+        mean, weight = backend.asarray(np.stack([np.zeros((1, width)), np.ones((1, width))]))
+        tile = Tile(x, gaps=False, columns=shortlists.columns, mean=mean, weight=weight)
+
+        fitted = np.zeros((len(folds), responses, n))
+        coef = np.zeros((1, responses, width))
+        for batches in waves(backend, replicates, replicates.order, n, responses):
+            with stage("project"):
+                in_one_unit = [replace(batch, folds=0 * batch.folds) for batch in batches]
+                features = backend.project(tile, bits, in_one_unit)
+            with stage("solve"):
+                solve = partial(self._solve, backend, trait)
+                solved = backend.map(solve, zip(batches, features, strict=True))
+                thetas, wave_fitted = zip(*solved, strict=True)
+            wave_coef = _back_project(backend, tile, bits, batches, thetas)
+            wave_fitted, wave_coef = to_host(backend, (wave_fitted, wave_coef))
+            coef += wave_coef
+            for batch, values in zip(batches, wave_fitted, strict=True):
+                np.add.at(fitted, batch.folds, values)
+
+        counts = folds.n_replicates[:, None, None, None]
+        return ShortlistFits(
+            kind=self,
+            fitted=fitted[:, None] / counts,
+            columns=shortlists.marginal.columns[0],
+            coef=coef[..., shortlists.marginal.positions[0]] / counts[0],
+            inclusion=q[0],
+        )
+
+    def _setting(self, trait: Trait) -> Setting:
+        """The paper's defaults for all rows, which every fold uses, with m capped."""
+        (penalty,) = self.cells.penalties
+        defaults = Setting(
+            projection="rp",
+            delta=None,
+            screening="correlation",
+            dimension=None,
+            psi=trait.psi,
+            prior_scale=penalty**-0.5,
+        )
+        lowest, highest = defaults.dimension_range(trait.folds.sizes, trait.problem.source.shape[1])
+        cap = constants.PAPER_LARGEST_DIMENSION
+        return replace(defaults, dimension=(min(int(lowest[0]), cap), min(int(highest[0]), cap)))
+
+    def _solve(
+        self, backend: Backend, trait: Trait, projected: tuple[Replicates, Array]
+    ) -> tuple[Array, Array]:
+        """Each replicate's theta (B, T, M) and fitted values (B, T, n)."""
+        batch, z = projected
+        regressions = Regressions(FoldBatch(backend, trait.targets[batch.folds]), z)
+        # Each of m features sums the kept columns, with a variance of about 1 for each.
+        total_variance = (batch.sizes * batch.dims)[:, None]
+        theta = regressions.coefficients(self.cells.penalties, total_variance=total_variance)
+        return theta, theta @ z
+
+
+def _with_replicates(trait: Trait) -> Folds:
+    """The trait's folds, with this kind's number of replicates in each."""
+    wanted = trait.problem.n_replicates
+    counts = np.full(len(trait.folds), min(wanted, constants.PAPER_FOLD_REPLICATES))
+    counts[0] = min(wanted, constants.PAPER_REPLICATES)
+    return replace(trait.folds, n_replicates=counts)
+
+
+def _draw(shortlists: Shortlists, q: np.ndarray, folds: Folds, seed: int) -> np.ndarray:
+    """The inclusion bits. The lists are short, and already on the host."""
+    shortlist = shortlists.marginal
+    first_words = folds.first_slots // stream.GROUP
+    bits = np.zeros((first_words[-1], len(shortlists.columns)), dtype=np.uint32)
+    for fold, count in enumerate(folds.n_replicates.tolist()):
+        keys = stream.keys(seed, stream.Purpose.SCREEN, stream.groups(count))
+        drawn = stream.inclusion_bits(keys, shortlist.columns[fold], q[fold], count)
+        bits[first_words[fold] : first_words[fold + 1], shortlist.positions[fold]] = drawn
+    return bits
+
+
+def _back_project(
+    backend: Backend,
+    tile: Tile,
+    bits: Array,
+    batches: Sequence[Replicates],
+    thetas: Sequence[Array],
+) -> Array:
+    """(1, T, K): the sum of R' theta over the replicates that have all rows, which come first."""
+    on_all_rows = []
+    their_thetas = []
+    for batch, theta in zip(batches, thetas, strict=True):
+        count = np.count_nonzero(batch.folds == 0)
+        if count:
+            on_all_rows.append(batch[:count])
+            their_thetas.append(theta[:count])
+    if not on_all_rows:
+        return 0.0
+    with stage("back_project"):
+        return backend.back_project(tile.columns, bits, on_all_rows, their_thetas, 1)
+
+
+KIND = Paper

@@ -1,0 +1,134 @@
+"""The second pass over X: the dense cells' coefficients, and the shortlists that they rank.
+
+A dense cell's solution is a vector over the rows, and X' times it gives its p coefficients. This
+pass does all those products at once. It keeps one mixture's coefficients, and of the rest only the
+largest. A tall X needs no pass, as its solutions are the coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from tarp_gpu.backends.base import Backend, Tile
+from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.replicates.settings import group_by
+from tarp_gpu.method.sweep.shortlists import Shortlists, largest
+from tarp_gpu.method.sweep.survey import Survey, blocks
+from tarp_gpu.runtime.memory.sweep import screened_columns_at_once
+from tarp_gpu.runtime.shards import Results, merge
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Array, split
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """The solutions that one trait needs as coefficients."""
+
+    # (1 + 2 F, T, n, or p if X is tall): the mixture on all rows, then the solution that ranks each
+    # fold's marginal list, then those for the joint lists.
+    solutions: np.ndarray
+    row_set: int
+    shortlist_length: int
+
+    @classmethod
+    def of(
+        cls,
+        mixture: np.ndarray,
+        marginal: np.ndarray,
+        joint: np.ndarray,
+        row_set: int,
+        shortlist_length: int,
+    ) -> Probes:
+        return cls(np.concatenate([mixture[None], marginal, joint]), row_set, shortlist_length)
+
+
+class Screened(NamedTuple):
+    mixture_coef: np.ndarray  # (T, p)
+    shortlists: Shortlists
+
+
+class _Summary(NamedTuple):
+    """What one trait keeps of some columns. Those of other columns join along the last axis."""
+
+    mixture_coef: np.ndarray  # (T, columns)
+    candidates: np.ndarray  # (2, F, k): the columns that its shortlists could need
+    utilities: np.ndarray  # (2, F, k): theirs
+
+    @classmethod
+    def of(cls, coefficients: np.ndarray, columns: np.ndarray) -> _Summary:
+        """From the probes' coefficients (1 + 2 F, T, columns)."""
+        utilities = np.linalg.norm(coefficients[1:], axis=1).reshape(2, -1, len(columns))
+        return cls(coefficients[0].copy(), columns[None, None], utilities)
+
+    def shortened(self, length: int) -> _Summary:
+        """One more than a list's length is kept, as the first that is left out sets its taper."""
+        places = largest(self.utilities, length + 1).places
+        return self._replace(
+            candidates=np.take_along_axis(self.candidates, places, -1),
+            utilities=np.take_along_axis(self.utilities, places, -1),
+        )
+
+    def joined(self, later: _Summary) -> _Summary:
+        return _Summary(*(np.concatenate(pair, axis=-1) for pair in zip(self, later, strict=True)))
+
+
+def screen(survey: Survey, probes: Sequence[Probes]) -> list[Screened]:
+    """For each trait."""
+    if survey.is_tall:
+        summaries = [
+            _Summary.of(trait.solutions, survey.x.indices).shortened(trait.shortlist_length)
+            for trait in probes
+        ]
+    else:
+        with stage("screen"):
+            arrays = survey.x.reduce(partial(_screen_tile, probes)).per_column
+        arrays = to_host(survey.backend, arrays)
+        summaries = [_Summary(*arrays[span]) for span in split(len(arrays), len(_Summary._fields))]
+
+    screened = []
+    for summary, trait in zip(summaries, probes, strict=True):
+        shortlists = Shortlists.of(summary.candidates, summary.utilities, trait.shortlist_length)
+        screened.append(Screened(summary.mixture_coef, shortlists))
+    return screened
+
+
+def _screen_tile(probes: Sequence[Probes], backend: Backend, tile: Tile) -> Results:
+    """Many classes, folds or traits have more products than X has values, so it goes in runs."""
+    n = tile.values.shape[1]
+    vectors = [backend.asarray(trait.solutions.reshape(-1, n)) for trait in probes]
+    longest_list = max(trait.shortlist_length for trait in probes)
+    width = max(longest_list, screened_columns_at_once(backend.budget, sum(map(len, vectors))))
+
+    summaries: dict[Probes, _Summary] = {}
+    for run in split(len(tile.columns), width):
+        products = _products(backend, tile[run], probes, vectors)
+        for trait, coefficients in zip(probes, products, strict=True):
+            by_probe = coefficients.reshape(*trait.solutions.shape[:2], -1)
+            summary = _Summary.of(by_probe, tile.columns[run]).shortened(trait.shortlist_length)
+            if trait in summaries:
+                summary = summaries[trait].joined(summary).shortened(trait.shortlist_length)
+            summaries[trait] = summary
+    return Results(sums=[], per_column=list(chain.from_iterable(summaries.values())))
+
+
+def _products(
+    backend: Backend, tile: Tile, probes: Sequence[Probes], vectors: Sequence[Array]
+) -> list[np.ndarray]:
+    """Each trait's vectors times the standardised columns, on the host."""
+
+    def of_block(span: slice) -> Results:
+        products: list[Array] = [None] * len(probes)
+        for traits in group_by(range(len(probes)), lambda trait: probes[trait].row_set):
+            block = backend.standardise(tile[span], probes[traits[0]].row_set).T
+            for trait in traits:
+                products[trait] = vectors[trait] @ block
+        return Results(sums=[], per_column=products)
+
+    merged = merge(backend.xp, backend.map(of_block, blocks(backend, tile)))
+    return backend.download(merged.per_column)

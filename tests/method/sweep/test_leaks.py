@@ -1,0 +1,63 @@
+"""A fold's own y must have no say in any cell's predictions for that fold."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import KFold
+
+from tarp_gpu import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu.method.sweep import fitting
+
+SHAPES = {"tall": (60, 9), "wide": (36, 150), "shortlisted": (24, 4300)}
+
+
+@pytest.fixture
+def cell_predictions(monkeypatch):
+    """Fits a model, and gives (folds, cells, responses, rows): in y's units, or the indicators'."""
+    assemble = fitting.assemble
+    seen = []
+
+    def spy(cells, *arguments):
+        trait = cells.trait
+        scores = trait.targets.predictions(cells.fitted())
+        seen.append(scores if trait.link.is_for_classes else trait.link(scores))
+        return assemble(cells, *arguments)
+
+    def fit(model, X, y, **arguments):
+        model.fit(X, y, **arguments)
+        return seen.pop()[1:]
+
+    monkeypatch.setattr(fitting, "assemble", spy)
+    return fit
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("classes", [0, 2, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_changing_a_folds_y_leaves_its_predictions(cell_predictions, shape, classes, seed):
+    rng = np.random.default_rng(seed)
+    n, p = SHAPES[shape]
+    X = rng.normal(size=(n, p))
+    y = X[:, :3].sum(axis=1) + rng.normal(size=n)
+    splits = list(KFold(3, shuffle=True, random_state=seed).split(X))
+    fold = rng.integers(3)
+    held_out = splits[fold][1]
+    if classes:
+        y = y.argsort().argsort() * classes // n
+        changed = y.copy()
+        changed[held_out] = (y[held_out] + 1) % classes
+    else:
+        changed = y.copy()
+        changed[held_out] = 40 * X[held_out, -1] + 100
+    extras = {}
+    if seed:
+        extras = {"sample_weight": rng.integers(1, 4, n), "covariates": rng.normal(size=(n, 1))}
+    kind = TARPClassifierCV if classes else TARPRegressorCV
+    model = kind(cv=splits, n_replicates=3, random_state=seed)
+
+    before = cell_predictions(model, X, y, **extras)
+    after = cell_predictions(model, X, changed, **extras)
+
+    assert_allclose(after[fold][..., held_out], before[fold][..., held_out], atol=1e-6 * y.std())
+    other_fold = (fold + 1) % 3
+    assert np.abs(after[other_fold] - before[other_fold]).max(axis=(1, 2)).min() > 1e-3
