@@ -45,13 +45,16 @@ def test_changing_a_folds_y_leaves_its_predictions(cell_predictions, shape, clas
     if classes:
         y = y.argsort().argsort() * classes // n
         changed = y.copy()
-        changed[held_out] = (y[held_out] + 1) % classes
+        # The classes' total sizes are kept, as they decide for all folds whether events are few.
+        changed[held_out] = np.roll(y[held_out], 1)
     else:
         changed = y.copy()
         changed[held_out] = 40 * X[held_out, -1] + 100
     extras = {}
     if seed:
-        extras = {"sample_weight": rng.integers(1, 4, n), "covariates": rng.normal(size=(n, 1))}
+        weights = rng.integers(1, 4, n)
+        weights[held_out] = 2
+        extras = {"sample_weight": weights, "covariates": rng.normal(size=(n, 1))}
     kind = TARPClassifierCV if classes else TARPRegressorCV
     model = kind(cv=splits, n_replicates=3, random_state=seed)
 
