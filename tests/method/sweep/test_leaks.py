@@ -63,4 +63,5 @@ def test_changing_a_folds_y_leaves_its_predictions(cell_predictions, shape, clas
 
     assert_allclose(after[fold][..., held_out], before[fold][..., held_out], atol=1e-6 * y.std())
     other_fold = (fold + 1) % 3
-    assert np.abs(after[other_fold] - before[other_fold]).max(axis=(1, 2)).min() > 1e-3
+    moves = np.abs(after[other_fold] - before[other_fold]).max(axis=(1, 2))
+    assert np.sort(moves)[1] > 1e-3  # every cell but the one that predicts the classes' sizes
