@@ -1,7 +1,4 @@
-"""Step 4: average the replicates' predictive distributions. This is done on the host.
-
-`collecting.py` sums these moments over a fit's batches, and `prediction.py` does so for new rows.
-"""
+"""Predictions with their spreads, for new rows and for held-out ones."""
 
 from __future__ import annotations
 
@@ -9,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from tarp_gpu.method.standardising import Units
 
 
 @dataclass(frozen=True)
@@ -20,13 +15,6 @@ class Predictive:
     mean: np.ndarray  # (C, T, n)
     variance: np.ndarray  # (C, n): the mean of the replicates' variances + that of their means
     spread: np.ndarray  # (C, n): the mean of their standard deviations
-
-    @classmethod
-    def of(cls, moments: np.ndarray, units: Units) -> Predictive:
-        """From the replicates' average `moments`, in standard units."""
-        mean, second, spread = moments[:, :-2], moments[:, -2], moments[:, -1]
-        variance, scale = np.maximum(second - (mean * mean).sum(axis=1), 0.0), units.y_scale
-        return cls(mean * scale + units.y_mean, variance * scale**2, spread * scale)
 
     @classmethod
     def joined(cls, pieces: Sequence[Predictive]) -> Predictive:
@@ -68,9 +56,3 @@ class HeldOut:
 
     def average(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.weights))
-
-
-def moments(locations: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """(B, C, T + 2, n): what is averaged. The T locations, the second moment, and the sd."""
-    second = variances + (locations * locations).sum(axis=2)
-    return np.concatenate([locations, second[:, :, None], np.sqrt(variances)[:, :, None]], axis=2)

@@ -9,10 +9,10 @@ import numpy as np
 from tarp_gpu.backends import open_backend, stream
 from tarp_gpu.backends.base import Options, Replicates
 from tarp_gpu.backends.cpu.draws import count_columns
-from tarp_gpu.method.families import Posterior
-from tarp_gpu.method.families.gaussian import GaussianPosterior
-from tarp_gpu.method.families.laplace import LaplacePosterior
-from tarp_gpu.method.model import Batch, Ensemble, TrainingRows
+from tarp_gpu.method.replicates.conjugate import GaussianPosterior
+from tarp_gpu.method.replicates.ensemble import Batch, Ensemble, TrainingRows
+from tarp_gpu.method.replicates.laplace import LaplacePosterior
+from tarp_gpu.method.replicates.posterior import Posterior
 from tarp_gpu.method.replicates.projection import PROJECTIONS
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.sources.arrays import Dense

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from tarp_gpu.method.families.laplace import ExponentialFamily
+from tarp_gpu.method.families.exponential import ExponentialFamily
 from tarp_gpu.method.families.platt import platt
+from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import HeldOut
-from tarp_gpu.method.problem import Folds
 from tarp_gpu.sources.base import Array
 
 _SLACK = 30.0  # log odds beside X can be several times those of a covariate alone

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import kl_div
 
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.families.laplace import ExponentialFamily
+from tarp_gpu.method.families.exponential import ExponentialFamily
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.sources.base import Array

@@ -12,9 +12,12 @@ import numpy as np
 from tarp_gpu.backends.base import Replicates
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.backends.stream import GROUP
-from tarp_gpu.method.model import Batch, Ensemble, Linear, Model
-from tarp_gpu.method.predictive import HeldOut, Predictive, moments
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.predictive import HeldOut, Predictive
+from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.replicates import averaging
+from tarp_gpu.method.replicates.ensemble import Batch, Ensemble
 from tarp_gpu.method.replicates.posterior import solve
 from tarp_gpu.method.replicates.projection import Projected, project
 from tarp_gpu.method.replicates.screening import Screen
@@ -66,7 +69,7 @@ class Collector:
         if not tests:
             return None
         pieces = [
-            Predictive.of(self.averages[fold, :, :, : len(test)], self.folds.units[fold])
+            averaging.mixture(self.averages[fold, :, :, : len(test)], self.folds.units[fold])
             for fold, test in zip(own, tests, strict=True)
         ]
         y, weights = self.problem.y[number], self.problem.weights[number]
@@ -121,7 +124,7 @@ class Collector:
                 theta = backend.xp.zeros((*term.shape[:2], design.shape[1]))
             theta[:, :, : term.shape[2]] += term
         if not self.keeps_factors:
-            posteriors = [replace(each, factor=None) for each in posteriors]  # type: ignore[type-var]
+            posteriors = [posterior.without_factor() for posterior in posteriors]
         copies, basis = (
             int(self._copies(projected, batch)[0]),
             None if basis is None else basis[own],
@@ -160,7 +163,10 @@ class Collector:
                 span = slice(*np.searchsorted(part.replicates.folds, [trait, trait + 1]))
                 self.batches[trait].append((projected.cells[0], _take(part, span)))
         for owners, shares, cells, locations, variances in (f for own in forecasts for f in own):
-            terms, labels = moments(locations, variances), np.unique(owners)
+            terms, labels = (
+                averaging.moments(averaging.Forecast(locations, variances)),
+                np.unique(owners),
+            )
             sums = ((owners == labels[:, None]) * shares) @ terms.reshape(len(terms), -1)
             self.averages[labels[:, None], cells] += sums.reshape(-1, *terms.shape[1:])
 

@@ -10,7 +10,8 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, ScanRequest
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.problem import Problem, no_variation
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.standardising import centred, mean_and_scale, reciprocal
 from tarp_gpu.runtime.finite import raise_not_finite
@@ -42,11 +43,6 @@ def scan(
         for t in np.flatnonzero(peaks[span][: len(folds.traits)] < 0)[:1]:
             raise no_variation(problem, folds.traits[t])
     return [(correlation[span], peaks[span], candidates[span]) for span in spans]
-
-
-def no_variation(problem: Problem, trait: int) -> ValueError:
-    shape, which = problem.source.shape, f" where trait {trait} is measured" * (len(problem.y) > 1)
-    return ValueError(f"No column of X varies: X has shape {shape} and equal rows{which}.")
 
 
 def scan_request(

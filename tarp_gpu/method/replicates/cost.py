@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.replicates.settings import Setting, group_by
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.limits import require_memory
 
 _REPLICATE_BYTES = 400  # of bookkeeping

@@ -14,12 +14,14 @@ import numpy as np
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.calibration import fold_replicates
-from tarp_gpu.method.model import Model, TrainingRows
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import HeldOut
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates import cost
 from tarp_gpu.method.replicates.collecting import Collector
 from tarp_gpu.method.replicates.correlation import scan
+from tarp_gpu.method.replicates.ensemble import Ensemble, TrainingRows
 from tarp_gpu.method.replicates.screening import Screen, screen
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.budget import trait_passes
@@ -34,8 +36,30 @@ Fitted = list[tuple[Model, HeldOut | None]]  # for each trait
 
 def fit(backend: Backend, problem: Problem, setting: Setting) -> list[Model]:
     """A model for each trait, calibrated if the problem has splits."""
-    fitted, family = fit_cells(backend, problem, [setting]), problem.family
-    return [family.calibrate(*each) if family else each[0] for each in fitted]
+    models = []
+    for model, held_out in fit_cells(backend, problem, [setting]):
+        if problem.family is not None and held_out is not None:
+            model = problem.family.calibrate(model, held_out)
+            model = _allow_for_shrinking_sd(model, held_out)
+        models.append(model)
+    return models
+
+
+def _allow_for_shrinking_sd(model: Model[Ensemble], held_out: HeldOut) -> Model[Ensemble]:
+    """Raise a Gaussian "pcr" model's scores, if its sd is below its folds' for no gain in accuracy.
+
+    With almost no noise, the sd is far above the real errors: it is the prior's rate over sqrt(n).
+    The scores' mean square is then near 0. From 1/2 upwards they are left as they are.
+    """
+    assert model.ensemble is not None
+    is_pcr = model.ensemble.batches[0].basis is not None
+    if not is_pcr or model.df is None or model.scores is None:
+        return model
+    n_folds = held_out.fold.max() + 1
+    fold_df = max(model.df - held_out.weights.sum() / n_folds, 1)
+    power = max(0.0, 0.5 - model.scores.mean_square())
+    values = model.scores.values * (model.df / fold_df) ** power
+    return replace(model, scores=replace(model.scores, values=values))
 
 
 def fit_cells(
@@ -54,7 +78,7 @@ def fit_cells(
     fitted: Fitted = []
     most_folds = 1 + max(map(len, problem.splits))
     for spans in trait_passes(backend, problem.source, len(problem.y), most_folds):
-        runs = [Folds.of(problem, range(span.start, span.stop), counts) for span in spans]
+        runs = [problem.folds(range(span.start, span.stop), counts) for span in spans]
         scanned = zip(runs, scan(backend, placed, runs, settings), strict=True)
         kept, screens = zip(
             *(screen(backend, placed, f, settings, s) for f, s in scanned), strict=True

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Tile
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.correlation import orthonormal_rows
 from tarp_gpu.runtime.limits import require_memory
 from tarp_gpu.runtime.shards import Results, merge

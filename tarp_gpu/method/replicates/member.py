@@ -8,10 +8,13 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from tarp_gpu.backends.base import Backend, unpack
-from tarp_gpu.method.families import Family
-from tarp_gpu.method.families.gaussian import GaussianPosterior
-from tarp_gpu.method.families.laplace import ExponentialFamily, LaplacePosterior
-from tarp_gpu.method.model import Batch, Model
+from tarp_gpu.method.families.exponential import ExponentialFamily
+from tarp_gpu.method.family import Family
+from tarp_gpu.method.model import Model
+from tarp_gpu.method.replicates.conjugate import GaussianPosterior
+from tarp_gpu.method.replicates.ensemble import Batch
+from tarp_gpu.method.replicates.laplace import LaplacePosterior
+from tarp_gpu.method.replicates.newton import Regressions
 from tarp_gpu.method.replicates.prediction import over_designs, row_spans
 from tarp_gpu.runtime.tiles import Columns
 from tarp_gpu.sources.arrays import Dense
@@ -104,7 +107,7 @@ def describe(
             one.weights[:, None],
             one.precision[:, None],
         )
-        factors = family.hessian_factor(backend, one.design, eta, weights, precision)
+        factors = Regressions(family, one.design, weights, precision).hessian_factor(backend, eta)
     mode = one.mode[0, :, :used].copy()
     covariance = np.array([_inverse(factor[:used, :used]) for factor in factors[0]])
     fields = (mode[:, f:], covariance[:, f:, f:], mode[:, 0], mode[:, 1:f])

@@ -1,17 +1,23 @@
 """Step 3: a Bayesian regression of y on each replicate's Z, for every cell that shares it.
 
-The algebra is each family's: the paper's conjugate posterior is in `families/gaussian.py`.
+The algebra is in `conjugate.py` for a Gaussian response, and in `laplace.py` for the others.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Replicates
-from tarp_gpu.method.families import Posterior
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.families.exponential import ExponentialFamily
+from tarp_gpu.method.families.gaussian import Gaussian
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.grouping import group_by
+from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.replicates import conjugate, laplace
+from tarp_gpu.method.replicates.averaging import Forecast
 from tarp_gpu.method.replicates.projection import (
     OF_COLUMNS,
     RANDOM,
@@ -19,8 +25,30 @@ from tarp_gpu.method.replicates.projection import (
     apply_basis,
     with_fixed,
 )
-from tarp_gpu.method.replicates.settings import Setting, group_by
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.sources.base import Array
+
+
+class Posterior(Protocol):
+    """The posteriors of a batch of B replicates, for C settings that share their designs."""
+
+    @property
+    def cells(self) -> np.ndarray:
+        """(C,): the settings' numbers, which are their places in the model's stack."""
+
+    def __getitem__(self, replicates: slice) -> Posterior: ...
+
+    def trimmed(self) -> Posterior:
+        """Without the padding that other replicates needed. It must be on the host."""
+
+    def without_factor(self) -> Posterior:
+        """Without its Cholesky factors, which are most of its size."""
+
+    def theta(self, backend: Backend, shares: np.ndarray) -> Array:
+        """(B, T, M): the settings' coefficients, summed with the weights `shares` (B, C)."""
+
+    def predict(self, backend: Backend, design: Array, rows: np.ndarray | None) -> Forecast:
+        """For these rows of X (B, h), or for all that the design has."""
 
 
 def solve(
@@ -48,13 +76,22 @@ def solve(
     if family is None:
         return basis, design, []
 
-    posteriors = []
+    posteriors: list[Posterior] = []
     for cells in group_by(
         dims, lambda cell: cell if family.intercept else settings[cell].prior_scale
     ):
         cuts = folds.fixed.shape[1] + np.stack([dims[cell] for cell in cells], axis=1)
         scale = settings[cells[0]].prior_scale
-        posteriors.append(family.fit(backend, design, batch, folds, np.array(cells), cuts, scale))
+        numbers = np.array(cells)
+        if isinstance(family, Gaussian):
+            posteriors.append(
+                conjugate.fit(backend, family, design, batch, folds, numbers, cuts, scale)
+            )
+        else:
+            assert isinstance(family, ExponentialFamily)
+            posteriors.append(
+                laplace.fit(backend, family, design, batch, folds, numbers, cuts, scale)
+            )
     return basis, design, posteriors
 
 

@@ -10,36 +10,17 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend, Result
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.families.gaussian import GaussianPosterior
-from tarp_gpu.method.model import Batch, Ensemble, Linear, Model
-from tarp_gpu.method.predictive import Predictive, moments
+from tarp_gpu.method.grouping import group_by
+from tarp_gpu.method.linear_predictor import linear_predictor as linear_predictor  # moved: there
+from tarp_gpu.method.model import Model
+from tarp_gpu.method.predictive import Predictive
+from tarp_gpu.method.replicates.averaging import mixture, moments
+from tarp_gpu.method.replicates.conjugate import GaussianPosterior
+from tarp_gpu.method.replicates.ensemble import Batch, Ensemble
 from tarp_gpu.method.replicates.projection import apply_basis, with_fixed
-from tarp_gpu.method.replicates.settings import group_by
-from tarp_gpu.runtime.products import multiply
 from tarp_gpu.runtime.tiles import Columns, hold_if_small
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array, Source, split, union
-
-
-def linear_predictor(
-    backend: Backend, linears: Sequence[Linear], source: Source, covariates: np.ndarray
-) -> np.ndarray:
-    """(traits x T, n), in one pass. Raises if any value of X, kept or not, is not finite."""
-    used = union([linear.columns for linear in linears])
-    # Integers and genotypes are always finite, so their other columns need not even be read.
-    is_finite = source.dtype.kind != "f" or hasattr(source, "variant_ids")
-    read: Array = used if is_finite and len(used) else slice(None)
-    coefs = [linear.coef[:, read] for linear in linears]
-    coef, at_gaps = coefs[0] if len(coefs) == 1 else np.concatenate(coefs), None
-    if source.gaps:
-        at_gaps = np.zeros((len(linears), *coefs[0].shape))
-        for own, linear in zip(at_gaps, linears, strict=True):
-            places = np.searchsorted(used, linear.columns) if read is used else linear.columns
-            own[:, places] = linear.coef[:, linear.columns] * linear.mean
-        at_gaps = at_gaps.reshape(coef.shape)
-    products = multiply(backend, source.subset(used) if read is used else source, coef, at_gaps)
-    offsets = [each.intercept[:, None] + each.covariate_coef @ covariates for each in linears]
-    return products + np.concatenate(offsets)
+from tarp_gpu.sources.base import Array, Source, split
 
 
 def predictives(
@@ -71,7 +52,7 @@ def _predictive(
         found = to_host(backend, [each.predict(backend, design, None) for each in batch.posteriors])
         share = batch.copies / ensemble.n_replicates
         pairs = zip(batch.posteriors, found, strict=True)
-        return [(each.cells, share * moments(*own).sum(axis=0)) for each, own in pairs]
+        return [(each.cells, share * moments(own).sum(axis=0)) for each, own in pairs]
 
     pieces = []
     for rows in row_spans(backend, ensemble, source.shape[0]):
@@ -79,7 +60,7 @@ def _predictive(
         for found in over_designs(backend, model, source, covariates, rows, forecast):
             for cells, terms in found:
                 averages[cells] += terms
-        pieces.append(Predictive.of(averages, ensemble.units).mix(model.cell_weights))
+        pieces.append(mixture(averages, ensemble.units).mix(model.cell_weights))
     return replace(Predictive.joined(pieces), mean=eta[None])
 
 

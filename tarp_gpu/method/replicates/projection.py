@@ -11,11 +11,12 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Replicates
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.problem import Folds
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.replicates.principal_components import ColumnComponents, RowComponents
 from tarp_gpu.method.replicates.random_projection import RandomProjection
 from tarp_gpu.method.replicates.screening import Screen
-from tarp_gpu.method.replicates.settings import Setting, group_by
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.budget import waves
 from tarp_gpu.runtime.limits import require_memory
 from tarp_gpu.runtime.tiles import Columns

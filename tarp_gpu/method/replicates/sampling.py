@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.families.gaussian import GaussianPosterior
-from tarp_gpu.method.model import Batch, Model
+from tarp_gpu.method.model import Model
+from tarp_gpu.method.replicates.conjugate import GaussianPosterior
+from tarp_gpu.method.replicates.ensemble import Batch
 from tarp_gpu.method.replicates.prediction import over_designs, row_spans, shared_columns
 from tarp_gpu.runtime.limits import require_memory
 from tarp_gpu.sources.base import Array, Source

@@ -11,10 +11,12 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import CONSTANT, Backend, Screens
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.grouping import group_by
+from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.correlation import Scanned
 from tarp_gpu.method.replicates.joint_screening import joint_utilities
-from tarp_gpu.method.replicates.settings import Setting, group_by
+from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.shards import Results, over_shards
 from tarp_gpu.sources.base import Array, Source
 

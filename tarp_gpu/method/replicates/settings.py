@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from tarp_gpu.backends import stream
-
-Item = TypeVar("Item")
+from tarp_gpu.method.grouping import group_by as group_by  # moved: method/grouping.py
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +67,3 @@ class Setting:
             psi = low + (high - low) * uniforms
             gains = 1 / np.sqrt(2 * psi)
         return np.maximum(np.rint(psi * stream.RESOLUTION), 1).astype(np.int64), gains
-
-
-def group_by(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    groups: dict[Hashable, list[Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return list(groups.values())
