@@ -27,22 +27,30 @@ Task = Callable[..., Results]
 
 
 def merge(xp: Any, results: Iterable[Results], in_place: bool = True) -> Results:
-    """The results of consecutive columns as one. Sums are taken as they come, and in order."""
-    totals, pieces = None, []
+    """The results of consecutive columns as one. Sums are taken as they come, and in order.
+
+    With `in_place`, they are added into the first result's own arrays.
+    """
+    totals = None
+    pieces = []
     for sums, per_column in results:
         pieces.append(per_column)
         if totals is None:
             totals = sums if in_place else [array.copy() for array in sums]
-            continue
-        for total, array in zip(totals, sums, strict=True):
-            total += array
-    return Results(totals or [], [_join(xp, arrays) for arrays in zip(*pieces, strict=True)])
+        else:
+            for total, array in zip(totals, sums, strict=True):
+                total += array
+    joined = [_join(xp, arrays) for arrays in zip(*pieces, strict=True)]
+    return Results(sums=totals or [], per_column=joined)
 
 
 def _join(xp: Any, arrays: Sequence[Array]) -> Array:
+    """Join arrays along their last axis. Those on the host stay there."""
     if len(arrays) == 1:
         return arrays[0]
-    return (np if isinstance(arrays[0], np.ndarray) else xp).concatenate(arrays, axis=-1)
+    if isinstance(arrays[0], np.ndarray):
+        return np.concatenate(arrays, axis=-1)
+    return xp.concatenate(arrays, axis=-1)
 
 
 def over_shards(
@@ -54,23 +62,37 @@ def over_shards(
     results may be on the host.
     """
     if not any(source.distributed for source in sources):
-        return Results(*task(backend, sources, 0, *per_column))
-    arrays = to_host(backend, list(per_column))
+        sums, pieces = task(backend, sources, 0, *per_column)
+        return Results(sums=sums, per_column=pieces)
+    host_arrays = to_host(backend, list(per_column))
 
     def task_for(span: slice) -> Task:
-        sliced = [np.ascontiguousarray(array[..., span]) for array in arrays]
-        return _ShardTask(backend.options, task, span.start, sliced)
+        sliced = [np.ascontiguousarray(array[..., span]) for array in host_arrays]
+        return _ShardTask(backend.options, task, first_column=span.start, per_column=sliced)
 
     # A task may be run again after a worker dies, so it must leave its inputs as they are.
-    return map_reduce(sources, task_for, partial(merge, np, in_place=False))
+    merge_into_copies = partial(merge, np, in_place=False)
+    return map_reduce(sources, task_for, merge_into_copies)
 
 
 class _ShardTask:
-    def __init__(self, options: Options, task: Task, first: int, arrays: list[np.ndarray]) -> None:
-        self.options, self.task, self.first, self.arrays = options, task, first, arrays
+    """A task as it is sent to a Dask worker, which runs it on a backend of its own."""
+
+    def __init__(
+        self, options: Options, task: Task, first_column: int, per_column: list[np.ndarray]
+    ) -> None:
+        self.options = options
+        self.task = task
+        self.first_column = first_column
+        self.per_column = per_column
 
     def __call__(self, *sources: Source) -> Results:
         # The cluster already runs a task on each core.
-        backend = open_backend(replace(self.options, n_jobs=self.options.n_jobs or 1))
-        work = partial(self.task, backend, sources, self.first, *self.arrays)
-        return backend.run(lambda: to_host(backend, work()))
+        n_jobs = self.options.n_jobs or 1
+        backend = open_backend(replace(self.options, n_jobs=n_jobs))
+
+        def job() -> Results:
+            sums, pieces = self.task(backend, sources, self.first_column, *self.per_column)
+            return to_host(backend, Results(sums=sums, per_column=pieces))
+
+        return backend.run(job)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,28 @@ from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Backend, Options, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.backends.stream import GROUP
+from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.shards import Results, Task, merge, over_shards
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, split
 
+# A tile takes a third of the budget, which leaves room for a wave of designs and their solves.
+_TILE_PARTS = 3
+# A copy of a slow source may take half of the budget, which leaves room to work on it.
+_HELD_PARTS = 2
+# Picking out columns copies their units and bits, so it is done only if it halves the reading.
+_LARGEST_SHARE_PICKED = 0.5
+
+
+class _Units(NamedTuple):
+    """What standardises K columns on each of F folds, as in a `Tile`."""
+
+    mean: Array  # (F, K)
+    weight: Array  # (F, K)
+
 
 class Columns:
-    """Some columns of X, with their units on every fold.
+    """K columns of X, with their units on every fold.
 
     The units are given as `mean` and `weight` (F, K), or are measured on the folds' row `weights`
     (F, n) when the columns are first read.
@@ -27,28 +43,37 @@ class Columns:
     def __init__(
         self,
         backend: Backend,
-        source: Source,  # these columns alone
-        indices: np.ndarray,  # theirs in X
+        source: Source,  # (n, K): these columns alone
+        indices: np.ndarray,  # (K,): their places in X
         *,
         weights: np.ndarray | None = None,
         mean: Array = None,
         weight: Array = None,
     ) -> None:
-        self.backend, self.source, self.indices = backend, source, indices
-        self.weights, self.mean, self.weight = weights, mean, weight
+        self.backend = backend
+        self.source = source
+        self.indices = indices
+        self.weights = weights
+        self.mean = mean
+        self.weight = weight
         self._tile: Tile | None = None
 
     @property
     def fits(self) -> bool:
         """Whether one tile holds them, so that X is read once however often they are used."""
-        width, folds = len(self.indices), len(self.mean if self.weights is None else self.weights)
-        limit = _tile_width(self.backend, [self.source], folds)
-        return width == 0 or (not self.source.distributed and width <= limit)
+        if len(self.indices) == 0:
+            return True
+        if self.source.distributed:
+            return False
+        return len(self.indices) <= _tile_width(self.backend, [self.source], self._n_folds)
 
     def whole(self) -> Tile:
+        """All of them as one tile, which is read at the first call and then kept."""
         if self._tile is None:
-            self._tile = _read(self.backend, self.source, self.indices, self.weights, self._units())
-            self.mean, self.weight = self._tile.mean, self._tile.weight
+            units = None if self.mean is None else _Units(mean=self.mean, weight=self.weight)
+            self._tile = _read(self.backend, self.source, self.indices, self.weights, units)
+            self.mean = self._tile.mean
+            self.weight = self._tile.weight
         return self._tile
 
     def reduce(self, task: Task, *per_column: Array, partner: Columns | None = None) -> Results:
@@ -56,18 +81,18 @@ class Columns:
 
         A partner holds other rows of the same columns, and both must know their units.
         """
-        backend, operands = self.backend, [self] if partner is None else [self, partner]
-        if all(x.fits for x in operands):
-            return task(backend, *(x.whole() for x in operands), *map(backend.asarray, per_column))
-        units = [array for x in operands for array in x._units()]
-        streamed = partial(_stream, task, self.weights, len(units))
-        sources = [x.source for x in operands]
-        sums, pieces = over_shards(backend, streamed, sources, self.indices, *units, *per_column)
-        if any(source.distributed for source in sources):
-            sums, pieces = ([backend.asarray(a) for a in arrays] for arrays in (sums, pieces))
-        if not units:
-            *pieces, self.mean, self.weight = pieces
-        return Results(sums, pieces)
+        operands = [self] if partner is None else [self, partner]
+        if all(operand.fits for operand in operands):
+            tiles = [operand.whole() for operand in operands]
+            return _apply(task, self.backend, tiles, per_column)
+        if self.mean is None:
+            return self._reduce_and_measure(task, per_column)
+
+        stream = partial(_stream_with_units, task)
+        sources = [operand.source for operand in operands]
+        means = [operand.mean for operand in operands]
+        column_weights = [operand.weight for operand in operands]
+        return self._over_shards(stream, sources, [*means, *column_weights, *per_column])
 
     def kept_by(self, bits: Array, slots: np.ndarray) -> tuple[Columns, Array]:
         """Only the columns that these slots keep, with their bits, if that spares much reading.
@@ -76,31 +101,174 @@ class Columns:
         """
         if self.fits or self.source.distributed or self.backend.xp is not np:
             return self, bits
-        masks = np.zeros(len(bits), dtype=np.uint32)
-        np.bitwise_or.at(masks, slots // GROUP, (1 << slots % GROUP).astype(np.uint32))
-        used = np.flatnonzero((bits & masks[:, None]).any(axis=0))
-        if 2 * len(used) > len(self.indices):
+        kept = _kept_by_any(bits, slots)
+        if len(kept) > _LARGEST_SHARE_PICKED * len(self.indices):
             return self, bits
         if self.mean is None:
-            self.reduce(lambda backend, tile: ([], []))  # the model needs every column's units
-        units = {"mean": self.mean.take(used, axis=1), "weight": self.weight.take(used, axis=1)}
-        some = Columns(self.backend, self.source.subset(used), self.indices[used], **units)
-        return some, bits.take(used, axis=1)
+            self._reduce_and_measure(_do_nothing, [])  # the model needs every column's units
+        picked = Columns(
+            self.backend,
+            self.source.subset(kept),
+            self.indices[kept],
+            mean=self.mean.take(kept, axis=1),
+            weight=self.weight.take(kept, axis=1),
+        )
+        return picked, bits.take(kept, axis=1)
 
-    def _units(self) -> list[Array]:
-        return [] if self.mean is None else [self.mean, self.weight]
+    @property
+    def _n_folds(self) -> int:
+        if self.weights is None:
+            return len(self.mean)
+        return len(self.weights)
+
+    def _reduce_and_measure(self, task: Task, per_column: Sequence[Array]) -> Results:
+        """The first pass over columns that need several tiles, which also finds their units."""
+        assert self.weights is not None
+        stream = partial(_stream_and_measure, task, self.weights)
+        merged = self._over_shards(stream, [self.source], per_column)
+        *task_pieces, self.mean, self.weight = merged.per_column
+        return Results(sums=merged.sums, per_column=task_pieces)
+
+    def _over_shards(
+        self, stream: Task, sources: Sequence[Source], per_column: Sequence[Array]
+    ) -> Results:
+        """Run one of the `_stream` tasks where the columns live, and bring its results here."""
+        merged = over_shards(self.backend, stream, sources, self.indices, *per_column)
+        if not any(source.distributed for source in sources):
+            return merged
+        return Results(
+            sums=[self.backend.asarray(array) for array in merged.sums],
+            per_column=[self.backend.asarray(array) for array in merged.per_column],
+        )
+
+
+def _kept_by_any(bits: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """The places of the columns that at least one of these slots keeps."""
+    slot_masks = (1 << (slots % GROUP)).astype(np.uint32)
+    row_masks = np.zeros(len(bits), dtype=np.uint32)
+    np.bitwise_or.at(row_masks, slots // GROUP, slot_masks)
+    is_kept = (bits & row_masks[:, None]).any(axis=0)
+    return np.flatnonzero(is_kept)
+
+
+def _do_nothing(backend: Backend, tile: Tile) -> Results:
+    return Results(sums=[], per_column=[])
+
+
+def _stream_and_measure(
+    task: Task,
+    row_weights: np.ndarray,
+    backend: Backend,
+    sources: Sequence[Source],
+    first_column: int,
+    indices: np.ndarray,
+    *per_column: Array,
+) -> Results:
+    """Run a task on a shard, tile by tile. The columns' mean and weight follow its own results."""
+    (source,) = sources
+
+    def run_on_tile(span: slice) -> Results:
+        tile = _read(backend, _columns_of(source, span), indices[span], row_weights, None)
+        sliced = [array[..., span] for array in per_column]
+        sums, pieces = _apply(task, backend, [tile], sliced)
+        return Results(sums=sums, per_column=[*pieces, tile.mean, tile.weight])
+
+    width = _tile_width(backend, sources, n_folds=len(row_weights))
+    return merge(backend.xp, map(run_on_tile, split(len(indices), width)))
+
+
+def _stream_with_units(
+    task: Task,
+    backend: Backend,
+    sources: Sequence[Source],
+    first_column: int,
+    indices: np.ndarray,
+    *arrays: Array,
+) -> Results:
+    """Run a task on a shard, tile by tile, with a tile from each source.
+
+    `over_shards` slices only a flat list of arrays. So `arrays` has each source's mean, then each
+    source's weight, and then the task's own.
+    """
+    count = len(sources)
+    means = arrays[:count]
+    column_weights = arrays[count : 2 * count]
+    per_column = arrays[2 * count :]
+
+    def run_on_tiles(span: slice) -> Results:
+        tiles = []
+        for source, mean, weight in zip(sources, means, column_weights, strict=True):
+            units = _Units(mean=mean[..., span], weight=weight[..., span])
+            tiles.append(_read(backend, _columns_of(source, span), indices[span], None, units))
+        sliced = [array[..., span] for array in per_column]
+        return _apply(task, backend, tiles, sliced)
+
+    width = _tile_width(backend, sources, n_folds=len(means[0]))
+    return merge(backend.xp, map(run_on_tiles, split(len(indices), width)))
+
+
+def _apply(
+    task: Task, backend: Backend, tiles: Sequence[Tile], per_column: Sequence[Array]
+) -> Results:
+    arrays = [backend.asarray(array) for array in per_column]
+    sums, pieces = task(backend, *tiles, *arrays)
+    return Results(sums=sums, per_column=pieces)
+
+
+def _columns_of(source: Source, span: slice) -> Source:
+    return source.subset(np.arange(span.start, span.stop))
+
+
+def _tile_width(backend: Backend, sources: Sequence[Source], n_folds: int) -> int:
+    """How many columns of these sources may be in memory together, counted in float64."""
+    value_bytes = FLOAT64_BYTES * sum(source.shape[0] for source in sources)
+    mean_bytes = FLOAT64_BYTES * n_folds
+    weight_bytes = FLOAT64_BYTES * n_folds
+    column_bytes = value_bytes + mean_bytes + weight_bytes
+    return max(1, backend.budget // (_TILE_PARTS * column_bytes))
+
+
+def _read(
+    backend: Backend,
+    source: Source,
+    indices: np.ndarray,
+    row_weights: np.ndarray | None,
+    units: _Units | None,
+) -> Tile:
+    """A whole source as a tile. Without `units`, they are measured on the folds' `row_weights`."""
+    if units is not None or row_weights is None:
+        row_weights = _no_folds(source)
+    with stage("gather"):
+        values, mean, weight = backend.gather(source, row_weights)
+    if units is not None:
+        mean, weight = units
+    return Tile(
+        values=values,
+        gaps=source.gaps,
+        columns=indices,
+        mean=backend.asarray(mean),
+        weight=backend.asarray(weight),
+    )
+
+
+def _no_folds(source: Source) -> np.ndarray:
+    """The row weights (0, n) with which `Backend.gather` measures nothing."""
+    return np.empty((0, source.shape[0]))
 
 
 def hold(backend: Backend, source: Source) -> Source:
     """A copy of a source in the backend's memory, in its own dtype, with contiguous columns."""
     with stage("gather"):
-        return Dense(backend.gather(source, np.empty((0, source.shape[0])))[0].T, source.gaps)
+        values, _, _ = backend.gather(source, _no_folds(source))
+        return Dense(values.T, source.gaps)
 
 
 def hold_if_small(backend: Backend, source: Source) -> Source:
-    """For columns that will be read several times."""
-    is_slow = not (source.in_memory or source.distributed)
-    return hold(backend, source) if is_slow and source.nbytes <= backend.budget // 2 else source
+    """For columns that will be read several times: a copy, if they are slow to read and it fits."""
+    is_slow = not source.in_memory and not source.distributed
+    if is_slow and source.nbytes <= backend.budget // _HELD_PARTS:
+        return hold(backend, source)
+    return source
 
 
 def own_copy(options: Options, source: Source) -> Source:
@@ -110,53 +278,16 @@ def own_copy(options: Options, source: Source) -> Source:
     host = open_backend(Options("numpy", n_jobs=options.n_jobs))
     if source.nbytes <= options.host_budget:
         return host.run(lambda: hold(host, source))
+    return _copy_to_file(host, source)
+
+
+def _copy_to_file(host: Backend, source: Source) -> Source:
+    n, p = source.shape
+    column_bytes = source.nbytes // p
     with tempfile.TemporaryFile() as file:
         # Writing, unlike filling a memory map, raises an error when the disk is full.
-        for span in host.spans(source.shape[1], source.nbytes // source.shape[1]):
+        for span in host.spans(p, column_bytes):
             file.write(np.ascontiguousarray(host.read(source, span).T).data)
         file.flush()
-        return Dense(np.memmap(file, source.dtype, "r", shape=source.shape[::-1]).T, source.gaps)
-
-
-def _tile_width(backend: Backend, sources: Sequence[Source], folds: int) -> int:
-    """A third of the budget holds a tile in float64, with its units."""
-    rows = sum(source.shape[0] for source in sources)
-    return max(1, backend.budget // (3 * 8 * (rows + 2 * folds)))
-
-
-def _read(
-    backend: Backend,
-    source: Source,
-    indices: np.ndarray,
-    weights: np.ndarray | None,
-    units: Sequence[Array],
-) -> Tile:
-    folds = np.empty((0, source.shape[0])) if units or weights is None else weights
-    with stage("gather"):
-        values, *measured = backend.gather(source, folds)
-    mean, weight = map(backend.asarray, units or measured)
-    return Tile(values, source.gaps, indices, mean, weight)
-
-
-def _stream(
-    task: Task,
-    weights: np.ndarray | None,
-    known: int,
-    backend: Backend,
-    sources: Sequence[Source],
-    first: int,
-    indices: np.ndarray,
-    *per_column: Array,  # the first `known` are the mean and weight of each source
-) -> Results:
-    def one(span: slice) -> Results:
-        arrays, own = [array[..., span] for array in per_column], np.arange(span.start, span.stop)
-        tiles = [
-            _read(backend, x.subset(own), indices[span], weights, arrays[:known][2 * i : 2 * i + 2])
-            for i, x in enumerate(sources)
-        ]
-        sums, pieces = task(backend, *tiles, *map(backend.asarray, arrays[known:]))
-        return sums, pieces if known else [*pieces, tiles[0].mean, tiles[0].weight]
-
-    width = _tile_width(backend, sources, len(per_column[0] if weights is None else weights))
-    results: Iterator[Results] = map(one, split(len(indices), width))
-    return merge(backend.xp, results)
+        columns = np.memmap(file, source.dtype, "r", shape=(p, n))
+        return Dense(columns.T, source.gaps)
