@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,8 +13,10 @@ from tarp_gpu.inputs import as_numbers
 
 __all__ = ["plot_coverage", "plot_inclusion", "plot_predictions", "plot_sweep"]
 
-_MAX_STEMS = 2000
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_MAX_STEMS = 2000  # about as many as a figure has pixels across
+_PROBABILITY_LIMITS = (0, 1.02)  # so that a point at 1 is clear of the frame
+_UTILITY_TAGS = 1000  # an array of utilities is labelled with a number below this
 
 
 def plot_predictions(
@@ -27,18 +30,21 @@ def plot_predictions(
     ax: Any = None,
 ) -> Any:
     """Predictions in increasing order, with their intervals and, if given, the observed y."""
-    y, ask = _observed(model, X, y, covariates, trait)
-    ends, predicted = ask(model.predict_interval, level), ask(model.predict)
-    order, ranks, ax = np.argsort(predicted), np.arange(1, len(predicted) + 1), _axes(ax)
+    rows = _TraitRows(model, X, y, covariates, trait)
+    ends = rows.call(model.predict_interval, level)
+    predicted = rows.call(model.predict)
+    order = np.argsort(predicted)
+    ranks = np.arange(1, len(predicted) + 1)
     lower, upper = ends[order].T
+
+    ax = _axes(ax)
     ax.vlines(ranks, lower, upper, color="C0", alpha=0.35, lw=2, label=f"{100 * level:g}% interval")
     ax.plot(ranks, predicted[order], color="C0", label="prediction")
-    if y is not None:
-        observed = y[order]
+    if rows.y is not None:
+        observed = rows.y[order]
         inside = (lower <= observed) & (observed <= upper)
-        ax.scatter(
-            ranks[inside], observed[inside], s=9, color="0.2", label=f"inside ({inside.mean():.0%})"
-        )
+        inside_label = f"inside ({inside.mean():.0%})"
+        ax.scatter(ranks[inside], observed[inside], s=9, color="0.2", label=inside_label)
         ax.scatter(ranks[~inside], observed[~inside], s=22, color="C3", marker="x", label="outside")
     ax.set(xlabel="samples, in order of prediction", ylabel="response")
     ax.legend(frameon=False)
@@ -56,15 +62,21 @@ def plot_coverage(
     ax: Any = None,
 ) -> Any:
     """Nominal against actual coverage on rows that the model has not seen, for each kind."""
-    (y, ask), ax = _observed(model, X, y, covariates, trait), _axes(ax)
+    rows = _TraitRows(model, X, y, covariates, trait)
+    kinds = ["paper"] if model.oof_loss_ is None else ["calibrated", "paper"]
+
+    ax = _axes(ax)
     ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", label="exact")
-    for kind in ("paper",) if model.oof_loss_ is None else ("calibrated", "paper"):
-        actual = []
+    for kind in kinds:
+        coverages = []
         for level in levels:
-            ends = ask(model.predict_interval, level, kind)
-            actual.append(np.mean((ends[:, 0] <= y) & (y <= ends[:, 1])))
-        ax.plot(levels, actual, marker="o", label=kind)
-    ax.set(xlabel="nominal coverage", ylabel="actual coverage", xlim=(0, 1), ylim=(0, 1.02))
+            lower, upper = rows.call(model.predict_interval, level, kind).T
+            inside = (lower <= rows.y) & (rows.y <= upper)
+            coverages.append(inside.mean())
+        ax.plot(levels, coverages, marker="o", label=kind)
+    ax.set(
+        xlabel="nominal coverage", ylabel="actual coverage", xlim=(0, 1), ylim=_PROBABILITY_LIMITS
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -72,11 +84,16 @@ def plot_coverage(
 def plot_inclusion(model: Any, *, trait: int | str | None = None, ax: Any = None) -> Any:
     """Each column's inclusion probability. Of very many, a stem shows its group's largest."""
     check_is_fitted(model)
-    q, ax = _of_trait(model, model.inclusion_probabilities_, trait), _axes(ax)
-    width = -(-len(q) // _MAX_STEMS)
-    columns = [start + q[start : start + width].argmax() for start in range(0, len(q), width)]
+    q = _of_trait(model, model.inclusion_probabilities_, trait)
+    group_width = math.ceil(len(q) / _MAX_STEMS)
+    columns = []
+    for start in range(0, len(q), group_width):
+        group = q[start : start + group_width]
+        columns.append(start + group.argmax())
+
+    ax = _axes(ax)
     ax.vlines(columns, 0, q[columns], linewidth=0.8)
-    ax.set(xlabel="column", ylabel="inclusion probability", ylim=(0, 1.02))
+    ax.set(xlabel="column", ylabel="inclusion probability", ylim=_PROBABILITY_LIMITS)
     return ax
 
 
@@ -95,73 +112,120 @@ def plot_sweep(
     check_is_fitted(model)
     if not hasattr(model, "cv_results_"):
         raise ValueError("plot_sweep needs a TARPRegressorCV or a TARPClassifierCV.")
-    results = _of_trait(model, model.cv_results_, trait)
-    cells, losses = results["params"], -results["mean_test_score"]
-    names = sorted({name for cell in cells for name in cell})
-    labels = {n: [_label(cell.get(n, getattr(model, n))) for cell in cells] for n in names}
-    for name in {x, y} - {None, *names}:
-        raise ValueError(f"The sweep does not vary {name!r}. It has {', '.join(names)}.")
-    spare = sorted((n for n in names if n not in (x, y)), key=lambda n: -len(set(labels[n])))
-    x, y = (name or (spare.pop(0) if spare else "") for name in (x, y))
-    across, down = (labels.get(name, [""] * len(cells)) for name in (x, y))
-    columns, rows = _ticks(across), _ticks(down)
-    table = np.full((len(rows), len(columns)), np.nan)
-    np.fmin.at(table, ([*map(rows.index, down)], [*map(columns.index, across)]), losses)
+    cv_results = _of_trait(model, model.cv_results_, trait)
+    losses = -cv_results["mean_test_score"]
+    labels = _cell_labels(model, cv_results["params"])
+    x, y = _choose_hyperparameters(labels, x, y)
+
+    unlabelled = [""] * len(losses)
+    x_ticks, cell_columns = _place_on_axis(labels.get(x, unlabelled))
+    y_ticks, cell_rows = _place_on_axis(labels.get(y, unlabelled))
+    lowest_losses = np.full((len(y_ticks), len(x_ticks)), np.nan)
+    np.fmin.at(lowest_losses, (cell_rows, cell_columns), losses)
+    best = losses.argmin()
 
     ax = _axes(ax)
-    image = ax.imshow(table, cmap="viridis_r", aspect="auto", origin="lower")
-    best = columns.index(across[losses.argmin()]), rows.index(down[losses.argmin()])
-    ax.plot(*best, marker="*", markersize=14, color="C3")
-    ax.set_xticks(range(len(columns)), columns)
-    ax.set_yticks(range(len(rows)), rows)
+    image = ax.imshow(lowest_losses, cmap="viridis_r", aspect="auto", origin="lower")
+    ax.plot(cell_columns[best], cell_rows[best], marker="*", markersize=14, color="C3")
+    ax.set_xticks(range(len(x_ticks)), x_ticks)
+    ax.set_yticks(range(len(y_ticks)), y_ticks)
     ax.set(xlabel=x, ylabel=y)
     ax.figure.colorbar(image, ax=ax, label="cross-validated loss")
     return ax
 
 
+def _cell_labels(model: Any, cells: list[dict[str, Any]]) -> dict[str, list[str]]:
+    """For each hyperparameter of the grid, in alphabetical order, its label in every cell."""
+    names = sorted({name for cell in cells for name in cell})
+    labels = {}
+    for name in names:
+        default = getattr(model, name)  # for the cells that leave it out
+        labels[name] = [_label(cell.get(name, default)) for cell in cells]
+    return labels
+
+
 def _label(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.3g}"
-    return (
-        str(value)
-        if np.size(value) <= 2
-        else f"utilities {hash(np.asarray(value).tobytes()) % 1000}"
-    )
+    if np.size(value) <= 2:  # one value, or a range
+        return str(value)
+    tag = hash(np.asarray(value).tobytes()) % _UTILITY_TAGS
+    return f"utilities {tag}"
 
 
-def _ticks(labels: list[str]) -> list[str]:
-    """The distinct labels: numbers in increasing order, then the others as they came."""
+def _choose_hyperparameters(
+    labels: dict[str, list[str]], x: str | None, y: str | None
+) -> tuple[str, str]:
+    """Those asked for, or else those with the most values. "" is an axis that has none."""
+    for name in (x, y):
+        if name is not None and name not in labels:
+            raise ValueError(f"The sweep does not vary {name!r}. It has {', '.join(labels)}.")
+    spare = [name for name in labels if name not in (x, y)]
+    spare.sort(key=lambda name: len(set(labels[name])), reverse=True)
+    if x is None:
+        x = spare.pop(0) if spare else ""
+    if y is None:
+        y = spare.pop(0) if spare else ""
+    return x, y
 
-    def place(label: str) -> float:
+
+def _place_on_axis(labels: list[str]) -> tuple[list[str], list[int]]:
+    """An axis's ticks, and each label's place among them.
+
+    Numbers come first, in increasing order, and then the other labels as they came.
+    """
+
+    def sort_key(label: str) -> float:
         return float(label) if label[:1].isdigit() else np.inf
 
-    return sorted(dict.fromkeys(labels), key=place)
+    ticks = sorted(dict.fromkeys(labels), key=sort_key)
+    places = [ticks.index(label) for label in labels]
+    return ticks, places
 
 
 def _of_trait(model: Any, values: Any, trait: int | str | None) -> Any:
+    """One trait's part of a fitted attribute."""
     number = model._schema.find_trait(trait)
     return values[number] if model._schema.n_traits else values
 
 
-def _observed(
-    model: Any, X: Any, y: Any, covariates: Any, trait: int | str | None
-) -> tuple[Any, Callable[..., np.ndarray]]:
-    """A trait's y where it was measured, and `ask(method, *arguments)` for those rows."""
-    if not hasattr(model, "predict_interval"):
-        raise ValueError(f"This figure needs intervals, and {type(model).__name__} has none.")
-    y, _, ask = model._observed(X, y, None, covariates)
-    number = model._schema.find_trait(trait)
-    if not model._schema.n_traits:
-        return None if y is None else as_numbers(y), ask
-    rows = slice(None) if y is None else ~np.isnan(y[:, number])
-    return None if y is None else y[rows, number], lambda *call: ask(*call)[rows, number]
+class _TraitRows:
+    """The rows in which one trait was measured, and its `y` there. Without a y, all rows."""
+
+    def __init__(
+        self, model: Any, X: Any, y: Any, covariates: Any, trait: int | str | None
+    ) -> None:
+        if not hasattr(model, "predict_interval"):
+            raise ValueError(f"This figure needs intervals, and {type(model).__name__} has none.")
+        self._observed = model._observed(X, y, sample_weight=None, covariates=covariates)
+        y = self._observed.y
+        number = model._schema.find_trait(trait)
+
+        self._index: Any  # picks these rows and this trait from one of the model's answers
+        self.y: Any
+        if not model._schema.n_traits:
+            self._index = slice(None)
+            self.y = None if y is None else as_numbers(y)
+        elif y is None:
+            self._index = (slice(None), number)
+            self.y = None
+        else:
+            measured = ~np.isnan(y[:, number])
+            self._index = (measured, number)
+            self.y = y[measured, number]
+
+    def call(self, method: Callable[..., Any], *arguments: Any) -> np.ndarray:
+        """What one of the model's methods gives for these rows and this trait."""
+        return self._observed.call(method, *arguments)[self._index]
 
 
 def _axes(ax: Any) -> Any:
+    """The user's axes, or those of a new figure."""
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Figures need matplotlib: install the `plot` extra.") from error
-    return pyplot.subplots(layout="constrained")[1]
+    _, ax = pyplot.subplots(layout="constrained")
+    return ax

@@ -11,14 +11,13 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from tarp_gpu import storage
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Backend, Options, Result
 from tarp_gpu.backends.ranges import stage
@@ -34,14 +33,29 @@ from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.finite import NotFiniteError
 from tarp_gpu.sources.arrays import is_device_array
 from tarp_gpu.sources.base import Array
+from tarp_gpu.storage import write
 
 Self = TypeVar("Self", bound="TARPBase")
-Grid = list[dict[str, Any]]
+Grid = list[dict[str, Any]]  # the hyperparameters of each cell
+
+_DEVICE_KINDS = "biuf"  # the kinds of dtype that go back to a GPU: booleans and numbers
+
+
+class Responses(NamedTuple):
+    """y as the method takes it."""
+
+    y: np.ndarray  # (traits, T, n)
+    classes: np.ndarray | None = None  # the labels that a classifier will predict
+
+
+def positional(default: Any) -> Any:
+    """A parameter that may also be given without its name."""
+    return field(default=default, kw_only=False)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class TARPBase(BaseEstimator):
-    """A subclass supplies `_encode`, and replaces what else it needs to."""
+    """A subclass supplies `_encode`, and replaces whichever other steps of `_fit` it needs to."""
 
     projection: str = "rp"
     delta: float | str = "auto"
@@ -55,6 +69,7 @@ class TARPBase(BaseEstimator):
     random_state: RandomState = None
     verbose: bool = False
 
+    # The state that a fit leaves on an instance. `ClassVar` keeps it out of `__init__`.
     _FITTED: ClassVar = ("backend_", "_schema", "_classes", "_models", "_grids")
     backend_: ClassVar[str]
     _schema: ClassVar[Schema]
@@ -65,7 +80,7 @@ class TARPBase(BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file that `tarp_gpu.load` opens. The write is atomic."""
         check_is_fitted(self)
-        storage.write(path, saving.describe(self))
+        write(path, saving.describe(self))
 
     @property
     def feature_names_in_(self) -> Any:
@@ -77,7 +92,8 @@ class TARPBase(BaseEstimator):
     @property
     def inclusion_probabilities_(self) -> np.ndarray:
         """Each column's q. A covariate among them has 1."""
-        return self._by_column(self._by_trait(lambda model: model.probabilities), 1.0)
+        q = self._by_trait(lambda model: model.probabilities)
+        return self._by_column(q, at_covariates=1.0)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -90,45 +106,74 @@ class TARPBase(BaseEstimator):
         # Dask would hash a dataclass by its fields alone, and take two fits for one.
         return sys.modules["dask.base"].normalize_token((type(self), vars(self)))
 
+    # Fitting
+
     def _fit(self: Self, X: Any, y: Any, **given: Any) -> Self:
+        """The whole of `fit`. `given` has its other arguments, as `read_study` names them."""
         study = self._study(X, y, **given)
-        (y, classes), seed = self._encode(study), parameters.as_seed(self.random_state)
-        problem = Problem(
-            study.source,
-            y,
-            np.array([study.weights_of(trait) for trait in range(len(y))]),
-            np.ones(y.shape[2]) if study.weights is None else study.weights,
-            study.covariates,
-            self._splits(study, seed) or [[]] * len(y),
-            self._family(),
-            self._n_replicates(),
-            seed,
-            bool(self.verbose),
-        )
+        responses = self._encode(study)
+        problem = self._problem(study, responses.y)
         backend = open_backend(self._options())
 
         def job() -> tuple[list[Model], list[Grid], Schema]:
             models, grids = self._train(backend, problem, study.schema)
-            return models, grids, study.remember([m.linear.columns for m in models], backend.map)
+            used_columns = [model.linear.columns for model in models]
+            return models, grids, study.remember(used_columns, backend.map)
 
         with stage("fit"), _naming_columns(study):
             models, grids, schema = backend.run(job)
-        # Nothing is replaced until now, so a fit that fails leaves the earlier model whole.
-        self._adopt(backend.name, schema, classes, models, grids)
+        # Nothing is replaced before this, so a fit that fails leaves the earlier model whole.
+        self._adopt(
+            backend=backend.name,
+            schema=schema,
+            classes=responses.classes,
+            models=models,
+            grids=grids,
+        )
         return self
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
-        traits, owner = self.__sklearn_tags__().target_tags.multi_output, type(self).__name__
-        return read_study(X, y, **given, missing=self.missing, traits=traits, owner=owner)
+        """The arguments of `fit`, checked and aligned."""
+        return read_study(
+            X,
+            y,
+            **given,
+            missing=self.missing,
+            traits=self.__sklearn_tags__().target_tags.multi_output,
+            owner=type(self).__name__,
+        )
 
-    def _encode(self, study: Study) -> tuple[np.ndarray, np.ndarray | None]:
-        """The responses (traits, T, n), and the classes that are to be predicted."""
+    def _encode(self, study: Study) -> Responses:
+        """The study's y as numbers."""
         raise NotImplementedError
 
+    def _problem(self, study: Study, y: np.ndarray) -> Problem:
+        n_traits, _, n = y.shape
+        seed = parameters.as_seed(self.random_state)
+        trait_weights = np.array([study.weights_of(trait) for trait in range(n_traits)])
+        row_weights = np.ones(n) if study.weights is None else study.weights
+        splits = self._splits(study, seed)
+        if not splits:
+            splits = [[] for _ in range(n_traits)]
+        return Problem(
+            source=study.source,
+            y=y,
+            weights=trait_weights,
+            row_weights=row_weights,
+            covariates=study.covariates,
+            splits=splits,
+            family=self._family(),
+            n_replicates=self._n_replicates(),
+            seed=seed,
+            verbose=bool(self.verbose),
+        )
+
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
+        """Each trait's folds, or an empty list if no rows are held out."""
         return []
 
     def _family(self) -> Family | None:
+        """The likelihood. Without one, a fit only screens and projects."""
         return None
 
     def _n_replicates(self) -> int:
@@ -137,39 +182,64 @@ class TARPBase(BaseEstimator):
     def _train(
         self, backend: Backend, problem: Problem, schema: Schema
     ) -> tuple[list[Model], list[Grid]]:
-        return fit(backend, problem, self._setting(schema)), []
+        """A model for each trait and, if this is a sweep, each trait's grid."""
+        models = fit(backend, problem, self._setting(schema))
+        return models, []
 
     def _setting(self, schema: Schema, **changes: Any) -> Setting:
-        return parameters.as_setting({"prior_scale": 1.0, **vars(self), **changes}, schema)
+        """The estimator's hyperparameters, checked, with any that a cell of a grid changes."""
+        values = {"prior_scale": 1.0}  # for the transformer, which has no prior
+        values.update(vars(self))
+        values.update(changes)
+        return parameters.as_setting(values, schema)
 
     def _options(self) -> Options:
         return parameters.as_options(self.backend, self.precision, self.n_jobs)
 
-    def _adopt(self, *fitted: Any) -> None:
-        self.__dict__.update(zip(self._FITTED, fitted, strict=True))
+    # The fitted attributes
+
+    def _adopt(
+        self,
+        *,
+        backend: str,
+        schema: Schema,
+        classes: np.ndarray | None,
+        models: list[Model],
+        grids: list[Grid],
+    ) -> None:
+        """Take on the state of a fit, or of a model file."""
+        self.__dict__.update(
+            backend_=backend, _schema=schema, _classes=classes, _models=models, _grids=grids
+        )
         self.__dict__.update(self._attributes())
 
     def _attributes(self) -> dict[str, Any]:
         """The public attributes that follow from `_FITTED`, and are cheap to hold."""
-        delta = self._by_trait(lambda model: model.delta)
-        return {"n_features_in_": self._schema.n_features_in, "delta_": delta}
+        return {
+            "n_features_in_": self._schema.n_features_in,
+            "delta_": self._by_trait(lambda model: model.delta),
+        }
 
-    def _by_trait(self, value: Callable[[Model], Any]) -> Any:
+    def _by_trait(self, value_of: Callable[[Model], Any]) -> Any:
         """The one trait's value, or else an array with a leading axis over the traits."""
         if not hasattr(self, "_models"):
             check_is_fitted(self, "_models")
-        values = list(map(value, self._models))
+        values = [value_of(model) for model in self._models]
         return np.array(values) if self._schema.n_traits else values[0]
 
     def _by_column(self, values: np.ndarray, at_covariates: float) -> np.ndarray:
-        """From the screened columns to all of X's."""
+        """Widen a last axis over the screened columns to all of X's, with its covariates."""
         if not self._schema.covariate_columns:
             return values
-        whole = np.full((*values.shape[:-1], self._schema.n_features_in), at_covariates)
-        whole[..., self._schema.screened] = values
-        return whole
+        shape = (*values.shape[:-1], self._schema.n_features_in)
+        widened = np.full(shape, at_covariates)
+        widened[..., self._schema.screened] = values
+        return widened
+
+    # New rows
 
     def _read(self, X: Any, **given: Any) -> Study:
+        """New rows, lined up with the training columns."""
         check_is_fitted(self)
         owner = type(self).__name__
         return read_new_rows(X, self._schema, **given, missing=self.missing, owner=owner)
@@ -177,39 +247,42 @@ class TARPBase(BaseEstimator):
     def _answer(
         self, X: Any, covariates: Any, work: Callable[[Backend, Study, np.ndarray], Result]
     ) -> Result:
-        """`work(backend, rows, eta)` for new rows, whose linear predictors are (traits, T, n).
+        """Call `work(backend, rows, eta)` on new rows, with their linear predictors (traits, T, n).
 
-        CuPy arrays in give CuPy arrays out.
+        It returns an array or a tuple of arrays. Those are CuPy's if X was, and otherwise NumPy's.
         """
-        rows, linears = self._read(X, covariates=covariates), [m.linear for m in self._models]
+        rows = self._read(X, covariates=covariates)
+        linears = [model.linear for model in self._models]
+        on_device = rows.source.on_device
         # A model fitted on a GPU must still predict where there is none.
-        wanted = "auto" if self.backend_ == "cuda" or rows.source.on_device else "numpy"
-        backend = open_backend(replace(self._options(), backend=wanted))
+        backend_name = "auto" if self.backend_ == "cuda" or on_device else "numpy"
+        backend = open_backend(replace(self._options(), backend=backend_name))
 
         def job() -> Result:
             eta = linear_predictor(backend, linears, rows.source, rows.covariates)
-            return work(backend, rows, eta.reshape(len(linears), -1, eta.shape[1]))
+            n = eta.shape[1]
+            return work(backend, rows, eta.reshape(len(linears), -1, n))
 
         with stage("predict"), _naming_columns(rows):
-            return _deliver(backend.run(job), rows.source.on_device)
+            return _deliver(backend.run(job), on_device)
 
 
-def _deliver(result: Array, on_device: bool) -> Array:
-    if isinstance(result, tuple):
-        return tuple(_deliver(array, on_device) for array in result)
-    if on_device and result.dtype.kind in "biuf":
-        return sys.modules["cupy"].asarray(result)
-    return result.get() if is_device_array(result) else result
+def _deliver(answer: Array, to_device: bool) -> Array:
+    """An array, or each of a tuple, on the GPU or on the host. Text is always on the host."""
+    if isinstance(answer, tuple):
+        return tuple(_deliver(array, to_device) for array in answer)
+    if to_device and answer.dtype.kind in _DEVICE_KINDS:
+        return sys.modules["cupy"].asarray(answer)
+    if is_device_array(answer):
+        return answer.get()
+    return answer
 
 
 @contextmanager
 def _naming_columns(study: Study) -> Iterator[None]:
+    """Report a value that is not finite at the row and column by which the user knows it."""
     try:
         yield
     except NotFiniteError as error:
-        raise NotFiniteError(error.what, *study.place(error.row, int(error.column))) from None
-
-
-def positional(default: Any) -> Any:
-    """A parameter that may also be given without its name."""
-    return field(default=default, kw_only=False)
+        row, column_label = study.place(error.row, int(error.column))
+        raise NotFiniteError(error.what, row, column_label) from None

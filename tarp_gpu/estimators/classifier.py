@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.base import ClassifierMixin
 
+from tarp_gpu.backends.base import Backend
+from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_classes
 from tarp_gpu.method.families import logistic
@@ -18,27 +20,43 @@ from tarp_gpu.sources.base import Array
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class LogisticPredictor(ClassifierMixin, Predictor):
+    """A row has T scores: one for two classes, and otherwise one for each of the K classes."""
+
     class_weight: Any = None
 
     classes_: ClassVar[np.ndarray]
-    score = Predictor.score
+    score = Predictor.score  # in place of the mixin's, which knows no covariates
 
     def decision_function(self, X: Any, *, covariates: Any = None) -> Array:
         """The second class's log odds (n,), or with more classes their scores (n, K)."""
-        return self._from_scores(X, covariates, lambda eta: eta[0] if len(eta) == 1 else eta.T)
+
+        def rows_first(scores: np.ndarray) -> np.ndarray:
+            return scores[0] if len(scores) == 1 else scores.T
+
+        return self._from_scores(X, covariates, rows_first)
 
     def predict_proba(self, X: Any, *, covariates: Any = None) -> Array:
         """Probabilities (n, K), in the order of `classes_`."""
-        return self._from_scores(X, covariates, lambda eta: logistic.probabilities(eta).T)
+        return self._from_scores(X, covariates, lambda scores: logistic.probabilities(scores).T)
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The most probable class of each row."""
-        return self._from_scores(
-            X, covariates, lambda eta: self.classes_[logistic.all_classes(eta).argmax(axis=0)]
-        )
 
-    def _from_scores(self, X: Any, covariates: Any, result: Callable[[np.ndarray], Array]) -> Array:
-        return self._answer(X, covariates, lambda backend, rows, eta: result(eta[0]))
+        def most_probable(scores: np.ndarray) -> np.ndarray:
+            codes = logistic.all_classes(scores).argmax(axis=0)
+            return self.classes_[codes]
+
+        return self._from_scores(X, covariates, most_probable)
+
+    def _from_scores(
+        self, X: Any, covariates: Any, convert: Callable[[np.ndarray], Array]
+    ) -> Array:
+        """What `convert` makes of the scores (T, n) of new rows."""
+
+        def work(backend: Backend, rows: Study, eta: np.ndarray) -> Array:
+            return convert(eta[0])  # a classifier has one trait
+
+        return self._answer(X, covariates, work)
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
         return super()._study(X, y, class_weight=self.class_weight, **given)
@@ -46,11 +64,11 @@ class LogisticPredictor(ClassifierMixin, Predictor):
     def _family(self) -> logistic.Logistic:
         return logistic.Logistic()
 
-    def _encode(self, study: Study) -> tuple[np.ndarray, np.ndarray]:
-        classes, y = encode_classes(study.y)
+    def _encode(self, study: Study) -> Responses:
+        classes, indicators = encode_classes(study.y)
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Two are needed.")
-        return y[None], classes
+        return Responses(y=indicators[None], classes=classes)
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"classes_": self._classes}

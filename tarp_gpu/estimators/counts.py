@@ -11,6 +11,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from tarp_gpu.backends.base import Backend
+from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.parameters import check_level
 from tarp_gpu.estimators.predictors import SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
@@ -27,11 +28,15 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
     `oof_loss_` is the mean Poisson deviance.
     """
 
-    score = SingleSetting.score
+    score = SingleSetting.score  # in place of the mixin's, which knows no covariates
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The expected counts (n,)."""
-        return self._answer(X, covariates, lambda backend, rows, eta: poisson.rate(np, eta[0, 0]))
+
+        def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
+            return poisson.rate(np, eta[0, 0])
+
+        return self._answer(X, covariates, work)
 
     def predict_interval(
         self, X: Any, level: float = 0.9, kind: str | None = None, *, covariates: Any = None
@@ -42,8 +47,9 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
         Poisson likelihood and the Laplace approximation.
         """
         level = check_level(level)
-        (calibrated,) = self._quantiles(level, kind)
-        score = float(ndtri((1 + level) / 2)) if calibrated is None else calibrated
+        (calibrated_score,) = self._quantiles(level, kind)
+        normal_score = float(ndtri((1 + level) / 2))
+        score = normal_score if calibrated_score is None else calibrated_score
 
         def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
             (law,) = predictives(backend, self._models, rows.source, rows.covariates, eta)
@@ -59,9 +65,12 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
     def _family(self) -> poisson.Poisson:
         return poisson.Poisson()
 
-    def _encode(self, study: Study) -> tuple[np.ndarray, None]:
+    def _encode(self, study: Study) -> Responses:
         counts = as_numbers(study.y, rows=study.rows)
-        for i in np.flatnonzero(counts < 0)[:1]:
-            row = study.rows[i]
-            raise ValueError(f"Counts cannot be negative, but y is {counts[i]:g} at row {row}.")
-        return counts[None, None], None
+        negative = np.flatnonzero(counts < 0)
+        if len(negative) > 0:
+            first = negative[0]
+            raise ValueError(
+                f"Counts cannot be negative, but y is {counts[first]:g} at row {study.rows[first]}."
+            )
+        return Responses(y=counts[None, None])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from tarp_gpu import storage
 from tarp_gpu.estimators.base import TARPBase
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
@@ -13,8 +12,10 @@ from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.saving import restore
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.estimators.transformer import TARPProjection
+from tarp_gpu.storage import read
 from tarp_gpu.storage.archive import explaining
 
+# A file names its class, and can build no other than these.
 _ESTIMATORS: dict[str, type[TARPBase]] = {
     "TARPClassifier": TARPClassifier,
     "TARPClassifierCV": TARPClassifierCV,
@@ -30,6 +31,6 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Raises ValueError if the file is damaged, is something else, or needs a newer release.
     """
-    contents = storage.read(path)
+    contents = read(path)
     with explaining(path):
         return restore(_ESTIMATORS[contents.estimator], contents)

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
 from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Self, TARPBase, positional
-from tarp_gpu.inputs import Split, Study, make_folds, on_host, read_outcomes
+from tarp_gpu.estimators.scoring import Observed, accuracy, r_squared
+from tarp_gpu.inputs import Split, Study, make_folds, read_outcomes
 from tarp_gpu.method.families import Family
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.replicates.member import describe
 from tarp_gpu.runtime.limits import require_count
 from tarp_gpu.sources.base import Array
@@ -56,50 +57,45 @@ class Predictor(TARPBase):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """Accuracy for a classifier. For a regressor R^2, averaged over the measured traits."""
-        y, weights, ask = self._observed(X, y, sample_weight, covariates)
-        predicted = ask(self.predict)
+        observed = self._observed(X, y, sample_weight, covariates)
+        predicted = observed.call(self.predict)
         if is_classifier(self):
-            return _accuracy(y, predicted, weights)
-        if y.ndim == 1:
-            return float(r2_score(y, predicted, sample_weight=weights))
-        scores = [
-            r2_score(y[rows, t], predicted[rows, t], sample_weight=weights[rows])
-            for t, rows in enumerate(~np.isnan(y.T))
-            if rows.sum() > 1
-        ]
-        if not scores:
-            raise ValueError("R^2 needs a trait that is measured in at least 2 rows.")
-        return float(np.mean(scores))
+            return accuracy(observed.y, predicted, observed.weights)
+        return r_squared(observed.y, predicted, observed.weights)
 
     @property
     def coef_(self) -> np.ndarray:
         """The ensemble's coefficients for the columns of X, in their original units."""
-        return self._by_column(self._linear("coef"), 0.0)
+        coef = self._by_response(lambda model: model.linear.coef)
+        return self._by_column(coef, at_covariates=0.0)
 
     @property
     def intercept_(self) -> Any:
-        return self._linear("intercept")
+        return self._by_response(lambda model: model.linear.intercept)
 
     @property
     def covariate_coef_(self) -> np.ndarray:
-        return self._linear("covariate_coef")
+        return self._by_response(lambda model: model.linear.covariate_coef)
 
-    def _observed(
-        self, X: Any, y: Any, sample_weight: Any, covariates: Any
-    ) -> tuple[Any, Any, Callable[..., np.ndarray]]:
-        """y, its weights, and `ask(method, *arguments)` for the rows that have them."""
+    def _by_response(self, values_of: Callable[[Model], np.ndarray]) -> Any:
+        """Values (T, ...) by trait. Only a classifier keeps the axis over its T responses."""
+        if is_classifier(self):
+            return self._by_trait(values_of)
+        return self._by_trait(lambda model: values_of(model)[0])
+
+    def _observed(self, X: Any, y: Any, sample_weight: Any, covariates: Any) -> Observed:
+        """The rows of X that have a response, with their y and weights. y may be None."""
         check_is_fitted(self)
-        rows, weights = None, None
+        rows = None
+        weights = None
         if y is not None:
             rows, y, weights = read_outcomes(X, self._schema, y, sample_weight, covariates)
-        # A subclass's own `predict` gets X as the user gave it, unless rows must be left out.
-        given = {} if covariates is None or rows is not None else {"covariates": covariates}
-        X = X if rows is None else self._read(X, covariates=covariates, rows=rows)
-        return y, weights, lambda method, *arguments: on_host(method(X, *arguments, **given))
-
-    def _linear(self, name: str) -> Any:
-        responses = slice(None) if is_classifier(self) else 0
-        return self._by_trait(lambda model: getattr(model.linear, name)[responses])
+        if rows is not None:  # some are left out
+            usable = self._read(X, covariates=covariates, rows=rows)
+            return Observed(X=usable, keywords={}, y=y, weights=weights)
+        # A subclass's own `predict` gets X as the user gave it, and may not take covariates.
+        keywords = {} if covariates is None else {"covariates": covariates}
+        return Observed(X=X, keywords=keywords, y=y, weights=weights)
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
         self._n_replicates()  # a refusal should not wait for X to be read
@@ -114,28 +110,39 @@ class Predictor(TARPBase):
         return count
 
     def _attributes(self) -> dict[str, Any]:
-        calibrated = any(model.loss is not None for model in self._models)
-        loss = self._by_trait(lambda model: np.nan if model.loss is None else model.loss)
-        return super()._attributes() | {"oof_loss_": loss if calibrated else None}
+        oof_loss = None
+        if any(model.loss is not None for model in self._models):
+            oof_loss = self._by_trait(_loss_or_nan)
+        return super()._attributes() | {"oof_loss_": oof_loss}
 
     def _quantiles(self, level: float, kind: str | None) -> list[float | None]:
         """Each trait's held-out score at this level, or None where its interval is the paper's."""
         check_is_fitted(self)
-        if kind is not None and parameters.one_of("kind", kind, "calibrated", "paper") == "paper":
-            return [None] * len(self._models)
-        found = []
-        for trait, model in enumerate(self._models):
-            about = self._schema.about_trait(trait)
-            if kind and model.scores is None:
+        if kind is not None:
+            kind = parameters.one_of("kind", kind, "calibrated", "paper")
+        return [self._quantile(trait, level, kind) for trait in range(len(self._models))]
+
+    def _quantile(self, trait: int, level: float, kind: str | None) -> float | None:
+        if kind == "paper":
+            return None
+        scores = self._models[trait].scores
+        about_trait = self._schema.about_trait(trait)
+        if scores is None:
+            if kind == "calibrated":
                 raise ValueError(
-                    f'{about}kind="calibrated" needs a model fitted with calibration_cv, on at '
-                    "least 3 rows."
+                    f'{about_trait}kind="calibrated" needs a model fitted with calibration_cv, on '
+                    "at least 3 rows."
                 )
-            try:
-                found.append(None if model.scores is None else model.scores.quantile(level))
-            except ValueError as error:
-                raise ValueError(f"{about}{error}") from None
-        return found
+            return None
+        try:
+            return scores.quantile(level)
+        except ValueError as error:
+            raise ValueError(f"{about_trait}{error}") from None
+
+
+def _loss_or_nan(model: Model) -> float:
+    """NaN stands for a trait that could not be calibrated, among others that were."""
+    return np.nan if model.loss is None else model.loss
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -151,9 +158,13 @@ class SingleSetting(Predictor):
         parameters.require(parameters.is_integer(l), "The replicate's index", l, "an integer")
         model = self._models[self._schema.find_trait(trait)]
         count = model.ensemble.n_replicates if model.ensemble else 0
-        index = int(l + count if -count <= l < 0 else l)
-        found = describe(open_backend(Options("numpy")), model, self._family(), index)
-        return replace(found, columns=self._schema.screened[found.columns])
+        index = l
+        if -count <= index < 0:  # counted from the end
+            index += count
+        host = open_backend(Options("numpy"))
+        member = describe(host, model, self._family(), int(index))
+        # The method numbers only the screened columns, and the user all of X's.
+        return replace(member, columns=self._schema.screened[member.columns])
 
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
         if self.calibration_cv is None:
@@ -162,10 +173,3 @@ class SingleSetting(Predictor):
         return make_folds(
             study, self.calibration_cv, name="calibration_cv", stratify=stratify, seed=seed
         )
-
-
-def _accuracy(y: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> float:
-    if predicted.dtype.kind in "OS" and not isinstance(predicted[0], str):
-        return float(np.average(y == predicted, weights=weights))  # such as intervals
-    y = np.array(y.tolist()) if y.dtype == object else y
-    return float(accuracy_score(y, predicted, sample_weight=weights))

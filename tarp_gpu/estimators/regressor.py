@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.estimators import parameters
+from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
@@ -26,7 +27,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
 
     noise_prior: tuple[float, float] = (0.02, 0.02)
 
-    score = Predictor.score
+    score = Predictor.score  # in place of the mixin's, which knows no traits or covariates
 
     def predict(self, X: Any, return_std: bool = False, *, covariates: Any = None) -> Array:
         """The mean (n,), or with `return_std` also a new response's sd, calibrated if it can be."""
@@ -36,7 +37,8 @@ class GaussianPredictor(RegressorMixin, Predictor):
             if not return_std:
                 return mean
             laws = predictives(backend, self._models, rows.source, rows.covariates, eta)
-            return mean, self._rows_first(np.array(list(map(gaussian.sd, self._models, laws))))
+            sds = [gaussian.sd(model, law) for model, law in zip(self._models, laws, strict=True)]
+            return mean, self._rows_first(np.array(sds))
 
         return self._answer(X, covariates, work)
 
@@ -53,8 +55,11 @@ class GaussianPredictor(RegressorMixin, Predictor):
 
         def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
             laws = predictives(backend, self._models, rows.source, rows.covariates, eta)
-            each = zip(self._models, laws, scores, strict=True)
-            return self._rows_first(np.array([gaussian.interval(*own, level) for own in each]))
+            intervals = [
+                gaussian.interval(model, law, score, level)
+                for model, law, score in zip(self._models, laws, scores, strict=True)
+            ]
+            return self._rows_first(np.array(intervals))
 
         return self._answer(X, covariates, work)
 
@@ -71,8 +76,8 @@ class GaussianPredictor(RegressorMixin, Predictor):
         seed = parameters.as_seed(random_state)
 
         def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
-            new = rows.source, rows.covariates, eta
-            return self._rows_first(sample(backend, self._models, *new, count, seed))
+            draws = sample(backend, self._models, rows.source, rows.covariates, eta, count, seed)
+            return self._rows_first(draws)
 
         return self._answer(X, covariates, work)
 
@@ -89,22 +94,22 @@ class GaussianPredictor(RegressorMixin, Predictor):
         return tags
 
     def _rows_first(self, values: np.ndarray) -> np.ndarray:
-        """From (traits, n, ...)."""
+        """From (traits, n, ...) to (n, traits, ...), or to (n, ...) for a one-dimensional y."""
         return values.swapaxes(0, 1) if self._schema.n_traits else values[0]
 
     def _family(self) -> gaussian.Gaussian:
-        def valid(value: Any) -> bool:
-            return parameters.is_number(value) and value > 0
-
         shape, rate = parameters.pair(
-            "noise_prior", self.noise_prior, valid, "two positive numbers"
+            "noise_prior", self.noise_prior, parameters.is_positive_number, "two positive numbers"
         )
         return gaussian.Gaussian(float(shape), float(rate))
 
-    def _encode(self, study: Study) -> tuple[np.ndarray, None]:
+    def _encode(self, study: Study) -> Responses:
         if study.y.ndim == 1:
-            return as_numbers(study.y, rows=study.rows)[None, None], None
-        return np.ascontiguousarray(np.nan_to_num(study.y).T)[:, None], None
+            y = as_numbers(study.y, rows=study.rows)
+            return Responses(y=y[None, None])
+        # A row that was not measured has no weight, so any finite value will do there.
+        by_trait = np.ascontiguousarray(np.nan_to_num(study.y).T)
+        return Responses(y=by_trait[:, None])
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -12,14 +12,15 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from tarp_gpu.backends import open_backend
-from tarp_gpu.backends.base import Options
-from tarp_gpu.estimators.base import Self, TARPBase, positional
+from tarp_gpu.backends.base import Backend, Options
+from tarp_gpu.estimators.base import Responses, Self, TARPBase, positional
 from tarp_gpu.estimators.classifier import encode_classes
 from tarp_gpu.estimators.parameters import one_of
 from tarp_gpu.inputs import Study, as_numbers, on_host
 from tarp_gpu.method.replicates.member import features, projection_of, rank_of
 from tarp_gpu.sources.base import Array
 
+# With target_type="auto", whole numbers are classes if they take at most this many values.
 _MAX_CLASSES = 10
 
 
@@ -50,17 +51,18 @@ class TARPProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TARPBase
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
         """A pipeline pairs the result with y by position, so labels that disagree are refused."""
-        return self._fit(X, y, sample_weight=sample_weight, by_position=True).transform(X)
+        self._fit(X, y, sample_weight=sample_weight, by_position=True)
+        return self.transform(X)
 
     def transform(self, X: Any) -> Array:
         """Z (n, m)."""
-        z = self._answer(
-            X, None, lambda backend, rows, eta: features(backend, self._models[0], rows.source)
-        )
-        chosen = getattr(self, "_sklearn_output_config", {})
+
+        def work(backend: Backend, rows: Study, eta: np.ndarray) -> Array:
+            return features(backend, self._models[0], rows.source)
+
+        z = self._answer(X, covariates=None, work=work)
         # Data frames live on the host.
-        is_frame = chosen.get("transform", get_config()["transform_output"]) != "default"
-        return on_host(z) if is_frame else z
+        return on_host(z) if self._outputs_frames() else z
 
     @property
     def columns_(self) -> np.ndarray:
@@ -70,24 +72,41 @@ class TARPProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TARPBase
     @property
     def components_(self) -> np.ndarray:
         check_is_fitted(self)
-        return projection_of(open_backend(Options("numpy")), self._models[0], 0)[1]
+        host = open_backend(Options("numpy"))
+        _, matrix = projection_of(host, self._models[0], 0)
+        return matrix
 
     @property
     def _n_features_out(self) -> int:
+        """What scikit-learn's `get_feature_names_out` reads."""
         return self.n_components_
 
-    def _encode(self, study: Study) -> tuple[np.ndarray, None]:
-        kind = one_of("target_type", self.target_type, "auto", "continuous", "classes")
-        if kind == "continuous" or (kind == "auto" and _looks_continuous(study.y)):
-            return as_numbers(study.y, rows=study.rows)[None, None], None
-        return encode_classes(study.y)[1][None], None
+    def _outputs_frames(self) -> bool:
+        """Whether `set_output`, or else scikit-learn's configuration, asks for data frames."""
+        set_output = getattr(self, "_sklearn_output_config", {})
+        container = set_output.get("transform", get_config()["transform_output"])
+        return container != "default"
+
+    def _encode(self, study: Study) -> Responses:
+        target_type = one_of("target_type", self.target_type, "auto", "continuous", "classes")
+        if target_type == "auto":
+            target_type = "continuous" if _looks_continuous(study.y) else "classes"
+        if target_type == "continuous":
+            y = as_numbers(study.y, rows=study.rows)
+            return Responses(y=y[None, None])
+        _, indicators = encode_classes(study.y)
+        return Responses(y=indicators[None])
 
     def _attributes(self) -> dict[str, Any]:
-        return super()._attributes() | {"n_components_": max(1, rank_of(self._models[0], 0))}
+        # If m is 0, `transform` gives one column of zeros.
+        n_components = max(1, rank_of(self._models[0], 0))
+        return super()._attributes() | {"n_components_": n_components}
 
 
 def _looks_continuous(y: np.ndarray) -> bool:
-    if y.dtype.kind in "OUST" and not all(isinstance(value, Number) for value in y.tolist()):
+    may_hold_text = y.dtype.kind in "OUST"  # objects, and NumPy's three kinds of string
+    if may_hold_text and not all(isinstance(value, Number) for value in y.tolist()):
         return False
     numbers = as_numbers(y)
-    return bool((numbers % 1).any()) or len(np.unique(numbers)) > _MAX_CLASSES
+    has_fractions = bool((numbers % 1).any())
+    return has_fractions or len(np.unique(numbers)) > _MAX_CLASSES
