@@ -1,6 +1,12 @@
-"""The paper's four simulation schemes."""
+"""The paper's four simulation schemes.
+
+A seed must give the same data in every release, so the order of the draws never changes.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,9 +14,15 @@ from tarp_gpu.estimators.parameters import RandomState, as_seed, is_integer
 
 __all__ = ["make_scheme"]
 
-_BLOCK = 100
-_INDEPENDENT = 200
-_Design = tuple[np.ndarray, np.ndarray]
+
+class _Design(NamedTuple):
+    X: np.ndarray  # (n, p)
+    coef: np.ndarray  # (p,)
+
+
+class _Scheme(NamedTuple):
+    draw: Callable[[np.random.Generator, int, int], _Design]  # from (rng, n, p)
+    fewest_features: int
 
 
 def make_scheme(
@@ -26,58 +38,105 @@ def make_scheme(
 
     Each call draws a new `coef`, so take training and test rows from one call.
     """
-    makers = {1: (_autoregressive, 1), 2: (_blocks, 2), 3: (_low_rank, 3), 4: (_bridges, 1)}
-    if scheme not in makers:
+    if scheme not in _SCHEMES:
         raise ValueError(f"scheme must be 1, 2, 3 or 4, not {scheme!r}.")
-    make, fewest = makers[scheme]
-    for name, value, least in (("n_samples", n_samples, 1), ("n_features", n_features, fewest)):
-        if not is_integer(value) or value < least:
-            raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    _require_at_least("n_samples", n_samples, 1)
+    _require_at_least("n_features", n_features, _SCHEMES[scheme].fewest_features)
+
     rng = np.random.default_rng(as_seed(random_state))
-    X, coef = make(rng, n_samples, n_features)
-    return X, X @ coef + rng.standard_normal(n_samples), coef
+    X, coef = _SCHEMES[scheme].draw(rng, n_samples, n_features)
+    y = X @ coef + rng.standard_normal(n_samples)
+    return X, y, coef
 
 
-def _choose(rng: np.random.Generator, start: int, stop: int, count: int) -> np.ndarray:
-    return start + rng.choice(stop - start, min(count, stop - start), replace=False)
+def _require_at_least(name: str, value: Any, least: int) -> None:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+
+
+def _choose(rng: np.random.Generator, columns: range, count: int) -> np.ndarray:
+    """`count` different ones of these columns, or all of them if there are fewer."""
+    return columns.start + rng.choice(len(columns), min(count, len(columns)), replace=False)
 
 
 def _autoregressive(rng: np.random.Generator, n: int, p: int) -> _Design:
+    """Scheme 1."""
     from scipy.signal import lfilter  # slow to import
 
-    X, coef = rng.standard_normal((n, p)), np.zeros(p)
-    X[:, 1:] *= np.sqrt(1 - 0.9**2)
+    rho = 0.9
+    n_active = 30
+
+    # x[j] = rho x[j - 1] + noise, with the noise scaled so that every column has variance 1.
+    X = rng.standard_normal((n, p))
+    X[:, 1:] *= np.sqrt(1 - rho**2)
     for row in X:
-        row[:] = lfilter([1.0], [1.0, -0.9], row)
-    coef[_choose(rng, 0, p, 30)] = 1
-    return X, coef
+        row[:] = lfilter([1.0], [1.0, -rho], row)
+
+    coef = np.zeros(p)
+    coef[_choose(rng, range(p), n_active)] = 1
+    return _Design(X=X, coef=coef)
 
 
 def _blocks(rng: np.random.Generator, n: int, p: int) -> _Design:
-    X, coef = rng.standard_normal((n, p)), np.zeros(p)
-    blocked = p - min(_INDEPENDENT, p // 2)
-    starts = range(0, blocked, _BLOCK)
-    strong = starts[len(starts) // 2]
-    for start in starts:
-        rho = 0.9 if start >= strong else 0.3
-        block = X[:, start : min(start + _BLOCK, blocked)]
+    """Scheme 2: weakly correlated blocks, strongly correlated ones, then independent columns."""
+    block_width = 100
+    weak_rho = 0.3
+    strong_rho = 0.9
+    n_active_in_blocks = 20
+    n_independent = min(200, p // 2)  # a narrow X still has room for a block
+
+    first_independent = p - n_independent
+    block_starts = range(0, first_independent, block_width)
+    first_strong = block_starts[len(block_starts) // 2]
+
+    X = rng.standard_normal((n, p))
+    for start in block_starts:
+        rho = strong_rho if start >= first_strong else weak_rho
+        stop = min(start + block_width, first_independent)
+        shared_factor = rng.standard_normal((n, 1))
+        block = X[:, start:stop]
         block *= np.sqrt(1 - rho)
-        block += np.sqrt(rho) * rng.standard_normal((n, 1))
-    coef[_choose(rng, strong, blocked, 20)] = coef[_choose(rng, blocked, p, 1)] = 1
-    return X, coef
+        block += np.sqrt(rho) * shared_factor
+
+    coef = np.zeros(p)
+    coef[_choose(rng, range(first_strong, first_independent), n_active_in_blocks)] = 1
+    coef[_choose(rng, range(first_independent, p), 1)] = 1
+    return _Design(X=X, coef=coef)
 
 
 def _low_rank(rng: np.random.Generator, n: int, p: int) -> _Design:
-    directions = np.linalg.qr(rng.standard_normal((p, 3)))[0]
-    return (rng.standard_normal((n, 3)) * [15, 10, 7]) @ directions.T, directions[:, 0].copy()
+    """Scheme 3."""
+    component_sds = [15, 10, 7]
+    rank = len(component_sds)
+
+    directions, _ = np.linalg.qr(rng.standard_normal((p, rank)))
+    components = rng.standard_normal((n, rank)) * component_sds
+    return _Design(X=components @ directions.T, coef=directions[:, 0].copy())
 
 
 def _bridges(rng: np.random.Generator, n: int, p: int) -> _Design:
-    X, coef = np.empty((n, p)), np.zeros(p)
-    progress = np.arange(1, p + 1) / (p + 1)
+    """Scheme 4. The columns are p evenly spaced times, without the two ends."""
+    duration = 5
+    end_value = 10
+    n_active = 20
+
+    n_steps = p + 1
+    step_sd = np.sqrt(duration / n_steps)
+    elapsed_share = np.arange(1, n_steps) / n_steps
+    X = np.empty((n, p))
     for row in X:
-        walk = rng.normal(scale=np.sqrt(5 / (p + 1)), size=p + 1).cumsum()
-        row[:] = walk[:-1] + progress * (10 - walk[-1])
-    active = _choose(rng, 0, p, 20)
-    coef[active] = rng.uniform(2, 2.5, len(active))
-    return X, coef
+        walk = rng.normal(scale=step_sd, size=n_steps).cumsum()
+        row[:] = walk[:-1] + elapsed_share * (end_value - walk[-1])
+
+    coef = np.zeros(p)
+    active = _choose(rng, range(p), n_active)
+    coef[active] = rng.uniform(low=2, high=2.5, size=len(active))
+    return _Design(X=X, coef=coef)
+
+
+_SCHEMES = {
+    1: _Scheme(_autoregressive, fewest_features=1),
+    2: _Scheme(_blocks, fewest_features=2),  # a block, and an independent column
+    3: _Scheme(_low_rank, fewest_features=3),  # one for each component
+    4: _Scheme(_bridges, fewest_features=1),
+}
