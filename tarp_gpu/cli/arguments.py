@@ -8,45 +8,198 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from tarp_gpu._version import __version__
-from tarp_gpu.cli import demo, fit, predict, selftest, weights
+from tarp_gpu.cli.demo import demo
+from tarp_gpu.cli.fit import fit
+from tarp_gpu.cli.predict import predict
+from tarp_gpu.cli.selftest import selftest
+from tarp_gpu.cli.weights import weights
 
-_BACKENDS: dict[str, Any] = {"choices": ("auto", "numpy", "cuda"), "default": "auto"}
+_BAD_USAGE = 2  # argparse's own exit status
+
+# Someone who gives one of these twice may mean both columns, so the last cannot simply win.
+_ONE_COLUMN_OPTIONS = ("groups", "weights", "id")
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a mistake on one line, and notices an option that is given twice."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.register("action", None, _Single)
+        self.register("action", None, _SingleValue)  # for options that name no action
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(_BAD_USAGE, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-class _Single(argparse.Action):
-    """An option with one value. A second overrides the first, but never in silence."""
+class _SingleValue(argparse.Action):
+    """An option with one value. A second overrides the first, and adds to the `notes`."""
 
     def __call__(self, parser: Any, namespace: Any, value: Any, option: str | None = None) -> None:
-        given = vars(namespace).setdefault("given", {})
-        if given.setdefault(self.dest, value) != value:
-            if self.dest in ("groups", "weights", "id"):  # It could as well mean both columns.
+        first_values = vars(namespace).setdefault("first_values", {})
+        first_value = first_values.setdefault(self.dest, value)
+        if value != first_value:
+            if self.dest in _ONE_COLUMN_OPTIONS:
                 parser.error(f"{option} is given twice, but takes one column")
-            note = f"{option} is given twice, and the last is used: {value}."
-            vars(namespace).setdefault("notes", []).append(note)
+            notes = vars(namespace).setdefault("notes", [])
+            notes.append(f"{option} is given twice, and the last is used: {value}.")
         setattr(namespace, self.dest, value)
 
 
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command. The arguments that it gives have that command as `run`."""
+    parser = _Parser(prog="tarp-gpu", description="Predictions with intervals when p >> n.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    demo_parser = _add_command(commands, demo)
+    _add_backend(demo_parser)
+
+    selftest_parser = _add_command(commands, selftest)
+    selftest_parser.add_argument(
+        "--report", type=Path, metavar="FILE", help="also write the results to this file"
+    )
+
+    fit_parser = _add_command(commands, fit)
+    _add_output(fit_parser, metavar="MODEL")
+    _add_file_options(fit_parser)
+    _add_column_options(fit_parser)
+    _add_model_options(fit_parser)
+
+    predict_parser = _add_command(commands, predict)
+    _add_output(predict_parser, metavar="OUT.csv")
+    predict_parser.add_argument("model", type=Path, metavar="MODEL")
+    predict_parser.add_argument(
+        "--level", type=float, default=0.9, help="of the intervals (default: 0.9)"
+    )
+    _add_file_options(predict_parser)
+
+    weights_parser = _add_command(commands, weights)
+    _add_output(weights_parser, metavar="OUT.tsv")
+    weights_parser.add_argument("model", type=Path, metavar="MODEL")
+    return parser
+
+
+def _add_command(
+    commands: Any, run: Callable[[argparse.Namespace], int]
+) -> argparse.ArgumentParser:
+    """A command has its function's name, and that function's docstring as its help."""
+    parser = commands.add_parser(
+        run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def _add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
+    parser.add_argument("-o", "--output", required=True, type=Path, metavar=metavar)
+
+
+def _add_backend(parser_or_group: Any) -> None:
+    parser_or_group.add_argument("--backend", choices=("auto", "numpy", "cuda"), default="auto")
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("files")
+
+    def add_files(option: str, help: str) -> None:
+        group.add_argument(
+            option, type=Path, action="append", default=[], metavar="FILE", help=help
+        )
+
+    group.add_argument(
+        "data", nargs="+", metavar="DATA", help="a table, a .npy, or genotype files or prefixes"
+    )
+    add_files("--pheno", help="a sample sheet or phenotype file, joined by name")
+    add_files("--covar", help="a file of covariates, joined by name; may be repeated")
+    group.add_argument(
+        "--id", metavar="NAME", help="the column of sample names, in whichever table has it"
+    )
+    orientation = group.add_mutually_exclusive_group()
+    orientation.add_argument(
+        "--features-in-rows",
+        dest="features_in_rows",
+        action="store_const",
+        const=True,
+        help="DATA has a column for each sample",
+    )
+    orientation.add_argument(
+        "--samples-in-rows",
+        dest="features_in_rows",
+        action="store_const",
+        const=False,
+        help="DATA has a row for each sample",
+    )
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if ambiguous"
+    )
+    group.add_argument(
+        "--encoding", type=_encoding, help="of the tables, if not Unicode or Windows-1252"
+    )
+
+
+def _add_column_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("columns")
+
+    def add_names(option: str, help: str) -> None:
+        group.add_argument(option, action="append", default=[], metavar="A,B", help=help)
+
+    add_names("--target", help="the column to predict, or several of numbers")
+    add_names("--covariates", help="columns that are not screened")
+    add_names("--categorical", help="covariates whose numbers are codes of categories")
+    group.add_argument(
+        "--groups", metavar="NAME", help="a column whose equal values stay in one fold, or FID"
+    )
+    group.add_argument("--weights", metavar="NAME", help="a column of sample weights")
+    add_names("--drop", help="columns that are not predictors")
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--task",
+        choices=("auto", "regression", "classification", "counts"),
+        default="auto",
+        help="auto classifies text and two-valued targets",
+    )
+    group.add_argument(
+        "--sweep", action="store_true", help="stack the default grid, which is more accurate"
+    )
+    group.add_argument(
+        "--log-cpm", action="store_true", help="normalise raw counts, here and at predict"
+    )
+    group.add_argument(
+        "--missing", choices=("raise", "mean"), help="what to do with a predictor's empty cells"
+    )
+    group.add_argument("--projection", choices=("rp", "pcr", "very_sparse"), help="default: rp")
+    group.add_argument("--delta", type=_delta, help="how sharply to screen (default: auto)")
+    group.add_argument(
+        "--dimension", type=_dimension, metavar="M", help="of the projections, or LOW,HIGH"
+    )
+    group.add_argument("--replicates", type=int, metavar="N", help="default: 100")
+    group.add_argument("--seed", type=_seed, metavar="N", help="the same seed gives the same model")
+    _add_backend(group)
+
+
 def _delta(text: str) -> float | str:
+    if text == "auto":
+        return text
     try:
-        return text if text == "auto" else float(text)
+        return float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected auto or a number, not {text!r}") from None
 
 
-def _dimension(text: str) -> int | tuple[int, ...] | str:
+def _dimension(text: str) -> int | tuple[int, int] | str:
+    if text == "auto":
+        return text
     ends = text.split(",")
-    if text != "auto" and (len(ends) > 2 or not all(end.strip().isdecimal() for end in ends)):
+    are_whole_numbers = all(end.strip().isdecimal() for end in ends)
+    if len(ends) > 2 or not are_whole_numbers:
         raise argparse.ArgumentTypeError(f"expected auto, 50 or a range 20,80, not {text!r}")
-    return text if text == "auto" else int(text) if len(ends) == 1 else tuple(map(int, ends))
+    if len(ends) == 1:
+        return int(text)
+    low, high = ends
+    return int(low), int(high)
 
 
 def _seed(text: str) -> int:
@@ -57,87 +210,7 @@ def _seed(text: str) -> int:
 
 def _encoding(text: str) -> str:
     try:
-        "a".encode(text)
+        "a".encode(text)  # unlike `codecs.lookup`, this also refuses codecs such as hex
     except LookupError:
         raise argparse.ArgumentTypeError(f"expected a name such as cp1250, not {text!r}") from None
     return text
-
-
-def _add_files(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("files")
-    add = group.add_argument
-    paths: dict[str, Any] = {"type": Path, "action": "append", "default": [], "metavar": "FILE"}
-    add("data", nargs="+", metavar="DATA", help="a table, a .npy, or genotype files or prefixes")
-    add("--pheno", **paths, help="a sample sheet or phenotype file, joined by name")
-    add("--covar", **paths, help="a file of covariates, joined by name; may be repeated")
-    add("--id", metavar="NAME", help="the column of sample names, in whichever table has it")
-    either = group.add_mutually_exclusive_group().add_argument
-    turned: dict[str, Any] = {"dest": "features_in_rows", "action": "store_const"}
-    either("--features-in-rows", **turned, const=True, help="DATA has a column for each sample")
-    either("--samples-in-rows", **turned, const=False, help="DATA has a row for each sample")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if ambiguous")
-    add("--encoding", type=_encoding, help="of the tables, if not Unicode or Windows-1252")
-
-
-def _add_columns(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("columns").add_argument
-    names: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
-    add("--target", **names, help="the column to predict, or several of numbers")
-    add("--covariates", **names, help="columns that are not screened")
-    add("--categorical", **names, help="covariates whose numbers are codes of categories")
-    add("--groups", metavar="NAME", help="a column whose equal values stay in one fold, or FID")
-    add("--weights", metavar="NAME", help="a column of sample weights")
-    add("--drop", **names, help="columns that are not predictors")
-
-
-def _add_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("model").add_argument
-    add(
-        "--task",
-        choices=("auto", "regression", "classification", "counts"),
-        default="auto",
-        help="auto classifies text and two-valued targets",
-    )
-    add("--sweep", action="store_true", help="stack the default grid, which is more accurate")
-    add("--log-cpm", action="store_true", help="normalise raw counts, here and at predict")
-    add("--missing", choices=("raise", "mean"), help="what to do with a predictor's empty cells")
-    add("--projection", choices=("rp", "pcr", "very_sparse"), help="default: rp")
-    add("--delta", type=_delta, help="how sharply to screen (default: auto)")
-    add("--dimension", type=_dimension, metavar="M", help="of the projections, or LOW,HIGH")
-    add("--replicates", type=int, metavar="N", help="default: 100")
-    add("--seed", type=_seed, metavar="N", help="the same seed gives the same model")
-    add("--backend", **_BACKENDS)
-
-
-def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="tarp-gpu", description="Predictions with intervals when p >> n.")
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(run: Callable[..., int], output: str | None = None) -> argparse.ArgumentParser:
-        own = commands.add_parser(
-            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
-        )
-        own.set_defaults(run=run)
-        if output:
-            own.add_argument("-o", "--output", required=True, type=Path, metavar=output)
-        return own
-
-    command(demo.demo).add_argument("--backend", **_BACKENDS)
-    command(selftest.selftest).add_argument(
-        "--report", type=Path, metavar="FILE", help="also write the results to this file"
-    )
-
-    fitting = command(fit.fit, "MODEL")
-    for add_group in (_add_files, _add_columns, _add_model):
-        add_group(fitting)
-
-    predicting = command(predict.predict, "OUT.csv")
-    predicting.add_argument("model", type=Path, metavar="MODEL")
-    predicting.add_argument(
-        "--level", type=float, default=0.9, help="of the intervals (default: 0.9)"
-    )
-    _add_files(predicting)
-
-    command(weights.weights, "OUT.tsv").add_argument("model", type=Path, metavar="MODEL")
-    return parser

@@ -11,26 +11,39 @@ from tarp_gpu.backends.native import loading
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.estimators.regressor import TARPRegressor
 
-_TRAIN, _TEST, _COLUMNS = 200, 500, 10_000
+# Far more columns than rows, and still quick to fit on a CPU.
+_N_TRAIN = 200
+_N_TEST = 500
+_N_COLUMNS = 10_000
+
+_ROWS_SHOWN = 5
 
 
 def demo(arguments: Namespace) -> int:
     """Fit simulated data, and report error, coverage and time."""
-    X, y, _ = make_scheme(2, _TRAIN + _TEST, _COLUMNS, random_state=0)
-    print(f"The paper's Scheme II: {_TRAIN} training rows, {_COLUMNS:,} correlated predictors\n")
+    X, y, _ = make_scheme(2, _N_TRAIN + _N_TEST, _N_COLUMNS, random_state=0)
+    X_train, X_test = np.split(X, [_N_TRAIN])
+    y_train, y_test = np.split(y, [_N_TRAIN])
+    print(
+        f"The paper's Scheme II: {_N_TRAIN} training rows, {_N_COLUMNS:,} correlated predictors\n"
+    )
+
+    model = TARPRegressor(backend=arguments.backend, random_state=0)
     began = time.perf_counter()
-    model = TARPRegressor(backend=arguments.backend, random_state=0).fit(X[:_TRAIN], y[:_TRAIN])
+    model.fit(X_train, y_train)
     seconds = time.perf_counter() - began
 
-    observed, predicted = y[_TRAIN:], model.predict(X[_TRAIN:])
-    lower, upper = model.predict_interval(X[_TRAIN:], level=0.9).T
+    predicted = model.predict(X_test)
+    lower, upper = model.predict_interval(X_test, level=0.9).T
     print("  observed  predicted      90% interval")
-    for i in range(5):
-        print(f"{observed[i]:10.2f} {predicted[i]:10.2f}   [{lower[i]:6.2f}, {upper[i]:6.2f}]")
-    error, null = np.mean((observed - predicted) ** 2), np.mean((observed - y[:_TRAIN].mean()) ** 2)
-    covered = np.mean((lower <= observed) & (observed <= upper))
-    print(f"\nerror     {error:.2f} mean squared, against {null:.2f} for the training mean")
-    print(f"coverage  {covered:.1%} of {_TEST} new rows lie in their 90% interval")
+    for i in range(_ROWS_SHOWN):
+        print(f"{y_test[i]:10.2f} {predicted[i]:10.2f}   [{lower[i]:6.2f}, {upper[i]:6.2f}]")
+
+    error = np.mean((y_test - predicted) ** 2)
+    null_error = np.mean((y_test - y_train.mean()) ** 2)
+    coverage = np.mean((lower <= y_test) & (y_test <= upper))
+    print(f"\nerror     {error:.2f} mean squared, against {null_error:.2f} for the training mean")
+    print(f"coverage  {coverage:.1%} of {_N_TEST} new rows lie in their 90% interval")
     print(f"time      {seconds:.2f} s to fit and calibrate")
     print(f"backend   {model.backend_}")
     if model.backend_ == "numpy":

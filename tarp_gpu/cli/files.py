@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from pathlib import Path
 
 from tarp_gpu.inputs.files import Files
 from tarp_gpu.readers.tables.formats import Overrides
 
 
 def files_named(arguments: Namespace) -> Files:
-    overrides = Overrides(arguments.id, arguments.encoding, arguments.decimal)
-    pheno, covar = (list(dict.fromkeys(paths)) for paths in (arguments.pheno, arguments.covar))
-    return Files(arguments.data, pheno, covar, arguments.features_in_rows, overrides)
+    """The input files, and what the user says about how to read them."""
+    return Files(
+        data=arguments.data,
+        pheno=_without_repeats(arguments.pheno),
+        covar=_without_repeats(arguments.covar),
+        features_in_rows=arguments.features_in_rows,
+        overrides=Overrides(
+            id=arguments.id, encoding=arguments.encoding, decimal=arguments.decimal
+        ),
+    )
+
+
+def _without_repeats(paths: list[Path]) -> list[Path]:
+    return list(dict.fromkeys(paths))

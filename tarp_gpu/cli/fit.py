@@ -9,129 +9,121 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
-from scipy.special import kl_div
 
 from tarp_gpu.cli.files import files_named
-from tarp_gpu.cli.output import check_output, plain
+from tarp_gpu.cli.output import check_output
+from tarp_gpu.cli.summary import print_summary
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
-from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.files import Roles, Training, read_for_training
 from tarp_gpu.messages import examples
 
-_ESTIMATORS: dict[tuple[str, bool], Any] = {
-    ("regression", False): TARPRegressor,
-    ("regression", True): TARPRegressorCV,
-    ("classification", False): TARPClassifier,
-    ("classification", True): TARPClassifierCV,
-    ("counts", False): TARPPoissonRegressor,
+# The estimator for each task.
+_SINGLE_SETTINGS: dict[str, Any] = {
+    "regression": TARPRegressor,
+    "classification": TARPClassifier,
+    "counts": TARPPoissonRegressor,
 }
-_MOST_TRAITS_SHOWN = 20
+_SWEEPS: dict[str, Any] = {"regression": TARPRegressorCV, "classification": TARPClassifierCV}
+
+_SWEPT_OPTIONS = ("projection", "delta", "dimension")  # the default grid sets these
+
+# A target with at most this many whole values may be codes of classes, so the user gets a note.
+_MOST_CLASS_CODES = 5
 
 
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
-    settings = _settings(arguments)
+    parameters = _parameters(arguments)
     check_output(arguments.output, [*arguments.data, *arguments.pheno, *arguments.covar])
     training = read_training(arguments)
     study = training.study
-    task = _task(arguments.task, study.y)
-    model = _ESTIMATORS[task, arguments.sweep](missing=training.missing, **settings)
+    task = _choose_task(arguments.task, study.y)
+    estimator_class = _SWEEPS[task] if arguments.sweep else _SINGLE_SETTINGS[task]
+    model = estimator_class(missing=training.missing, **parameters)
 
     began = time.perf_counter()
-    model.fit(study, None)
+    model.fit(study, None)  # the study has y in it
     seconds = time.perf_counter() - began
+
     model.save(arguments.output)
-    _summarise(model, task, study)
+    print_summary(model, task, study)
     print(f"fitted in {seconds:.1f} s on {model.backend_}, and saved to {arguments.output}")
     return 0
 
 
 def read_training(arguments: Namespace) -> Training:
-    lists = arguments.target, arguments.covariates, arguments.categorical, arguments.drop
+    """The study that the files and the column options describe."""
+    roles = Roles(
+        targets=arguments.target,
+        covariates=arguments.covariates,
+        categorical=arguments.categorical,
+        drop=arguments.drop,
+        groups=arguments.groups,
+        weights=arguments.weights,
+    )
     return read_for_training(
         files_named(arguments),
-        Roles(*lists, arguments.groups, arguments.weights),
+        roles,
         classes=arguments.task == "classification",
         missing=arguments.missing,
         log_cpm=arguments.log_cpm,
     )
 
 
-def _settings(arguments: Namespace) -> dict[str, Any]:
+def _parameters(arguments: Namespace) -> dict[str, Any]:
+    """The estimator's parameters. An option that was not given leaves its default."""
     if arguments.sweep and arguments.task == "counts":
         raise ValueError("--sweep is for regression and classification, not for counts.")
-    chosen = {name: getattr(arguments, name) for name in ("projection", "delta", "dimension")}
-    chosen = {name: value for name, value in chosen.items() if value is not None}
+    chosen = [name for name in _SWEPT_OPTIONS if getattr(arguments, name) is not None]
     if arguments.sweep and chosen:
         raise ValueError(f"--sweep chooses the {' and '.join(chosen)} itself.")
+
+    parameters = {name: getattr(arguments, name) for name in chosen}
     if arguments.replicates is not None:
-        chosen["n_replicates"] = arguments.replicates
-    verbose = sys.stderr.isatty()
-    return chosen | {
-        "backend": arguments.backend,
-        "random_state": arguments.seed,
-        "verbose": verbose,
-    }
+        parameters["n_replicates"] = arguments.replicates
+    parameters["backend"] = arguments.backend
+    parameters["random_state"] = arguments.seed
+    parameters["verbose"] = sys.stderr.isatty()
+    return parameters
 
 
-def _task(task: str, y: np.ndarray) -> str:
+def _choose_task(asked: str, y: np.ndarray) -> str:
+    """The task that the user asked for, or for "auto" the one that suits y."""
     if y.ndim == 2:
-        if task not in ("auto", "regression"):
-            raise ValueError(f"Several targets are for regression. For {task}, fit one at a time.")
+        if asked not in ("auto", "regression"):
+            raise ValueError(f"Several targets are for regression. For {asked}, fit one at a time.")
         return "regression"
-    if task != "auto":
-        return task
-    values = np.unique(y)
+    if asked != "auto":
+        return asked
     if y.dtype == object:
-        if len(values) > max(2, len(y) // 2):  # such as sample names, or "12 kg"
-            raise ValueError(
-                f"The target is text with {len(values)} different values: {examples(values, 3)}. "
-                "Write numbers plainly, or give --task classification if these are classes."
-            )
+        _check_text_is_classes(y)
         return "classification"
-    whole = bool((values == values.round()).all())
-    if whole and 2 < len(values) <= 5:
-        message = (
-            f"The target's {len(values)} values are taken as numbers. For classes, see --task."
+    return _task_for_numbers(y)
+
+
+def _check_text_is_classes(y: np.ndarray) -> None:
+    """Text that hardly repeats is more likely sample names, or numbers such as "12 kg"."""
+    values = np.unique(y)
+    most_classes = max(2, len(y) // 2)
+    if len(values) > most_classes:
+        raise ValueError(
+            f"The target is text with {len(values)} different values: {examples(values, 3)}. "
+            "Write numbers plainly, or give --task classification if these are classes."
         )
-        warnings.warn(message, stacklevel=1)
-    return "classification" if whole and len(values) == 2 else "regression"
 
 
-def _summarise(model: Any, task: str, study: Study) -> None:
-    y, n_covariates = study.y, len(study.schema.covariates)
-    sizes = f"{len(y):,} samples, {model.n_features_in_:,} predictors"
-    print(
-        f"{type(model).__name__}: {sizes}"
-        + f" and {n_covariates} covariate(s)" * (n_covariates > 0)
-    )
-    if task == "classification":
-        pairs = zip(*np.unique(y, return_counts=True), strict=True)
-        print("classes:", ", ".join(f"{plain(label)} ({count})" for label, count in pairs))
-    names = study.schema.trait_names
-    for k, error in enumerate(np.atleast_1d(model.oof_loss_)[:_MOST_TRAITS_SHOWN]):
-        rows = study.measured(k)
-        trait, weights = y[rows] if names is None else y[rows, k], study.weights_of(k)[rows]
-        label = "" if names is None else f" of {names[k]} in {rows.sum():,} samples"
-        if error is None or (trait == trait[0]).all():
-            print(
-                f"out-of-fold error{label}: none"
-                + ", as the target is constant" * (error is not None)
-            )
-            continue
-        loss, null = _null_loss(task, trait, weights / weights.sum())
-        print(f"out-of-fold error{label}: {error:.4g} ({loss}; {null:.4g} without predictors)")
-    if study.schema.n_traits > _MOST_TRAITS_SHOWN:
-        print(f"and {study.schema.n_traits - _MOST_TRAITS_SHOWN:,} more traits")
-
-
-def _null_loss(task: str, y: np.ndarray, shares: np.ndarray) -> tuple[str, float]:
-    if task == "classification":
-        shares = np.bincount(np.unique(y, return_inverse=True)[1], shares)
-        return "log loss", float(-shares @ np.log(shares))
-    if task == "counts":
-        return "Poisson deviance", float(2 * shares @ kl_div(y, shares @ y))
-    return "mean squared error", float(shares @ (y - shares @ y) ** 2)
+def _task_for_numbers(y: np.ndarray) -> str:
+    """Only two whole numbers are taken as classes."""
+    values = np.unique(y)
+    are_whole = (values == values.round()).all()
+    if are_whole and len(values) == 2:
+        return "classification"
+    if are_whole and 2 < len(values) <= _MOST_CLASS_CODES:
+        warnings.warn(
+            f"The target's {len(values)} values are taken as numbers. For classes, see --task.",
+            stacklevel=1,
+        )
+    return "regression"

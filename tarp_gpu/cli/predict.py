@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 from sklearn.base import is_classifier
 
-from tarp_gpu import load
 from tarp_gpu.cli.files import files_named
-from tarp_gpu.cli.output import Columns, check_output, plain, write_table
-from tarp_gpu.inputs import Schema, Study
+from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
+from tarp_gpu.cli.output import Column, check_output, plain_label, write_table
+from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.files import read_for_prediction
 
 
@@ -21,47 +21,46 @@ def predict(arguments: Namespace) -> int:
     check_output(arguments.output, [*files.data, *files.pheno, *files.covar, arguments.model])
     model = load_predictor(arguments.model)
     study, roster = read_for_prediction(files, model._schema, model.missing)
-    names = range(1, study.n_given + 1) if roster is None else roster.ids
-    columns: Columns = [("sample", names)]
-    columns += (
-        _classes(model, study) if is_classifier(model) else _numbers(model, study, arguments.level)
-    )
+
+    sample_names = range(1, study.n_given + 1) if roster is None else roster.ids
+    columns = [Column("sample", sample_names)]
+    if is_classifier(model):
+        columns += _class_columns(model, study)
+    else:
+        columns += _interval_columns(model, study, arguments.level)
     # Last, so that the other columns are in the same places with or without it.
-    if (
-        roster
-        and roster.families
-        and len({*zip(roster.families, names, strict=True)}) > len({*names})
-    ):
-        columns.append(("FID", roster.families))
-    write_table(arguments.output, [columns])
+    if roster is not None and roster.families and _share_ids(roster.families, roster.ids):
+        columns.append(Column("FID", roster.families))
+
+    write_table(arguments.output, blocks=[columns])
     return 0
 
 
-def load_predictor(path: Path) -> Any:
-    model = load(path)
-    if not hasattr(model, "predict"):
-        raise ValueError(f"{path} holds a {type(model).__name__}, which does not predict.")
-    return model
+def _share_ids(families: Sequence[str], ids: Sequence[str]) -> bool:
+    """Whether different families use the same ID, so that it alone does not name a sample."""
+    full_names = set(zip(families, ids, strict=True))
+    return len(full_names) > len(set(ids))
 
 
-def trait_suffixes(schema: Schema) -> list[str]:
-    """What follows a heading to say which trait it is of: nothing, if there is only one."""
-    names = range(1, schema.n_traits + 1) if schema.trait_names is None else schema.trait_names
-    return [f"_{name}" for name in names] or [""]
+def _class_columns(model: Any, study: Study) -> list[Column]:
+    """The most probable class, and then each class's probability."""
+    predicted = [plain_label(label) for label in model.predict(study).tolist()]
+    columns = [Column("prediction", predicted)]
+    probabilities = model.predict_proba(study)
+    for k, label in enumerate(class_labels(model)):
+        columns.append(Column(f"probability_{label}", probabilities[:, k].tolist()))
+    return columns
 
 
-def _classes(model: Any, study: Study) -> Columns:
-    headings = [f"probability_{plain(label)}" for label in model.classes_.tolist()]
-    predicted = [plain(label) for label in model.predict(study).tolist()]
-    probabilities = model.predict_proba(study).T.tolist()
-    return [("prediction", predicted), *zip(headings, probabilities, strict=True)]
-
-
-def _numbers(model: Any, study: Study, level: float) -> Columns:
-    n, columns = study.n_given, []
-    means = model.predict(study).reshape(n, -1)
-    ends = model.predict_interval(study, level).reshape(n, -1, 2)
-    for k, suffix in enumerate(trait_suffixes(study.schema)):
-        trait = {"prediction": means[:, k], "lower": ends[:, k, 0], "upper": ends[:, k, 1]}
-        columns += [(heading + suffix, values.tolist()) for heading, values in trait.items()]
+def _interval_columns(model: Any, study: Study, level: float) -> list[Column]:
+    """For each trait, the prediction and the ends of its interval."""
+    n = study.n_given
+    means = model.predict(study).reshape(n, -1)  # (n, traits)
+    intervals = model.predict_interval(study, level).reshape(n, -1, 2)
+    columns = []
+    for trait, suffix in enumerate(trait_suffixes(study.schema)):
+        lower, upper = intervals[:, trait].T
+        columns.append(Column(f"prediction{suffix}", means[:, trait].tolist()))
+        columns.append(Column(f"lower{suffix}", lower.tolist()))
+        columns.append(Column(f"upper{suffix}", upper.tolist()))
     return columns

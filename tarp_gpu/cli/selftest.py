@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,14 @@ from tarp_gpu.estimators.sweeps import TARPRegressorCV
 from tarp_gpu.storage.files import atomic_write
 
 SIZE = (200, 20_000, 100)  # rows, columns and replicates
+_NEW_ROWS = 20  # which the whole fits predict
 
-Say = Callable[[str], None]
+Say = Callable[[str], None]  # prints a line, and adds it to the report
+
+
+class _Measured(NamedTuple):
+    answers: list[np.ndarray]
+    milliseconds: float
 
 
 def selftest(arguments: Namespace) -> int:
@@ -47,85 +54,137 @@ def selftest(arguments: Namespace) -> int:
 
 
 def _examine(say: Say) -> int:
+    """Describe the machine, test its GPU if it has one, and return the exit status."""
     say(f"tarp_gpu {__version__}, Python {platform.python_version()}, {platform.platform()}")
     say(", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn")))
     say(f"CPU kernels: {loading.describe()}")
+
     obstacle = device.find_obstacle()
     if obstacle is None or obstacle.faulty:
         say(_describe_device())
-    if obstacle:
+    if obstacle is not None:
         say(f"No usable CUDA device: {obstacle.reason}. Nothing was tested on a GPU.")
         say(f"Fits will use the NumPy backend. As for CUDA: {device.INSTALL_ADVICE}")
-        return int(obstacle.faulty)
+        return 1 if obstacle.faulty else 0  # having no GPU is not a failure
 
-    say("\n{} samples, {:,} columns and {} replicates".format(*SIZE))
+    n, p, n_replicates = SIZE
+    say(f"\n{n} samples, {p:,} columns and {n_replicates} replicates")
     say(f"{'':26}{'error':>9}{'numpy ms':>10}{'cuda ms':>10}{'plain CuPy ms':>15}")
-    failures = _compare(say)
-    say(f"\n{failures} check(s) FAILED." if failures else "\nThe device agrees with NumPy.")
-    return int(failures > 0)
-
-
-def _compare(say: Say) -> int:
-    host, failures = open_backend(Options("numpy")), 0
-    expected = {
-        name: _measure(host, check) for name, check in _checks(Example(host, *SIZE)).items()
-    }
+    references = _measure_numpy()
+    failures = 0
     for precision in ("float32", "float64"):
-        backend = open_backend(Options("cuda", precision))
-        example = Example(backend, *SIZE)
-        plain = plain_stages(example) if precision == "float64" else {}
-        for name, check in _checks(example).items():
-            label, (wanted, cpu), rival = f"{name}, {precision}", expected[name], ""
-            try:
-                found, gpu = _measure(backend, check)
-                if name in plain:
-                    plain[name]()  # to compile its kernels
-                    rival = f"{device.elapsed('cuda', plain[name]) * 1e3:.2f}"
-            except Exception as fault:  # Whatever a device does, the other stages are worth trying.
-                failures += 1
-                say(f"{label:26}{type(fault).__name__}: {fault}")
-                continue
-            passed = (error := discrepancy(wanted, found)) <= tolerance(backend)
-            failures += not passed
-            verdict = "ok" if passed else "MISMATCH"
-            say(f"{label:26}{error:9.1e}{cpu:10.2f}{gpu:10.2f}{rival:>15}  {verdict}")
+        failures += _compare(say, precision, references)
+    if failures:
+        say(f"\n{failures} check(s) FAILED.")
+        return 1
+    say("\nThe device agrees with NumPy.")
+    return 0
+
+
+def _measure_numpy() -> dict[str, _Measured]:
+    host = open_backend(Options("numpy"))
+    checks = _checks(_example(host))
+    return {name: _measure(host, check) for name, check in checks.items()}
+
+
+def _compare(say: Say, precision: str, references: dict[str, _Measured]) -> int:
+    """Run every check on the GPU, with a line for each, and count those that fail."""
+    backend = open_backend(Options(backend="cuda", precision=precision))
+    example = _example(backend)
+    plain_cupy = plain_stages(example) if precision == "float64" else {}
+    failures = 0
+    for name, check in _checks(example).items():
+        label = f"{name}, {precision}"
+        try:
+            measured = _measure(backend, check)
+            plain_time = _time_plain_cupy(plain_cupy[name]) if name in plain_cupy else ""
+        except Exception as fault:  # Whatever a device does, the other stages are worth trying.
+            failures += 1
+            say(f"{label:26}{type(fault).__name__}: {fault}")
+            continue
+
+        reference = references[name]
+        error = discrepancy(reference.answers, measured.answers)
+        if error <= tolerance(backend):
+            verdict = "ok"
+        else:  # also if it is NaN
+            verdict = "MISMATCH"
+            failures += 1
+        times = f"{reference.milliseconds:10.2f}{measured.milliseconds:10.2f}{plain_time:>15}"
+        say(f"{label:26}{error:9.1e}{times}  {verdict}")
     return failures
 
 
-def _measure(backend: Backend, check: Check) -> tuple[list[np.ndarray], float]:
-    """The answers, and the milliseconds of a second run."""
-    found = backend.download(check())
-    return found, 1e3 * device.elapsed(backend.name, check)
+def _measure(backend: Backend, check: Check) -> _Measured:
+    """The answers of a first run, which compiles the kernels, and the time of a second."""
+    answers = backend.download(check())
+    seconds = device.elapsed(backend.name, check)
+    return _Measured(answers=answers, milliseconds=1e3 * seconds)
+
+
+def _time_plain_cupy(stage: Callable[[], object]) -> str:
+    """In milliseconds, as the table shows it."""
+    stage()  # to compile its kernels
+    seconds = device.elapsed("cuda", stage)
+    return f"{1e3 * seconds:.2f}"
+
+
+def _example(backend: Backend) -> Example:
+    n, p, n_replicates = SIZE
+    return Example(backend, n, p, n_replicates)
 
 
 def _checks(example: Example) -> dict[str, Check]:
-    (n, p, count), backend = SIZE, example.backend
-    X, y, _ = make_scheme(1, n + 20, p, random_state=0)
+    """Each stage of a fit on its own, and then some whole fits."""
+    backend = example.backend
+    stages = example.checks() | {"large solve": _large_solve(backend)}
+    checks: dict[str, Check] = {name: partial(backend.run, stage) for name, stage in stages.items()}
+    return checks | _whole_fits(backend)
 
-    def whole_fit(projection: str) -> list[np.ndarray]:
+
+def _large_solve(backend: Backend) -> Check:
+    """A system so large that the unbatched routines take it."""
+    n, _, _ = SIZE
+    order = 3 * n
+    matrix = backend.asarray(np.eye(order)[None] + 1)
+
+    def solve() -> list[np.ndarray]:
+        factor = backend.cholesky(matrix)
+        a_few_sides = matrix[:, :, :3]
+        return [factor, backend.solve_triangular(factor, a_few_sides)]
+
+    return solve
+
+
+def _whole_fits(backend: Backend) -> dict[str, Check]:
+    n, p, n_replicates = SIZE
+    X, y, _ = make_scheme(1, n + _NEW_ROWS, p, random_state=0)
+    X_train, X_new = np.split(X, [n])
+    y_train = y[:n]
+    precision = backend.options.precision
+
+    def single_setting(projection: str) -> list[np.ndarray]:
         model = TARPRegressor(
             projection,
-            n_replicates=count,
+            n_replicates=n_replicates,
             backend=backend.name,
-            precision=backend.options.precision,
+            precision=precision,
             random_state=0,
-        ).fit(X[:n], y[:n])
-        return [model.predict(X[n:]), model.predict_interval(X[n:], level=0.5)]
+        )
+        model.fit(X_train, y_train)
+        return [model.predict(X_new), model.predict_interval(X_new, level=0.5)]
 
     def default_sweep() -> list[np.ndarray]:
-        precision = backend.options.precision
+        width = p // 10  # a sweep does the work of many fits
         model = TARPRegressorCV(backend=backend.name, precision=precision, random_state=0)
-        return [model.fit(X[:n, : p // 10], y[:n]).predict(X[n:, : p // 10])]
+        model.fit(X_train[:, :width], y_train)
+        return [model.predict(X_new[:, :width])]
 
-    def large_solve() -> list[np.ndarray]:
-        factor = backend.cholesky(large)
-        return [factor, backend.solve_triangular(factor, large[:, :, :3])]
-
-    large = backend.asarray(np.eye(3 * n)[None] + 1)  # which the unbatched routines take
-    checks = example.checks() | {"large solve": large_solve}
-    stages: dict[str, Check] = {name: partial(backend.run, own) for name, own in checks.items()}
-    fits = {f"fit {name}": partial(whole_fit, name) for name in ("rp", "pcr")}
-    return stages | fits | {"default sweep": default_sweep}
+    return {
+        "fit rp": partial(single_setting, "rp"),
+        "fit pcr": partial(single_setting, "pcr"),
+        "default sweep": default_sweep,
+    }
 
 
 def _describe_device() -> str:
@@ -133,12 +192,13 @@ def _describe_device() -> str:
 
     runtime = cupy.cuda.runtime
     try:
-        card, memory = runtime.getDeviceProperties(runtime.getDevice()), runtime.memGetInfo()
+        card = runtime.getDeviceProperties(runtime.getDevice())
+        free_bytes, total_bytes = runtime.memGetInfo()
     except runtime.CUDARuntimeError as error:
         return f"CuPy {cupy.__version__} cannot describe the device: {error}"
     return (
         f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, "
         f"{card['multiProcessorCount']} multiprocessors, "
-        f"{memory[0] / 1e9:.1f} of {memory[1] / 1e9:.1f} GB free; CuPy {cupy.__version__}, "
+        f"{free_bytes / 1e9:.1f} of {total_bytes / 1e9:.1f} GB free; CuPy {cupy.__version__}, "
         f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
     )

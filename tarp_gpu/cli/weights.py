@@ -10,71 +10,126 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from tarp_gpu.cli.output import Columns, check_output, plain, write_table
-from tarp_gpu.cli.predict import load_predictor, trait_suffixes
+from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
+from tarp_gpu.cli.output import Column, check_output, write_table
 from tarp_gpu.inputs import Schema
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.genotypes import Variants
 
-_SPELLED_OUT = ("chromosome", "position", "other_allele", "counted_allele")
+_NO_ID = "."  # as PLINK and VCF files write it
+
+# `plink2 --score` finds a variant by these two fields, so they come before the weights.
+_LEADING_FIELDS = ("ID", "counted_allele")
+# CHROM:POS:REF:ALT, which names a variant that has no ID.
+_NAMING_FIELDS = ("chromosome", "position", "other_allele", "counted_allele")
 
 
 def weights(arguments: Namespace) -> int:
     """Write a saved model's coefficients, for use elsewhere."""
     check_output(arguments.output, [arguments.model])
     model = load_predictor(arguments.model)
-    schema, coef = model._schema, np.atleast_2d(model.coef_)
-    suffixes = trait_suffixes(schema)
+    schema = model._schema
+    coef = np.atleast_2d(model.coef_)  # a row for each trait, or for each of three or more classes
     if is_classifier(model) and len(coef) > 1:
-        suffixes = [f"_{plain(label)}" for label in model.classes_.tolist()]
-    headings = [f"weight{suffix}" for suffix in suffixes]
-
-    blocks: Iterable[Columns]
-    if schema.variants is None:
-        names = range(1, coef.shape[1] + 1) if schema.column_names is None else schema.column_names
-        blocks = [[("feature", list(names)), *zip(headings, coef.tolist(), strict=True)]]
+        suffixes = [f"_{label}" for label in class_labels(model)]
     else:
-        blocks = _by_variant(schema.variants, headings, coef)
+        suffixes = trait_suffixes(schema)
+
+    blocks: Iterable[list[Column]]
+    if schema.variants is None:
+        blocks = [_by_feature(schema, suffixes, coef)]
+    else:
+        blocks = _by_variant(schema.variants, suffixes, coef)
     write_table(arguments.output, blocks, for_programs=True)
-    _print_the_rest(model, schema, suffixes)
+
+    _print_other_terms(model, schema, suffixes)
+    if is_classifier(model) and len(coef) == 1:
+        _, second_class = class_labels(model)
+        print(f"the sum is the log odds of {second_class}")
+    if schema.log_cpm:
+        print("the weights apply to log2(1 + counts per million), over the features in the file")
     return 0
 
 
-def _by_variant(variants: Variants, headings: list[str], coef: np.ndarray) -> Iterator[Columns]:
-    """The ID and the counted allele first, by which `plink2 --score` finds a variant."""
-    done, unnamed, shared = 0, 0, list[str]()
-    for block in variants.blocks():
-        ids, span = block["ID"], slice(done, done := done + len(block["ID"]))
+def _weight_columns(suffixes: list[str], coef: np.ndarray) -> list[Column]:
+    """A column of the table for each row of `coef`."""
+    return [
+        Column(f"weight{suffix}", row.tolist()) for suffix, row in zip(suffixes, coef, strict=True)
+    ]
+
+
+def _by_feature(schema: Schema, suffixes: list[str], coef: np.ndarray) -> list[Column]:
+    """Every column of X, by its name or else by its number from 1."""
+    p = coef.shape[1]
+    names = range(1, p + 1) if schema.column_names is None else schema.column_names
+    return [Column("feature", list(names)), *_weight_columns(suffixes, coef)]
+
+
+def _by_variant(
+    variants: Variants, suffixes: list[str], coef: np.ndarray
+) -> Iterator[list[Column]]:
+    """The variants that the model uses, a block at a time, as there may be millions."""
+    n_unnamed = 0
+    shared_ids: list[str] = []
+    start = 0
+    for fields in variants.blocks():
+        ids = fields["ID"]
+        span = slice(start, start + len(ids))
+        start = span.stop
+
         if variants.unique is not None:
-            shared += {ids[i] for i in np.flatnonzero(~variants.unique[span])} - {"."}
-        for i in (i for i, name in enumerate(ids) if name == "."):
-            ids[i], unnamed = ":".join(block[field][i] for field in _SPELLED_OUT), unnamed + 1
-        about, values = list(block.items()), coef[:, variants.columns[span]].tolist()
-        yield [*about[:2], *zip(headings, values, strict=True), *about[2:]]
-    if unnamed:
+            repeated = {ids[i] for i in np.flatnonzero(~variants.unique[span])}
+            shared_ids.extend(repeated - {_NO_ID})
+        n_unnamed += ids.count(_NO_ID)
+        _fill_missing_ids(fields)
+
+        leading = [Column(name, fields[name]) for name in _LEADING_FIELDS]
+        trailing = [Column(name, fields[name]) for name in fields if name not in _LEADING_FIELDS]
+        yield leading + _weight_columns(suffixes, coef[:, variants.columns[span]]) + trailing
+    _warn_of_ids(n_unnamed, shared_ids)
+
+
+def _fill_missing_ids(fields: dict[str, list[str]]) -> None:
+    """In place, name each variant that has no ID by its position and alleles."""
+    ids = fields["ID"]
+    for i, variant_id in enumerate(ids):
+        if variant_id == _NO_ID:
+            ids[i] = ":".join(fields[name][i] for name in _NAMING_FIELDS)
+
+
+def _warn_of_ids(n_unnamed: int, shared_ids: list[str]) -> None:
+    if n_unnamed:
         warnings.warn(
-            f"{unnamed} variant(s) have no ID, and are written as CHROM:POS:REF:ALT. plink2 names "
-            "them so with --set-missing-var-ids '@:#:$r:$a'.",
+            f"{n_unnamed} variant(s) have no ID, and are written as CHROM:POS:REF:ALT. plink2 "
+            "names them so with --set-missing-var-ids '@:#:$r:$a'.",
             stacklevel=1,
         )
-    if shared:
-        message = f"Variants share the ID(s) {examples(sorted(shared))}"
-        warnings.warn(f"{message}: tell them apart by position.", stacklevel=1)
+    if shared_ids:
+        listed = examples(sorted(shared_ids))
+        warnings.warn(
+            f"Variants share the ID(s) {listed}: tell them apart by position.", stacklevel=1
+        )
 
 
-def _print_the_rest(model: Any, schema: Schema, suffixes: list[str]) -> None:
-    """The other terms stay out of the file, where a program would take them for features."""
-    terms = ["intercept"]
-    for k, covariate in enumerate(schema.covariates, 1):
-        name = f"covariate {covariate.name or k}"
-        terms += [name] if covariate.levels is None else [f"{name}={v}" for v in covariate.levels]
-    intercepts, slopes = np.atleast_1d(model.intercept_), np.atleast_2d(model.covariate_coef_)
-    for suffix, values in zip(
-        suffixes, np.column_stack([intercepts, slopes]).tolist(), strict=True
-    ):
+def _print_other_terms(model: Any, schema: Schema, suffixes: list[str]) -> None:
+    """The intercept and covariates stay out of the file, where they would pass for features."""
+    terms = ["intercept", *_covariate_terms(schema)]
+    intercepts = np.atleast_1d(model.intercept_)
+    slopes = np.atleast_2d(model.covariate_coef_)
+    values_by_response = np.column_stack([intercepts, slopes]).tolist()
+    for suffix, values in zip(suffixes, values_by_response, strict=True):
+        of_response = f" for {suffix.removeprefix('_')}" if suffix else ""
         for term, value in zip(terms, values, strict=True):
-            print(f"{term}{suffix and ' for ' + suffix[1:]}: {value!r}")
-    if is_classifier(model) and len(suffixes) == 1:
-        print(f"the sum is the log odds of {plain(model.classes_.tolist()[1])}")
-    if schema.log_cpm:
-        print("the weights apply to log2(1 + counts per million), over the features in the file")
+            print(f"{term}{of_response}: {value!r}")
+
+
+def _covariate_terms(schema: Schema) -> list[str]:
+    """A name for each entry of `covariate_coef_`. A category has one for each level."""
+    terms = []
+    for number, covariate in enumerate(schema.covariates, start=1):
+        name = f"covariate {covariate.name or number}"
+        if covariate.levels is None:
+            terms.append(name)
+        else:
+            terms.extend(f"{name}={level}" for level in covariate.levels)
+    return terms
