@@ -10,119 +10,188 @@ from numbers import Real
 import numpy as np
 
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.names import spell
-from tarp_gpu.inputs.responses import warn_of_codes
+from tarp_gpu.inputs.missing_codes import warn_of_codes
+from tarp_gpu.inputs.spelling import spell
 from tarp_gpu.messages import examples
+
+# A category may have a level for every two rows, and two levels however few the rows are.
+_ROWS_PER_LEVEL = 2
+_LEVELS_ALWAYS_ALLOWED = 2
+
+# Text is taken for a measurement with stray words in it, such as "unknown", and refused, if it has
+# more distinct numbers than both of these limits.
+_MAX_NUMBERS_BESIDE_WORDS = 10
+_MAX_NUMBERS_PER_WORD = 3
 
 
 @dataclass(frozen=True)
 class Covariate:
+    """A quantity, or a category if it has `levels`."""
+
     name: str | None
     # Every level has a row, none being the reference, so a fold or trait may lack any of them.
     levels: tuple[str, ...] | None = None
 
     @property
     def width(self) -> int:
+        """How many rows it takes in a study's covariates."""
         return 1 if self.levels is None else len(self.levels)
 
 
 @dataclass(frozen=True)
 class _Column:
+    """One column of a field."""
+
     field: Field
     index: int
-    values: np.ndarray
 
-    def __str__(self) -> str:
-        return f"column {self.field.label(self.index)} of {self.field.name}"
+    @property
+    def values(self) -> np.ndarray:
+        return self.field.values_2d[:, self.index]
 
-    def fault(self, what: str, where: np.ndarray) -> ValueError:
-        field, row = self.field, self.field.rows[where][0]
-        advice = " A covariate needs a value in every row." * (what == "NaN")
-        label = field.label(self.index)
-        return ValueError(f"{field.name} contains {what} at row {row}, column {label}.{advice}")
+    @property
+    def name(self) -> str | None:
+        names = self.field.columns
+        return None if names is None else str(names[self.index])
+
+    @property
+    def title(self) -> str:
+        """What follows the word "column" in a message, such as "'age' of covariates"."""
+        return f"{self.field.column_label(self.index)} of {self.field.name}"
+
+    def refuse_missing(self, is_missing: np.ndarray) -> None:
+        if is_missing.any():
+            raise ValueError(
+                f"{self.field.name} contains NaN at {self._first_place(is_missing)}. "
+                "A covariate needs a value in every row."
+            )
+
+    def refuse_infinite(self, is_infinite: np.ndarray) -> None:
+        if is_infinite.any():
+            raise ValueError(
+                f"{self.field.name} contains infinity at {self._first_place(is_infinite)}."
+            )
+
+    def _first_place(self, flagged: np.ndarray) -> str:
+        row = self.field.rows[flagged][0]
+        return f"row {row}, column {self.field.column_label(self.index)}"
 
 
-def _columns(fields: Sequence[Field]) -> Iterator[_Column]:
+def _complete_columns(fields: Sequence[Field]) -> Iterator[_Column]:
+    """Every column of these fields in turn. Raises on reaching one that lacks a value."""
     for field in fields:
-        values, missing = field.table()
-        for j in range(values.shape[1]):
-            column = _Column(field, j, values[:, j])
-            if missing[:, j].any():
-                raise column.fault("NaN", missing[:, j])
+        for index in range(field.n_columns):
+            column = _Column(field, index)
+            column.refuse_missing(field.missing_2d[:, index])
             yield column
 
 
-def describe(fields: Sequence[Field]) -> tuple[Covariate, ...]:
-    """What each column of these fields is, from the training rows."""
-    described = []
-    for column in _columns(fields):
-        names, levels = column.field.columns, _levels(column)
-        described.append(Covariate(None if names is None else str(names[column.index]), levels))
+def describe_covariates(fields: Sequence[Field]) -> tuple[Covariate, ...]:
+    """What each column of these fields is, judged from the training rows."""
+    covariates = []
+    for column in _complete_columns(fields):
+        levels = _find_levels(column)
         if levels is None:
-            warn_of_codes(f"C{str(column)[1:]}", column.values)
-    return tuple(described)
+            warn_of_codes(f"Column {column.title}", column.values)
+        covariates.append(Covariate(name=column.name, levels=levels))
+    return tuple(covariates)
 
 
-def _levels(column: _Column) -> tuple[str, ...] | None:
-    values, declared = column.values, column.index in column.field.declared
-    is_text = values.dtype.kind in "OUST" and any(isinstance(v, str | bytes) for v in values)
-    if not (declared or is_text):
+def _find_levels(column: _Column) -> tuple[str, ...] | None:
+    """The sorted levels of a category, or None for a quantity."""
+    values = column.values
+    is_declared = column.index in column.field.categorical_columns
+    if not is_declared and not _has_text(values):
         return None
-    numbers = {level: _number(level) for level in map(spell, values)}
-    words = [level for level, number in numbers.items() if number is None]
-    too_many = len(numbers) > max(2, len(values) // 2)
-    if not declared and not words and (too_many or any(v % 1 for v in numbers.values() if v)):
-        return None  # measurements that were read as text
-    if not declared and 0 < 3 * len(words) < len(numbers) - len(words) > 10:
-        raise ValueError(f"The {column} has text among its numbers: {examples(words)}.")
-    if too_many:
+
+    levels = list(dict.fromkeys(spell(value) for value in values))
+    numbers = {level: float(level) for level in levels if _is_number(level)}
+    words = [level for level in levels if level not in numbers]
+    max_levels = max(_LEVELS_ALWAYS_ALLOWED, len(values) // _ROWS_PER_LEVEL)
+    has_too_many = len(levels) > max_levels
+
+    if not is_declared and not words:
+        has_fractions = any(number % 1 for number in numbers.values())
+        if has_too_many or has_fractions:
+            return None  # measurements that were read as text
+    if not is_declared and words:
+        max_numbers = max(_MAX_NUMBERS_BESIDE_WORDS, _MAX_NUMBERS_PER_WORD * len(words))
+        if len(numbers) > max_numbers:
+            raise ValueError(
+                f"The column {column.title} has text among its numbers: {examples(words)}."
+            )
+    if has_too_many:
         raise ValueError(
-            f"The {column} has {len(numbers)} levels in {len(values)} rows, too many for a mean "
-            f"each: {examples(numbers, 3)}. Pass it as numbers, or leave it out."
+            f"The column {column.title} has {len(levels)} levels in {len(values)} rows, too many "
+            f"for a mean each: {examples(levels, 3)}. Pass it as numbers, or leave it out."
         )
-    return tuple(sorted(numbers, key=lambda level: (0 if words else numbers[level], level)))
+
+    if words:
+        return tuple(sorted(levels))
+    return tuple(sorted(levels, key=lambda level: (numbers[level], level)))
 
 
-def _number(text: str) -> float | None:
+def _has_text(values: np.ndarray) -> bool:
+    if values.dtype.kind not in "OUST":
+        return False
+    return any(isinstance(value, str | bytes) for value in values)
+
+
+def _is_number(value: object) -> bool:
+    """Whether this is a real number, or text that spells one."""
+    if not isinstance(value, str | bytes):
+        return isinstance(value, Real | Decimal | np.bool_)
     try:
-        return float(text)
+        float(spell(value))
     except ValueError:
-        return None
+        return False
+    return True
 
 
-def expand(fields: Sequence[Field], covariates: Sequence[Covariate], n: int) -> np.ndarray:
-    """(c, n) float64, where c is 0 if there are none."""
-    rows = [np.empty((0, n))]
-    for column, covariate in zip(_columns(fields), covariates, strict=True):
-        levels = covariate.levels
-        rows.append(_quantity(column)[None] if levels is None else _indicators(column, levels))
-    return np.concatenate(rows)
+def expand_covariates(
+    fields: Sequence[Field], covariates: Sequence[Covariate], n: int
+) -> np.ndarray:
+    """(c, n) float64: the columns of these fields, each read as its entry of `covariates` says."""
+    blocks = [np.empty((0, n))]  # c is 0 if there are none
+    for column, covariate in zip(_complete_columns(fields), covariates, strict=True):
+        if covariate.levels is None:
+            blocks.append(_as_quantity(column)[None])
+        else:
+            blocks.append(_as_indicators(column, covariate.levels))
+    return np.concatenate(blocks)
 
 
-def _quantity(column: _Column) -> np.ndarray:
-    values, kinds = column.values, Real | Decimal | np.bool_
+def _as_quantity(column: _Column) -> np.ndarray:
+    """(n,) finite floats."""
+    values = column.values
+    if values.dtype.kind == "m":  # NumPy's durations would pass for integers
+        raise _not_numbers(column, list(values))
     if values.dtype.kind not in "biuf":
-        usable = (
-            _number(spell(v)) is not None if isinstance(v, str | bytes) else isinstance(v, kinds)
-            for v in values
-        )
-        odd = [v for v, ok in zip(values, usable, strict=True) if not ok]
-        if odd or values.dtype.kind == "m":
-            raise ValueError(f"The {column} must hold numbers, but has {examples(odd or values)}.")
+        offenders = [value for value in values if not _is_number(value)]
+        if offenders:
+            raise _not_numbers(column, offenders)
     numbers = values.astype(np.float64)
-    if not np.isfinite(numbers).all():
-        what = "NaN" if np.isnan(numbers).any() else "infinity"
-        raise column.fault(what, np.isnan(numbers) if what == "NaN" else np.isinf(numbers))
+    column.refuse_missing(np.isnan(numbers))
+    column.refuse_infinite(np.isinf(numbers))
     return numbers
 
 
-def _indicators(column: _Column, levels: Sequence[str]) -> np.ndarray:
-    position = {level: k for k, level in enumerate(levels)}
-    given = list(map(spell, column.values))
-    if new := [level for level in dict.fromkeys(given) if level not in position]:
+def _not_numbers(column: _Column, offenders: list[object]) -> ValueError:
+    return ValueError(
+        f"The column {column.title} must hold numbers, but has {examples(offenders)}."
+    )
+
+
+def _as_indicators(column: _Column, levels: Sequence[str]) -> np.ndarray:
+    """(levels, n) floats: 1 where the row has the level, and otherwise 0."""
+    code_of = {level: code for code, level in enumerate(levels)}
+    row_levels = [spell(value) for value in column.values]
+    unseen = [level for level in dict.fromkeys(row_levels) if level not in code_of]
+    if unseen:
         raise ValueError(
-            f"The {column} has {len(new)} level(s) that the fit did not see: {examples(new)}. "
-            f"The model has a mean for {examples(levels, 10)}."
+            f"The column {column.title} has {len(unseen)} level(s) that the fit did not see: "
+            f"{examples(unseen)}. The model has a mean for {examples(levels, 10)}."
         )
-    codes = np.array([position[level] for level in given])
-    return (codes == np.arange(len(levels))[:, None]).astype(np.float64)
+    codes = np.array([code_of[level] for level in row_levels])
+    has_level = codes == np.arange(len(levels))[:, None]
+    return has_level.astype(np.float64)

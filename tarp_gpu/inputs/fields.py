@@ -8,108 +8,145 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from tarp_gpu.inputs.data_frames import is_categorical, is_data_frame, is_numeric, take_columns
 from tarp_gpu.inputs.devices import on_host
-from tarp_gpu.inputs.names import RowNames, column_names, row_names
+from tarp_gpu.inputs.feature_names import column_names
+from tarp_gpu.inputs.row_names import RowNames, row_names
 from tarp_gpu.readers.frames import Frame
 
-_MISSING_TYPES = ("NoneType", "NAType", "MaskedConstant")  # these have no usable comparison
+# Other missing values, such as NaN and NaT, differ from themselves. These do not, or cannot say.
+_MISSING_TYPES = ("NoneType", "NAType", "MaskedConstant")
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """An input with one entry, or one row of entries, for each sample."""
 
-    name: str
-    values: np.ndarray  # (n,) or (n, k)
-    missing: np.ndarray  # the same shape. A masked value may be anything.
-    rows: np.ndarray  # the positions in the input as it was given, for messages
+    name: str  # of the argument, for messages
+    values: np.ndarray  # (n,) or (n, k). Where a value is missing, it may be anything.
+    missing: np.ndarray  # booleans of the same shape
+    rows: np.ndarray  # (n,): the positions in the input as it was given, for messages
     labels: RowNames | None = None
-    columns: np.ndarray | None = None
-    declared: tuple[int, ...] = ()  # the columns whose type is categorical
+    columns: np.ndarray | None = None  # (k,): their labels
+    categorical_columns: tuple[int, ...] = ()  # those whose dtype declares them categories
     from_file: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: np.ndarray) -> Field:
-        picked = {name: getattr(self, name)[rows] for name in ("values", "missing", "rows")}
-        return replace(self, **picked, labels=None if self.labels is None else self.labels[rows])
+        labels = None if self.labels is None else self.labels[rows]
+        return replace(
+            self,
+            values=self.values[rows],
+            missing=self.missing[rows],
+            rows=self.rows[rows],
+            labels=labels,
+        )
 
-    def table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values and their gaps, both (n, k)."""
-        if self.values.ndim == 1:
-            return self.values[:, None], self.missing[:, None]
-        return self.values, self.missing
+    @property
+    def values_2d(self) -> np.ndarray:
+        """(n, k), where k is 1 for a vector."""
+        return self.values[:, None] if self.values.ndim == 1 else self.values
 
-    def label(self, column: int) -> str:
-        return str(column) if self.columns is None else repr(str(self.columns[column]))
+    @property
+    def missing_2d(self) -> np.ndarray:
+        """(n, k), where k is 1 for a vector."""
+        return self.missing[:, None] if self.missing.ndim == 1 else self.missing
 
-    def vector(self, shape: tuple[int, int]) -> np.ndarray:
-        """The values (n,), where there must be exactly one for each sample."""
-        values, missing = self.table()
-        if values.shape[1] != 1:
-            raise ValueError(f"{self.name} has shape {values.shape}, but X has {shape[0]} rows.")
-        for row in self.rows[missing[:, 0]][:1]:
+    @property
+    def n_columns(self) -> int:
+        return self.values_2d.shape[1]
+
+    def column_label(self, column: int) -> str:
+        """What a message calls this column: its quoted name, or else its position."""
+        if self.columns is None:
+            return str(column)
+        return repr(str(self.columns[column]))
+
+    def as_vector(self, n_given: int) -> np.ndarray:
+        """(n,): the values, which must be one complete column. X has `n_given` rows."""
+        if self.n_columns != 1:
             raise ValueError(
-                f"{self.name} contains a missing value (None or NaN) at row {row}. "
+                f"{self.name} has shape {self.values.shape}, but X has {n_given} rows."
+            )
+        empty_rows = self.rows[self.missing_2d[:, 0]]
+        if len(empty_rows):
+            raise ValueError(
+                f"{self.name} contains a missing value (None or NaN) at row {empty_rows[0]}. "
                 "Give that row a value, or drop it."
             )
-        return values[:, 0]
+        return self.values_2d[:, 0]
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:
+    """Booleans of the same shape: which entries are NaN, NaT, None, pandas.NA or masked."""
     if values.dtype != object:
         return values != values
-    flags = [type(v).__name__ in _MISSING_TYPES or bool(np.any(v != v)) for v in values.ravel()]
+    flags = [
+        type(value).__name__ in _MISSING_TYPES or bool(np.any(value != value))
+        for value in values.ravel()
+    ]
     return np.array(flags, dtype=bool).reshape(values.shape)
 
 
-def is_numeric(dtype: Any) -> bool:
-    if hasattr(dtype, "is_numeric"):  # polars
-        return dtype.is_numeric() or str(dtype) == "Boolean"
-    return getattr(dtype, "kind", "O") in "biufc"
-
-
-def take_columns(table: Any, positions: Any) -> Any:
-    """Of a pandas or polars data frame."""
-    return table.iloc[:, positions] if hasattr(table, "iloc") else table[:, positions]
+def as_floats(values: np.ndarray) -> np.ndarray:
+    """A float64 copy. Raises TypeError or ValueError unless the values are real numbers."""
+    if values.dtype.kind in "mMc":  # NumPy would convert durations, dates and complex numbers
+        raise TypeError(f"its dtype is {values.dtype}")
+    return values.astype(np.float64)
 
 
 def read_field(name: str, given: Any) -> Field:
+    """The argument called `name`, from any kind of array, series, data frame or list."""
     given = on_host(given)
-    value = given.values if isinstance(given, Frame) else given
-    if sparse.issparse(value):
-        value = value.toarray()
-    is_frame = hasattr(value, "columns") and hasattr(value, "dtypes")
-    dtypes = list(value.dtypes) if is_frame else [getattr(value, "dtype", None)]
-    values = _of_frame(value) if is_frame else _of_sequence(value)
+    content = given.values if isinstance(given, Frame) else given
+    if sparse.issparse(content):
+        content = content.toarray()
+
+    if is_data_frame(content):
+        dtypes = list(content.dtypes)
+        values = _values_of_data_frame(content)
+    else:
+        dtypes = [getattr(content, "dtype", None)]
+        values = _values_of_sequence(content)
     if values.ndim not in (1, 2):
         raise ValueError(f"{name} must have a row for each sample, but has shape {values.shape}.")
+
     missing = is_missing(values)
-    if isinstance(value, np.ma.MaskedArray):
-        missing |= np.ma.getmaskarray(value)
-    kinds = [type(dtype).__name__ for dtype in dtypes]
-    declared = tuple(j for j, kind in enumerate(kinds) if kind.startswith(("Categorical", "Enum")))
-    labels, columns, rows = row_names(given), column_names(given), np.arange(len(values))
-    return Field(name, values, missing, rows, labels, columns, declared, isinstance(given, Frame))
+    if isinstance(content, np.ma.MaskedArray):
+        missing |= np.ma.getmaskarray(content)
+    categorical_columns = [column for column, dtype in enumerate(dtypes) if is_categorical(dtype)]
+    return Field(
+        name=name,
+        values=values,
+        missing=missing,
+        rows=np.arange(len(values)),
+        labels=row_names(given),
+        columns=column_names(given),
+        categorical_columns=tuple(categorical_columns),
+        from_file=isinstance(given, Frame),
+    )
 
 
-def _of_frame(frame: Any) -> np.ndarray:
-    if frame.shape[1] == 1:
+def _values_of_data_frame(frame: Any) -> np.ndarray:
+    n_columns = frame.shape[1]
+    if n_columns == 1:
         return np.asarray(take_columns(frame, 0))[:, None]
-    if all(map(is_numeric, frame.dtypes)):
+    if all(is_numeric(dtype) for dtype in frame.dtypes):
         return np.asarray(frame)
     # A common type could turn numbers into text, or dates into numbers.
     values = np.empty(frame.shape, dtype=object)
-    for j in range(frame.shape[1]):
-        values[:, j] = list(take_columns(frame, j))
+    for column in range(n_columns):
+        values[:, column] = list(take_columns(frame, column))
     return values
 
 
-def _of_sequence(value: Any) -> np.ndarray:
-    values = np.asarray(value)
-    if values.dtype.kind in "US" and isinstance(value, list | tuple):
-        objects = np.array(value, dtype=object)  # NumPy would spell NaN among text as "nan"
+def _values_of_sequence(sequence: Any) -> np.ndarray:
+    values = np.asarray(sequence)
+    if values.dtype.kind in "US" and isinstance(sequence, list | tuple):
+        # Beside text, NumPy spells out numbers too, and NaN would become "nan".
+        objects = np.array(sequence, dtype=object)
         if objects.ndim > 1 or is_missing(objects).any():
             return objects
     return values

@@ -1,15 +1,19 @@
-"""Which row of each input belongs to each row of X. `docs/inputs.md` has the rules."""
+"""Which row of an input belongs to each row of X. `docs/inputs.md` has the rules."""
 
 from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from tarp_gpu.inputs.devices import is_anndata
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.names import RowNames
+from tarp_gpu.inputs.row_names import RowNames, row_names
 from tarp_gpu.messages import examples, warn
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.genotypes import Genotypes
 from tarp_gpu.readers.samples import locate
 
 
@@ -17,84 +21,122 @@ from tarp_gpu.readers.samples import locate
 class Samples:
     """The rows of X, to which everything else is joined."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, int]  # of X
     labels: RowNames | None
     genotyped: bool
     from_file: bool  # a cohort on disk cannot be trimmed by hand, so gaps drop their rows
 
+    @classmethod
+    def of(cls, X: Any, matrix: Any) -> Samples:
+        """From X as it was passed, and the matrix inside it."""
+        genotyped = isinstance(matrix, Genotypes)
+        return cls(
+            shape=matrix.shape,
+            labels=row_names(X),
+            genotyped=genotyped,
+            from_file=genotyped or isinstance(X, Frame) or is_anndata(X),
+        )
 
-def find_places(samples: Samples, fields: list[Field], by_position: bool) -> list[np.ndarray]:
-    """For each field, the row of it that belongs to each row of X, or -1."""
-    n, places, unjoined = samples.shape[0], [], []
+    @property
+    def n(self) -> int:
+        return self.shape[0]
+
+
+@dataclass(frozen=True)
+class Join:
+    field: Field
+    places: np.ndarray  # for each row of X, the row of the field that belongs to it, or -1
+
+
+def join_fields(samples: Samples, fields: list[Field], by_position: bool) -> list[Join]:
+    """Join each field to X, by label where the labels allow it and otherwise by position.
+
+    With `by_position`, labels that would move or drop a row are refused.
+    """
+    in_order = np.arange(samples.n)
+    joins = []
+    labelled_but_unjoined = []
     for field in fields:
-        place = _join(samples, field)
-        if place is None:
-            _check_length(field, samples.shape)
-            place = np.arange(n)
-            unjoined += [field] * (field.labels is not None)
-        elif len(field) != n or (place != np.arange(n)).any():
-            _report_join(samples, field, place, by_position)
-        places.append(place)
-    for field in unjoined[1:]:
-        _check_agreement(unjoined[0], field)
-    return places
+        places = _places_by_label(samples, field)
+        if places is None:
+            _check_length(samples, field)
+            places = in_order
+            if field.labels is not None:
+                labelled_but_unjoined.append(field)
+        elif len(field) != samples.n or (places != in_order).any():
+            if by_position:
+                raise _mispairing_error(samples, field)
+            _warn_if_reordered(samples, field, places)
+        joins.append(Join(field, places))
+
+    for field in labelled_but_unjoined[1:]:
+        _check_agreement(labelled_but_unjoined[0], field)
+    return joins
 
 
-def _join(samples: Samples, field: Field) -> np.ndarray | None:
-    """None where the rows go by position."""
-    ours, theirs = samples.labels, field.labels
-    if ours is None or theirs is None:
+def _places_by_label(samples: Samples, field: Field) -> np.ndarray | None:
+    """The places of a `Join`, or None if the rows go by position."""
+    x_labels = samples.labels
+    labels = field.labels
+    if x_labels is None or labels is None:
         return None
-    if ours.equals(theirs) and not _lacks_families(ours, theirs):
-        return np.arange(len(ours))
-    if ours.are_ids:
-        _reject_row_numbers(ours, theirs, field.name)
-    elif not _name_samples(ours, theirs):
-        _warn_of_numbers("X", ours, field)
+    if x_labels.equals(labels) and not _lacks_families(x_labels, labels):
+        return np.arange(len(x_labels))
+
+    if x_labels.are_ids:
+        _reject_row_numbers(x_labels, labels, field.name)
+    elif not _name_samples(x_labels, labels):
+        _warn_of_unused_labels("X", x_labels, field.name, labels)
         return None
-    elif not _overlap(ours, theirs):
+    elif not _overlap(x_labels, labels):
         return None
-    (wanted, wanted_families), (given, given_families) = ours.spelled(), theirs.spelled()
     return locate(
-        wanted,
-        given,
+        x_labels.spelled_names(),
+        labels.spelled_names(),
         field.name,
-        wanted_families=wanted_families,
-        given_families=given_families,
+        wanted_families=x_labels.spelled_families(),
+        given_families=labels.spelled_families(),
         owner="the genotypes" if samples.genotyped else "X",
         repeats=True,
     )
 
 
-def _lacks_families(ours: RowNames, theirs: RowNames) -> bool:
-    """Whether `theirs` cannot tell apart two samples of a file that share their IID."""
-    if not ours.are_ids or ours.families is None or theirs.families is not None:
+def _lacks_families(x_labels: RowNames, labels: RowNames) -> bool:
+    """Whether `labels` cannot tell apart two samples of a file that share their IID."""
+    if not x_labels.are_ids or x_labels.families is None or labels.families is not None:
         return False
-    return len(set(ours.full())) > len(set(ours.names))
+    return len(set(x_labels.full_names())) > len(set(x_labels.names))
 
 
 def _name_samples(left: RowNames, right: RowNames) -> bool:
-    """Numbers and dates are too often left over from sorting or shifting to be believed."""
+    """Whether two sets of labels can be trusted to name samples.
+
+    Numbers and dates are too often left over from sorting or shifting. But beside text they may be
+    the same IDs read as numbers, unless either side merely counts its rows.
+    """
     if left.are_text == right.are_text:
         return left.are_text
     return not (left.are_row_numbers or right.are_row_numbers)
 
 
-def _comparable(left: RowNames, right: RowNames) -> tuple[list[str], list[str]]:
-    if left.families is None or right.families is None:
-        return left.spelled()[0], right.spelled()[0]
-    return left.full(), right.full()
+def _keys(labels: RowNames, other: RowNames) -> list[str]:
+    """`labels` as text to compare with `other`: with their families only if both have them."""
+    if other.families is None:
+        return labels.spelled_names()
+    return labels.full_names()
 
 
 def _overlap(left: RowNames, right: RowNames) -> bool:
-    ours, theirs = _comparable(left, right)
-    return not set(ours).isdisjoint(theirs)
+    return not set(_keys(left, right)).isdisjoint(_keys(right, left))
 
 
 def _reject_row_numbers(ids: RowNames, labels: RowNames, name: str) -> None:
-    """They could coincide with some numeric IDs, and join the wrong samples."""
-    unlabelled = not labels.are_ids and labels.title is None and labels.are_row_numbers
-    if unlabelled and not set(ids.spelled()[0]) <= set(labels.full()):
+    """Row numbers could coincide with some numeric IDs, and join the wrong samples."""
+    is_default_index = not labels.are_ids and labels.title is None and labels.are_row_numbers
+    if not is_default_index:
+        return
+    covers_every_id = set(ids.spelled_names()) <= set(labels.full_names())
+    if not covers_every_id:
         raise ValueError(
             f"The index of {name} has row numbers ({examples(labels.names)}), not sample IDs "
             f"({examples(ids.names)}). Index it by ID, or pass .to_numpy() if it is in the same "
@@ -102,86 +144,70 @@ def _reject_row_numbers(ids: RowNames, labels: RowNames, name: str) -> None:
         )
 
 
-def _warn_of_numbers(owner: str, ours: RowNames, field: Field) -> None:
-    theirs = field.labels
-    assert theirs is not None
-    if len(ours) != len(theirs):
+def _warn_of_unused_labels(
+    reference_name: str, reference: RowNames, name: str, labels: RowNames
+) -> None:
+    """Warn if two inputs go by position, although their labels suggest another pairing."""
+    if len(reference) != len(labels):
         return
-    left, right = _comparable(ours, theirs)
-    if Counter(left) == Counter(right):
-        found = "holds the same labels in another order"
-    elif _overlap(ours, theirs) and not (ours.are_row_numbers or theirs.are_row_numbers):
-        found = "holds only some of the same labels"
+    if Counter(_keys(reference, labels)) == Counter(_keys(labels, reference)):
+        relation = "holds the same labels in another order"
+    elif _overlap(reference, labels) and not (reference.are_row_numbers or labels.are_row_numbers):
+        relation = "holds only some of the same labels"
     else:
         return
     warn(
-        f"Against the index of {owner}, that of {field.name} {found}. They are not text, so the "
-        f"rows are paired by position. To pair them by label, pass {field.name}.loc[{owner}.index]."
+        f"Against the index of {reference_name}, that of {name} {relation}. They are not text, so "
+        "the rows are paired by position. To pair them by label, pass "
+        f"{name}.loc[{reference_name}.index]."
     )
 
 
-def _report_join(samples: Samples, field: Field, place: np.ndarray, by_position: bool) -> None:
-    name, index = field.name, "X.sample_ids" if samples.genotyped else "X.index"
-    if by_position:
-        raise ValueError(
-            f"The index of {name} does not list the samples of X in their order, and the next "
-            f"step of a pipeline pairs rows by position. Pass {name}.loc[{index}]."
-        )
-    # Shuffling y is also how people test for chance, and a join would undo it unseen.
-    found = place[place >= 0]
-    if samples.labels is not None and not samples.labels.are_ids and (np.diff(found) < 0).any():
+def _mispairing_error(samples: Samples, field: Field) -> ValueError:
+    index = "X.sample_ids" if samples.genotyped else "X.index"
+    return ValueError(
+        f"The index of {field.name} does not list the samples of X in their order, and the next "
+        f"step of a pipeline pairs rows by position. Pass {field.name}.loc[{index}]."
+    )
+
+
+def _warn_if_reordered(samples: Samples, field: Field, places: np.ndarray) -> None:
+    """Shuffling y is also how people test for chance, and a join would undo it unseen."""
+    if samples.labels is None or samples.labels.are_ids:
+        return
+    matched = places[places >= 0]
+    if (np.diff(matched) < 0).any():
         warn(
-            f"The index of {name} is in another order than that of X, so they are joined by "
-            f"label. To pair the rows by position, pass {name}.to_numpy()."
+            f"The index of {field.name} is in another order than that of X, so they are joined by "
+            f"label. To pair the rows by position, pass {field.name}.to_numpy()."
         )
 
 
 def _check_agreement(first: Field, other: Field) -> None:
     """Where X does not say which order is right, two inputs that disagree cannot be joined."""
-    ours, theirs = first.labels, other.labels
-    if ours is None or theirs is None or ours.equals(theirs):
+    if first.labels is None or other.labels is None or first.labels.equals(other.labels):
         return
-    if not _name_samples(ours, theirs):
-        _warn_of_numbers(first.name, ours, other)
-    elif _overlap(ours, theirs):
+    if not _name_samples(first.labels, other.labels):
+        _warn_of_unused_labels(first.name, first.labels, other.name, other.labels)
+    elif _overlap(first.labels, other.labels):
         raise ValueError(
-            f"The index of {other.name} ({examples(theirs.names, 3)}) is not in the order of that "
-            f"of {first.name} ({examples(ours.names, 3)}), and X has no such labels. If "
-            f"{first.name} is in the order of X, pass {other.name}.loc[{first.name}.index]."
+            f"The index of {other.name} ({examples(other.labels.names, 3)}) is not in the order "
+            f"of that of {first.name} ({examples(first.labels.names, 3)}), and X has no such "
+            f"labels. If {first.name} is in the order of X, pass "
+            f"{other.name}.loc[{first.name}.index]."
         )
 
 
-def _check_length(field: Field, shape: tuple[int, int]) -> None:
-    if len(field) == shape[0]:
+def _check_length(samples: Samples, field: Field) -> None:
+    n, p = samples.shape
+    if len(field) == n:
         return
     if field.name != "y":
-        raise ValueError(f"{field.name} has shape {field.values.shape}, but X has {shape[0]} rows.")
-    hint = " X looks transposed: it needs one row for each sample." * (len(field) == shape[1])
-    raise ValueError(
-        f"X has shape {shape} and y has shape {field.values.shape}: "
-        f"these are inconsistent numbers of samples.{hint}"
+        raise ValueError(f"{field.name} has shape {field.values.shape}, but X has {n} rows.")
+    message = (
+        f"X has shape {samples.shape} and y has shape {field.values.shape}: "
+        "these are inconsistent numbers of samples."
     )
-
-
-def usable_rows(samples: Samples, fields: list[Field], places: list[np.ndarray]) -> np.ndarray:
-    """The rows of X that every field knows. One warning counts the others."""
-    n, noun = samples.shape[0], "genotyped samples" if samples.genotyped else "samples"
-    usable, notes = np.ones(n, dtype=bool), []
-    for field, place in zip(fields, places, strict=True):
-        present, gaps = place >= 0, field.table()[1]
-        # A row of y is of use while any trait was measured on it.
-        lacking = gaps[place].all(axis=1) if field.name == "y" else gaps[place].any(axis=1)
-        empty = present & lacking & (samples.from_file or field.from_file)
-        usable &= present & ~empty
-        stranger = "not genotyped" if samples.genotyped else "not in X"
-        counts = {
-            f"not in {field.name}": n - present.sum(),
-            f"missing in {field.name}": empty.sum(),
-            f"in {field.name} but {stranger}": len(field) - len(np.unique(place[present])),
-        }
-        notes += [f"{count} {label}" for label, count in counts.items() if count]
-    if not usable.any():
-        raise ValueError(f"None of the {n} {noun} can be used: {', '.join(notes)}.")
-    if notes:
-        warn(f"Using {usable.sum()} of {n} {noun}: {', '.join(notes)}.")
-    return np.flatnonzero(usable)
+    if len(field) == p:
+        message += " X looks transposed: it needs one row for each sample."
+    raise ValueError(message)

@@ -9,44 +9,65 @@ import numpy as np
 from tarp_gpu.inputs.devices import on_host
 from tarp_gpu.sources.base import Array, Columns, Source, find_gaps, split
 
-_BLOCK_ENTRIES = 1 << 20
+_MILLION = 1e6
+_BLOCK_ENTRIES = 1 << 20  # bounds how much of X is on the host at once while the rows are summed
 
 
 class LogCPM(Source):
     """A row's library size is its sum over every column, so rows do not depend on each other."""
 
-    def __init__(self, counts: Source, sizes: np.ndarray) -> None:
-        self.counts, self.sizes = counts, sizes
-        self.shape, self.dtype, self.gaps = counts.shape, np.dtype(np.float64), counts.gaps
-        self.on_device, self.in_memory = counts.on_device, counts.in_memory
+    def __init__(self, counts: Source, library_sizes: np.ndarray) -> None:
+        self.counts = counts
+        self.library_sizes = library_sizes  # (n,)
+        self.shape = counts.shape
+        self.dtype = np.dtype(np.float64)
+        self.gaps = counts.gaps
+        self.on_device = counts.on_device
+        self.in_memory = counts.in_memory
 
     def read(self, columns: Columns) -> Array:
         xp = sys.modules["cupy"] if self.on_device else np
-        block = self.counts.read(columns)
-        values = block * xp.asarray(1e6 / self.sizes)[:, None]
+        counts = self.counts.read(columns)
+        row_scales = xp.asarray(_MILLION / self.library_sizes)
+        values = counts * row_scales[:, None]
         if self.gaps:
-            values[find_gaps(block)] = np.nan
+            values[find_gaps(counts)] = np.nan
         values += 1
         return xp.log2(values, out=values)
 
     def rows(self, rows: slice) -> Source:
-        return LogCPM(self.counts.rows(rows), self.sizes[rows])
+        return LogCPM(self.counts.rows(rows), self.library_sizes[rows])
 
 
 def log_cpm(counts: Source, rows: np.ndarray) -> Source:
-    """`rows` numbers the rows in messages. Values that are not finite are left for the scan."""
+    """A normalised view of `counts` (n, p). `rows` (n,) numbers its rows in messages."""
+    library_sizes = _sum_rows(counts, rows)
+    empty_rows = rows[library_sizes == 0]
+    if len(empty_rows):
+        raise ValueError(
+            f"Row {empty_rows[0]} of X has no counts at all, so it has no log-CPM. Remove it."
+        )
+    return LogCPM(counts, library_sizes)
+
+
+def _sum_rows(counts: Source, rows: np.ndarray) -> np.ndarray:
+    """(n,). Gaps and values that are not finite count as 0: the scan of X deals with those."""
     n, p = counts.shape
-    sizes = np.zeros(n)
+    sums = np.zeros(n)
     for span in split(p, _BLOCK_ENTRIES // n):
-        block = on_host(counts.read(span))
-        block = np.where(~np.isfinite(block) | (find_gaps(block) & counts.gaps), 0, block)
+        block = _zero_unusable(on_host(counts.read(span)), counts.gaps)
         if block.min() < 0:
             row, column = np.argwhere(block < 0)[0]
             raise ValueError(
                 f"log-CPM needs raw counts, but X has {block[row, column]:g} at row {rows[row]}. "
                 "Has it been normalised already?"
             )
-        sizes += block.sum(axis=1, dtype=np.float64)
-    for row in rows[sizes == 0][:1]:
-        raise ValueError(f"Row {row} of X has no counts at all, so it has no log-CPM. Remove it.")
-    return LogCPM(counts, sizes)
+        sums += block.sum(axis=1, dtype=np.float64)
+    return sums
+
+
+def _zero_unusable(block: np.ndarray, has_gaps: bool) -> np.ndarray:
+    unusable = ~np.isfinite(block)
+    if has_gaps:
+        unusable |= find_gaps(block)
+    return np.where(unusable, 0, block)

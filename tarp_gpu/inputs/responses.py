@@ -3,101 +3,106 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
-from tarp_gpu.inputs.fields import Field
-from tarp_gpu.messages import examples, warn
+from tarp_gpu.inputs.fields import Field, as_floats
+from tarp_gpu.messages import examples
 
-_CODES = np.array([-9, -99, -999, -9999, -99999, -999999, 99, 999, 9999, 99999, 999999])
+# The fit squares y, and float64 reaches only from about 1e-308 to 1e308.
+_LARGEST_VALUE = 1e150
+_SMALLEST_RANGE = 1e-150
+
+
+class Classes(NamedTuple):
+    labels: np.ndarray  # the distinct values of y, sorted
+    codes: np.ndarray  # (n,): each row's position in `labels`
 
 
 def count_traits(y: Field) -> int:
-    """0 for a single response."""
-    return y.values.shape[1] if y.values.ndim == 2 and y.values.shape[1] > 1 else 0
+    """The columns of y, or 0 for a single response."""
+    return y.n_columns if y.n_columns > 1 else 0
+
+
+def name_trait(y: Field, trait: int) -> str:
+    """What a message calls one of several traits."""
+    return f"Trait {y.column_label(trait)} of y"
 
 
 def as_response(y: Field, quietly: bool = False) -> np.ndarray:
     """(n,) values of any type. `quietly` takes a column without scikit-learn's warning."""
     values = column_or_1d(y.values, warn=not (quietly or y.from_file))
-    for row in y.rows[y.missing.ravel()][:1]:
-        raise ValueError(f"y contains NaN at row {row}. Drop the rows that have no response.")
-    for row in y.rows[np.isinf(values)][:1] if values.dtype.kind == "f" else ():
-        raise ValueError(f"y contains infinity at row {row}.")
+    empty_rows = y.rows[y.missing.ravel()]
+    if len(empty_rows):
+        raise ValueError(
+            f"y contains NaN at row {empty_rows[0]}. Drop the rows that have no response."
+        )
+    if values.dtype.kind == "f":
+        infinite_rows = y.rows[np.isinf(values)]
+        if len(infinite_rows):
+            raise ValueError(f"y contains infinity at row {infinite_rows[0]}.")
     return values
 
 
-def as_traits(y: Field, fewest: int) -> np.ndarray:
+def as_traits(y: Field, min_measured: int) -> np.ndarray:
     """(n, t) floats, with NaN where a trait was not measured."""
-    traits = np.empty(y.values.shape)
-    for k, (values, missing) in enumerate(zip(y.values.T, y.missing.T, strict=True)):
-        name, count = f"Trait {y.label(k)} of y", int((~missing).sum())
-        if count < fewest:
-            raise ValueError(f"{name} is NaN in all but {count} of {len(y)} rows: too few to fit.")
-        traits[missing, k] = np.nan
-        traits[~missing, k] = as_numbers(values[~missing], name, y.rows[~missing])
+    traits = np.full(y.values.shape, np.nan)
+    for trait in range(y.n_columns):
+        name = name_trait(y, trait)
+        measured = ~y.missing[:, trait]
+        n_measured = int(measured.sum())
+        if n_measured < min_measured:
+            raise ValueError(
+                f"{name} is NaN in all but {n_measured} of {len(y)} rows: too few to fit."
+            )
+        traits[measured, trait] = as_numbers(y.values[measured, trait], name, y.rows[measured])
     return traits
 
 
-def in_fitted_order(y: Field, n_traits: int, names: np.ndarray | None) -> Field:
-    """Observed traits for new rows, lined up with those of the model."""
+def in_fitted_order(y: Field, n_traits: int, trait_names: np.ndarray | None) -> Field:
+    """Observed traits for new rows, lined up with those of the model.
+
+    They are matched by name, or by position if the two sides have no name in common.
+    """
     if count_traits(y) != n_traits:
         raise ValueError(
             f"y has shape {y.values.shape}, but the model predicts {n_traits or 1} trait(s)."
         )
-    if names is None or y.columns is None:
+    if trait_names is None or y.columns is None:
         return y
-    fitted, given = names.tolist(), y.columns.tolist()
+    fitted = trait_names.tolist()
+    given = y.columns.tolist()
     if fitted == given or set(fitted).isdisjoint(given):
         return y
     if sorted(fitted) != sorted(set(given)):
         raise ValueError(f"y has the traits {examples(given)}, and the model {examples(fitted)}.")
     order = [given.index(name) for name in fitted]
-    return replace(y, values=y.values[:, order], missing=y.missing[:, order], columns=names)
-
-
-def warn_of_codes(name: str, values: np.ndarray, genotyped: bool = False) -> None:
-    """Name a number that stands for "missing" in many files, if it lies far from the others."""
-    if values.dtype == object and not any(isinstance(v, str) for v in values):
-        values = np.array(values.tolist())
-    if values.dtype.kind not in "iuf" or not (coded := np.isin(values, _CODES)).any():
-        return
-    others = values[~coded & (values == values)].astype(np.float64)
-    low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
-    for code, count in zip(*np.unique(values[coded], return_counts=True), strict=True):
-        far = low < high and (max(low - code, code - high) > high - low or code < 0 <= low)
-        if code == -9 and genotyped:
-            warn(
-                f"{name} has {count} value(s) of -9, PLINK's code for missing, which are used as "
-                "numbers. Replace them by NaN, or read the file with Genotypes.phenotypes()."
-            )
-        elif far:
-            warn(
-                f"{name} has {count} value(s) of {code:.0f}, far from the others ({low:g} to "
-                f"{high:g}). They are used as they are: if {code:.0f} means missing, remove them."
-            )
+    return replace(y, values=y.values[:, order], missing=y.missing[:, order], columns=trait_names)
 
 
 def as_numbers(y: np.ndarray, name: str = "y", rows: np.ndarray | None = None) -> np.ndarray:
+    """(n,) float64 values that can be squared. `name` and `rows` are for messages."""
     try:
-        if y.dtype.kind in "mMc":
-            raise TypeError(f"its dtype is {y.dtype}")
-        numbers = y.astype(np.float64)
+        numbers = as_floats(y)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must hold numbers: {error}. For classes, use a classifier."
         ) from error
-    for i in np.flatnonzero(~(np.abs(numbers) < 1e150))[:1]:
-        row = i if rows is None else rows[i]
-        raise ValueError(f"{name} contains {numbers[i]} at row {row}, which cannot be squared.")
-    if len(numbers) and 0 < np.ptp(numbers) < 1e-150:
+
+    in_range = np.abs(numbers) < _LARGEST_VALUE  # false for NaN too
+    if not in_range.all():
+        first = np.flatnonzero(~in_range)[0]
+        row = first if rows is None else rows[first]
+        raise ValueError(f"{name} contains {numbers[first]} at row {row}, which cannot be squared.")
+    if len(numbers) and 0 < np.ptp(numbers) < _SMALLEST_RANGE:
         raise ValueError(f"{name} spans only {np.ptp(numbers):.3g}, whose square is 0. Rescale it.")
     return numbers
 
 
-def as_classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def as_classes(y: np.ndarray) -> Classes:
     """The sorted classes, and each row's place among them."""
     if y.dtype.kind == "f" and type_of_target(y) == "continuous":
         raise ValueError(
@@ -105,10 +110,13 @@ def as_classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "A classifier needs classes; for numbers, use TARPRegressor."
         )
     try:
-        classes, codes = np.unique(y, return_inverse=True)
+        labels, codes = np.unique(y, return_inverse=True)
     except TypeError as error:
         raise ValueError(f"Unknown label type: y mixes types of label ({error}).") from error
-    if y.dtype == object and not isinstance(classes[0], str):
-        plain = np.array(y.tolist())
-        return as_classes(plain) if plain.dtype != object else (classes, codes)
-    return classes, codes
+
+    if y.dtype == object and not isinstance(labels[0], str):
+        # Numbers that are held as objects get their own dtype, and the check above.
+        typed = np.array(y.tolist())
+        if typed.dtype != object:
+            return as_classes(typed)
+    return Classes(labels=labels, codes=codes)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs.covariates import Covariate
-from tarp_gpu.inputs.names import are_feature_names
+from tarp_gpu.inputs.feature_names import are_feature_names
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.genotypes import Variants
 
@@ -17,14 +17,14 @@ from tarp_gpu.readers.genotypes import Variants
 @dataclass(frozen=True, eq=False)
 class Schema:
     n_features_in: int  # the width of X, with any covariates in it
-    column_names: np.ndarray | None = None
+    column_names: np.ndarray | None = None  # (n_features_in,)
     covariate_columns: tuple[int, ...] = ()  # positions in X
     covariates: tuple[Covariate, ...] = ()  # those in X, then those passed beside it
     covariate_names: np.ndarray | None = None  # of those passed beside X
     variants: Variants | None = None  # of the columns that the model uses
     n_traits: int = 0  # 0 for a one-dimensional y
     trait_names: np.ndarray | None = None
-    log_cpm: bool = False
+    log_cpm: bool = False  # X holds raw counts, which the model normalises
     reading: Mapping[str, Any] = field(default_factory=dict)  # how the command line read X
 
     @property
@@ -34,25 +34,32 @@ class Schema:
 
     @property
     def screened(self) -> np.ndarray:
-        """The position in X of each column of a study's source."""
+        """(p,): the position in X of each column of a study's source."""
         return np.delete(np.arange(self.n_features_in), list(self.covariate_columns))
+
+    @property
+    def n_covariates_beside_X(self) -> int:
+        """How many columns the argument `covariates` has."""
+        return len(self.covariates) - len(self.covariate_columns)
 
     @property
     def covariate_owners(self) -> np.ndarray:
         """(c,): the covariate that each row of a study's covariates belongs to."""
-        widths = np.array([each.width for each in self.covariates], dtype=np.intp)
+        widths = np.array([covariate.width for covariate in self.covariates], dtype=np.intp)
         return np.repeat(np.arange(len(widths)), widths)
 
     @property
     def is_level(self) -> np.ndarray:
-        """(c,): which of those rows indicate a level."""
-        kinds = np.array([each.levels is not None for each in self.covariates], dtype=bool)
-        return kinds[self.covariate_owners]
+        """(c,): which rows of a study's covariates indicate a level of a category."""
+        is_category = [covariate.levels is not None for covariate in self.covariates]
+        return np.array(is_category, dtype=bool)[self.covariate_owners]
 
     def find_trait(self, trait: int | str | None) -> int:
         """The number of a trait that is given by name or position. A lone one needs neither."""
-        count, names = max(self.n_traits, 1), self.trait_names
-        choices: list[Any] = list(range(count)) if names is None else names.tolist()
+        count = max(self.n_traits, 1)
+        choices: list[Any] = list(range(count))
+        if self.trait_names is not None:
+            choices = self.trait_names.tolist()
         if isinstance(trait, str) and trait in choices:
             return choices.index(trait)
         if isinstance(trait, int | np.integer) and -count <= trait < count:
@@ -63,21 +70,23 @@ class Schema:
 
     def about_trait(self, trait: int) -> str:
         """What a message starts with, if it is about one trait of several."""
-        label = trait if self.trait_names is None else repr(str(self.trait_names[trait]))
-        return f"Trait {label} of y: " if self.n_traits else ""
+        if not self.n_traits:
+            return ""
+        if self.trait_names is None:
+            return f"Trait {trait} of y: "
+        name = str(self.trait_names[trait])
+        return f"Trait {name!r} of y: "
 
     def to_document(self) -> dict[str, Any]:
         """JSON values and arrays of numbers. The keys are part of the saved format."""
+        variants = None if self.variants is None else self.variants.to_document()
         return {
             "n_features": self.n_features_in,
             "column_names": _write_names(self.column_names),
             "covariate_columns": list(self.covariate_columns),
-            "covariates": [
-                {"name": each.name, "levels": None if each.levels is None else list(each.levels)}
-                for each in self.covariates
-            ],
+            "covariates": [_write_covariate(covariate) for covariate in self.covariates],
             "covariate_names": _write_names(self.covariate_names),
-            "variants": None if self.variants is None else self.variants.to_document(),
+            "variants": variants,
             "n_traits": self.n_traits,
             "trait_names": _write_names(self.trait_names),
             "log_cpm": self.log_cpm,
@@ -86,23 +95,24 @@ class Schema:
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any]) -> Schema:
+        """The inverse of `to_document`. Raises ValueError if the sizes disagree."""
         variants = document["variants"]
+        if variants is not None:
+            variants = Variants.from_document(variants)
         schema = cls(
-            int(document["n_features"]),
-            _read_names(document["column_names"]),
-            tuple(map(int, document["covariate_columns"])),
-            tuple(
-                Covariate(each["name"], None if each["levels"] is None else tuple(each["levels"]))
-                for each in document["covariates"]
-            ),
-            _read_names(document["covariate_names"]),
-            None if variants is None else Variants.from_document(variants),
-            int(document["n_traits"]),
-            _read_names(document["trait_names"]),
-            bool(document["log_cpm"]),
-            dict(document["reading"]),
+            n_features_in=int(document["n_features"]),
+            column_names=_read_names(document["column_names"]),
+            covariate_columns=tuple(int(column) for column in document["covariate_columns"]),
+            covariates=tuple(_read_covariate(covariate) for covariate in document["covariates"]),
+            covariate_names=_read_names(document["covariate_names"]),
+            variants=variants,
+            n_traits=int(document["n_traits"]),
+            trait_names=_read_names(document["trait_names"]),
+            log_cpm=bool(document["log_cpm"]),
+            reading=dict(document["reading"]),
         )
-        schema._check_sizes()
+        if not schema._sizes_agree():
+            raise ValueError("its names disagree with its sizes")
         return schema
 
     @classmethod
@@ -114,26 +124,48 @@ class Schema:
         n_covariates: int,
         variants: Variants | None,
     ) -> Schema:
-        """Every covariate was a number then, whatever its type."""
+        """In format version 1 every covariate is a quantity, whatever its type, and beside X."""
         names = [None] * n_covariates if covariate_names is None else covariate_names.tolist()
-        covariates = tuple(map(Covariate, names))
-        return cls(n_features_in, column_names, (), covariates, covariate_names, variants)
+        return cls(
+            n_features_in=n_features_in,
+            column_names=column_names,
+            covariates=tuple(Covariate(name) for name in names),
+            covariate_names=covariate_names,
+            variants=variants,
+        )
 
-    def _check_sizes(self) -> None:
-        p, inside = self.n_features_in, self.covariate_columns
-        beside = len(self.covariates) - len(inside)
-        named = (self.column_names, p), (self.covariate_names, beside)
-        sound = all(names is None or len(names) == count for names, count in named)
-        sound &= self.trait_names is None or len(self.trait_names) == self.n_traits
-        if not (sound and beside >= 0 and all(0 <= j < p for j in inside)):
-            raise ValueError("its names disagree with its sizes")
+    def _sizes_agree(self) -> bool:
+        return (
+            _absent_or_of_length(self.column_names, self.n_features_in)
+            and _absent_or_of_length(self.covariate_names, self.n_covariates_beside_X)
+            and _absent_or_of_length(self.trait_names, self.n_traits)
+            and self.n_covariates_beside_X >= 0
+            and all(0 <= column < self.n_features_in for column in self.covariate_columns)
+        )
+
+
+def _absent_or_of_length(names: np.ndarray | None, length: int) -> bool:
+    return names is None or len(names) == length
+
+
+def _write_covariate(covariate: Covariate) -> dict[str, Any]:
+    levels = None if covariate.levels is None else list(covariate.levels)
+    return {"name": covariate.name, "levels": levels}
+
+
+def _read_covariate(document: Mapping[str, Any]) -> Covariate:
+    levels = None if document["levels"] is None else tuple(document["levels"])
+    return Covariate(name=document["name"], levels=levels)
 
 
 def _write_names(names: np.ndarray | None) -> dict[str, Any] | None:
-    return None if names is None else {"labels": names.tolist(), "text": are_feature_names(names)}
+    if names is None:
+        return None
+    return {"labels": names.tolist(), "text": are_feature_names(names)}
 
 
 def _read_names(document: Mapping[str, Any] | None) -> np.ndarray | None:
     if document is None:
         return None
-    return np.array(document["labels"], dtype=object if document["text"] else str)
+    dtype = object if document["text"] else str  # `are_feature_names` goes by the dtype
+    return np.array(document["labels"], dtype=dtype)

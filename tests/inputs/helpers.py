@@ -7,6 +7,7 @@ strict = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def whole(study):
+    """Every column of the study's source, as an array."""
     return study.source.read(slice(None))
 
 

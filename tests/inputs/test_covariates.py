@@ -13,7 +13,8 @@ from tarp_gpu.inputs import Frame, Schema, read_new_rows, read_outcomes, read_st
 from tests.inputs.helpers import genotypes, strict, whole
 
 pytestmark = strict
-CODES, AGE = np.arange(40) % 3, np.linspace(20, 60, 40)
+CODES = np.arange(40) % 3
+AGE = np.linspace(20, 60, 40)
 WORDS = np.array(["east", "hill", "west"])[CODES]
 CATEGORIES = {
     "codes": pd.DataFrame({"age": AGE, "site": pd.Categorical(CODES * 5 + 1)}),
@@ -39,7 +40,8 @@ def test_each_level_gets_a_row(named, form):
 
 def test_a_level_in_the_middle_gets_its_own_mean(named):
     X, y = named
-    batch, shifted = pd.Categorical(CODES), y + 30 * (CODES == 1)
+    batch = pd.Categorical(CODES)
+    shifted = y + 30 * (CODES == 1)
     model = TARPRegressor(n_replicates=5, random_state=0).fit(X, shifted, covariates=batch)
     means = [model.predict(X[:1], covariates=[code])[0] for code in (0, 1.0, "2")]
     assert_allclose(np.diff(means), [30, -30], atol=1)
@@ -82,9 +84,12 @@ def test_covariates_are_taken_out_of_any_x(named, form, columns):
     X, y = (part.to_numpy() for part in named)
     study = read_study(form(X), y, covariate_columns=columns, covariates=AGE)
     new = read_new_rows(form(X[:5]), study.schema, covariates=AGE[:5])
-    for found, n in ((study, 40), (new, 5)):
-        assert_array_equal(found.covariates, np.c_[X[:, columns], AGE][:n].T)
-        assert_array_equal(whole(found), np.delete(X, columns, axis=1)[:n])
+    covariates = np.c_[X[:, columns], AGE]
+    screened = np.delete(X, columns, axis=1)
+    assert_array_equal(study.covariates, covariates.T)
+    assert_array_equal(whole(study), screened)
+    assert_array_equal(new.covariates, covariates[:5].T)
+    assert_array_equal(whole(new), screened[:5])
     assert_array_equal(X[:, study.schema.screened], whole(study))
 
 
@@ -131,11 +136,12 @@ def test_a_variant_that_is_a_covariate_is_remembered(tmp_path):
 
 def test_a_schema_survives_as_plain_values(named):
     X, y = named
-    traits, beside = pd.DataFrame({"a": y, "b": -y}), pd.DataFrame({7: WORDS}, X.index)
+    traits = pd.DataFrame({"a": y, "b": -y})
+    beside = pd.DataFrame({7: WORDS}, X.index)
     study = read_study(X, traits, covariate_columns=["g3"], covariates=beside, traits=True)
     schema = Schema.from_document(json.loads(json.dumps(study.schema.to_document())))
     again = read_new_rows(X, schema, covariates=beside)
-    observed = read_outcomes(X, schema, traits[["b", "a"]], None, beside)[1]
+    observed = read_outcomes(X, schema, traits[["b", "a"]], sample_weight=None, covariates=beside).y
     assert_array_equal(again.covariates, study.covariates)
     assert_array_equal(observed, traits)
     with pytest.raises(ValueError, match="disagree"):
@@ -143,6 +149,8 @@ def test_a_schema_survives_as_plain_values(named):
 
 
 def test_the_first_format_s_covariates_stay_numbers(named):
-    schema = Schema.from_version_1(30, None, None, 1, None)
+    schema = Schema.from_version_1(
+        n_features_in=30, column_names=None, covariate_names=None, n_covariates=1, variants=None
+    )
     study = read_new_rows(named[0].to_numpy(), schema, covariates=pd.Categorical(CODES))
     assert_array_equal(study.covariates, [CODES])

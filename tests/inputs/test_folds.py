@@ -18,14 +18,17 @@ from tests.inputs.helpers import genotypes, strict
 
 pytestmark = strict
 rng = np.random.default_rng(0)
-X, y, labels = rng.normal(size=(30, 600)), rng.normal(size=30), np.arange(30) % 3
+X = rng.normal(size=(30, 600))
+y = rng.normal(size=30)
+labels = np.arange(30) % 3
 
 
 def held_out(X, y, cv=5, stratify=False, seed=7, **given):
     """The fold of each row of X, or -1."""
     study = read_study(X, y, **given)
     fold = np.full(study.n_given, -1)
-    for k, (train, test) in enumerate(make_folds(study, cv, stratify=stratify, seed=seed)[0]):
+    splits = make_folds(study, cv, stratify=stratify, seed=seed)[0]
+    for k, (train, test) in enumerate(splits):
         assert sorted([*train, *test]) == list(range(len(study.rows)))
         fold[study.rows[test]] = k
     return fold
@@ -70,21 +73,30 @@ FORMS = [np.asarray, sparse.csr_array, lambda X: da.from_array(X, (9, 250)), lam
 
 @pytest.mark.parametrize("seed", range(8))
 def test_copies_and_weights_give_the_same_folds_in_any_order_and_form(seed):
-    rng, stratify = np.random.default_rng(seed), seed >= 4
-    data = np.zeros((30, 600))  # many rows differ only in columns that no probe meets
-    data[:, [1, 3, 598]] = np.c_[np.arange(30) % 2, np.arange(30) // 2, rng.normal(size=30)]
-    target, counts = labels if stratify else y.round(), rng.integers(4, size=30)
-    copies, order = rng.permutation(np.arange(30).repeat(counts)), rng.permutation(30)
-    repeated = held_out(FORMS[seed % 4](data[copies]), target[copies], stratify=stratify)
-    weighted = held_out(data[order], target[order], stratify=stratify, sample_weight=counts[order])
+    rng = np.random.default_rng(seed)
+    stratify = seed >= 4
+    form = FORMS[seed % 4]
+    matrix = np.zeros((30, 600))  # many rows differ only in columns that no probe meets
+    matrix[:, [1, 3, 598]] = np.c_[np.arange(30) % 2, np.arange(30) // 2, rng.normal(size=30)]
+    target = labels if stratify else y.round()
+    counts = rng.integers(4, size=30)
+    copies = rng.permutation(np.arange(30).repeat(counts))
+    order = rng.permutation(30)
+    repeated = held_out(form(matrix[copies]), target[copies], stratify=stratify)
+    weighted = held_out(
+        matrix[order], target[order], stratify=stratify, sample_weight=counts[order]
+    )
     assert_array_equal(repeated, weighted[np.argsort(order)][copies])
     assert len(set(repeated)) == 5
 
 
 def test_named_copies_get_the_folds_of_weights(named):
     counts = np.arange(40) % 3 + 1
-    repeated = held_out(*(part.loc[part.index.repeat(counts)] for part in named))
-    assert_array_equal(repeated, held_out(*named, sample_weight=counts).repeat(counts))
+    frame, response = named
+    copies = frame.index.repeat(counts)
+    repeated = held_out(frame.loc[copies], response.loc[copies])
+    weighted = held_out(frame, response, sample_weight=counts)
+    assert_array_equal(repeated, weighted.repeat(counts))
 
 
 @pytest.mark.parametrize(("target", "most"), [(y, 0), (labels, 16)])
@@ -141,13 +153,17 @@ def test_each_trait_gets_the_folds_and_weights_that_it_would_alone(cv, weights):
     assert folds[0] is folds[2]
     rows = np.flatnonzero(labels > 0)
     alone = read_study(X[rows], y[rows], sample_weight=None if weights is None else weights[rows])
-    for ours, its in zip(folds[1], make_folds(alone, cv, seed=7)[0], strict=True):
-        assert_array_equal(study.rows[np.r_[ours]], rows[alone.rows[np.r_[its]]])
+    splits_alone = make_folds(alone, cv, seed=7)[0]
+    for split, split_alone in zip(folds[1], splits_alone, strict=True):
+        rows_in_x = study.rows[np.concatenate(split)]
+        rows_alone = alone.rows[np.concatenate(split_alone)]
+        assert_array_equal(rows_in_x, rows[rows_alone])
     assert_array_equal(study.weights_of(1)[study.measured(1)], alone.weights_of(0))
 
 
 def test_listed_splits_refer_to_the_rows_of_x():
-    splitter, kept = PredefinedSplit(labels), np.arange(30) > 6
+    splitter = PredefinedSplit(labels)
+    kept = np.arange(30) > 6
     masks = [(labels != k, labels == k) for k in range(3)]
     for cv in (splitter, splitter.split(), masks):
         assert_array_equal(held_out(X, y, cv, sample_weight=kept), np.where(kept, labels, -1))

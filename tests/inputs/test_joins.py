@@ -13,14 +13,15 @@ from tarp_gpu.inputs import Frame, read_new_rows, read_study
 from tests.inputs.helpers import genotypes, strict, whole
 
 pytestmark = strict
-FID, IID = [f"f{i // 4}" for i in range(20)], [str(i % 4 + 1) for i in range(20)]
+FID = [f"f{i // 4}" for i in range(20)]
+IID = [str(i % 4 + 1) for i in range(20)]
 
 
 def test_every_input_is_joined_by_its_own_text_labels(named):
     X, y = named
     row = pd.Series(np.arange(40), X.index)
     given = {"groups": row // 4, "covariates": row * 2.0, "sample_weight": row + 1}
-    mixed = {name: v.sample(frac=1, random_state=len(name)) for name, v in given.items()}
+    mixed = {name: series.sample(frac=1, random_state=len(name)) for name, series in given.items()}
     with pytest.warns(UserWarning, match="joined by label") as caught:
         study = read_study(X, y[::-1], **mixed)
     assert caught[0].filename == __file__
@@ -39,7 +40,9 @@ def test_labels_that_are_partly_shared_are_counted(named):
 
 @pytest.mark.parametrize("index", [pd.RangeIndex(40), pd.date_range("2020", periods=40)])
 def test_numbers_and_dates_in_another_order_go_by_position_with_a_warning(named, index):
-    X, y = named[0].set_axis(index[::-1]), named[1].set_axis(index)
+    X, y = named
+    X = X.set_axis(index[::-1])
+    y = y.set_axis(index)
     with pytest.warns(UserWarning, match=r"paired by position.*y.loc\[X.index\]"):
         assert_array_equal(read_study(X, y).y, y)
 
@@ -62,7 +65,9 @@ def test_unrelated_or_identical_labels_go_by_position_in_silence(named, ours, th
 @pytest.mark.parametrize("kind", [int, float])
 def test_ids_read_as_numbers_meet_the_same_ids_read_as_text(named, kind):
     ids = np.arange(40) + 1000
-    X, y = named[0].set_axis(ids.astype(str)), named[1].set_axis(ids.astype(kind))
+    X, y = named
+    X = X.set_axis(ids.astype(str))
+    y = y.set_axis(ids.astype(kind))
     with pytest.warns(UserWarning, match="joined by label"):
         assert_array_equal(read_study(X, y[::-1]).y, y)
 
@@ -116,7 +121,8 @@ def test_frames_from_files_are_joined_and_trimmed():
     y = Frame.of({"y": np.array([40, np.nan, 20, 10])}, ["4", "3", "2", "1"])
     with pytest.warns(UserWarning, match="3 of 4 samples: 1 missing in y"):
         study = read_study(X, y)
-    assert (study.y.tolist(), study.rows.tolist()) == ([10, 20, 40], [0, 1, 3])
+    assert study.y.tolist() == [10, 20, 40]
+    assert study.rows.tolist() == [0, 1, 3]
     assert study.schema.reading == {"id": "tag"}
     with pytest.raises(ValueError, match="no sample ID in common"):
         read_study(X, Frame.of({"y": np.ones(4)}, list("wxyz")))
@@ -142,10 +148,12 @@ def test_a_pipeline_refuses_what_its_next_step_would_mispair(named):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_shuffling_labelled_rows_never_changes_a_prediction_in_silence(named, tmp_path, seed):
-    rng, (X, y) = np.random.default_rng(seed), named
+    rng = np.random.default_rng(seed)
+    X, y = named
     kind = ["frame", "numbered", "anndata", "genotypes"][seed % 4]
     index = pd.RangeIndex(40) if kind == "numbered" else X.index
-    X, y = X.set_axis(index), y.set_axis(index)
+    X = X.set_axis(index)
+    y = y.set_axis(index)
     extra = {"groups": pd.Series(rng.integers(8, size=40), index), "covariates": X[["g2"]] ** 2}
     if kind == "anndata":
         X = anndata.AnnData(X)
@@ -168,8 +176,8 @@ def test_shuffling_labelled_rows_never_changes_a_prediction_in_silence(named, tm
     expected = outcome(lambda value: value)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = outcome(lambda value: value.iloc[rng.permutation(40)])
+        shuffled = outcome(lambda value: value.iloc[rng.permutation(40)])
     if kind == "numbered":
-        assert any("paired by position" in str(each.message) for each in caught)
+        assert any("paired by position" in str(warning.message) for warning in caught)
     else:
-        assert_allclose(found, expected, atol=1e-12)
+        assert_allclose(shuffled, expected, atol=1e-12)

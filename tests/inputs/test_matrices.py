@@ -15,14 +15,16 @@ from tests.inputs.helpers import strict, whole
 
 pytestmark = strict
 rng = np.random.default_rng(0)
-COUNTS, y = rng.poisson(1, size=(20, 30)), rng.normal(size=20)
+COUNTS = rng.poisson(1, size=(20, 30))
+y = rng.normal(size=20)
 GAPS = rng.random(COUNTS.shape) < 0.1
 MASKED = np.ma.masked_array(np.where(GAPS, -999, COUNTS), GAPS)
 
 
 class OnlyDLPack:
     def __init__(self, array):
-        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+        self.__dlpack__ = array.__dlpack__
+        self.__dlpack_device__ = array.__dlpack_device__
 
 
 def model():
@@ -54,9 +56,8 @@ def test_a_masked_value_is_missing_in_any_x(X):
     study = read_study(X, y, missing="mean")
     assert study.source.gaps
     assert_array_equal(whole(study), np.where(GAPS, np.nan, COUNTS))
-    with pytest.raises(
-        ValueError, match="X contains NaN at row {}, column {}".format(*np.argwhere(GAPS)[0])
-    ):
+    row, column = np.argwhere(GAPS)[0]
+    with pytest.raises(ValueError, match=f"X contains NaN at row {row}, column {column}"):
         model().fit(X, y)
 
 
@@ -84,45 +85,55 @@ def test_other_tables_keep_their_names(form):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 def test_anndata_gives_the_frame_s_model(named, tmp_path, form, backed):
     X, y = named
-    obs, var = pd.DataFrame({"age": y}), pd.DataFrame(index=X.columns)
+    obs = pd.DataFrame({"age": y})
+    var = pd.DataFrame(index=X.columns)
     anndata.AnnData(form(X.to_numpy()), obs, var).write_h5ad(tmp_path / "x.h5ad")
-    data = anndata.read_h5ad(tmp_path / "x.h5ad", backed)
-    fitted, expected = model().fit(data, data.obs["age"]), model().fit(X, y).predict_interval(X)
+    annotated = anndata.read_h5ad(tmp_path / "x.h5ad", backed)
+    fitted = model().fit(annotated, annotated.obs["age"])
+    expected = model().fit(X, y).predict_interval(X)
     assert fitted.feature_names_in_.tolist() == list(X.columns)
-    assert_allclose(fitted.predict_interval(data), expected)
-    assert_allclose(fitted.predict_interval(data[5:9]), expected[5:9])
+    assert_allclose(fitted.predict_interval(annotated), expected)
+    assert_allclose(fitted.predict_interval(annotated[5:9]), expected[5:9])
     with pytest.raises(ValueError, match="same order"):
-        fitted.predict(data[:, ::-1])
+        fitted.predict(annotated[:, ::-1])
     with pytest.warns(UserWarning, match="39 of 40 samples: 1 missing in y"):
-        assert_array_equal(whole(read_study(data, y.mask(y.index == "s0"))), X[1:])
+        assert_array_equal(whole(read_study(annotated, y.mask(y.index == "s0"))), X[1:])
 
 
 def test_scikit_learn_can_split_anndata(named):
     X, y = named
-    assert_allclose(*(cross_val_score(model(), each, y, cv=2) for each in (anndata.AnnData(X), X)))
+    scores = cross_val_score(model(), anndata.AnnData(X), y, cv=2)
+    assert_allclose(scores, cross_val_score(model(), X, y, cv=2))
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, lambda X: da.from_array(X, 7)])
 def test_any_chain_of_views_reads_what_numpy_indexes(form, seed):
-    rng, source, expected = np.random.default_rng(seed), read_study(form(COUNTS), y).source, COUNTS
+    rng = np.random.default_rng(seed)
+    source = read_study(form(COUNTS), y).source
+    expected = COUNTS
     for step in rng.integers(3, size=6):
         n, p = expected.shape
-        rows, columns = rng.permutation(n)[2:], np.sort(rng.permutation(p)[3:])
-        source = (source.take(rows), source.rows(slice(1, n)), source.subset(columns))[step]
-        expected = (expected[rows], expected[1:], expected[:, columns])[step]
+        rows = rng.permutation(n)[2:]
+        columns = np.sort(rng.permutation(p)[3:])
+        if step == 0:
+            source = source.take(rows)
+            expected = expected[rows]
+        elif step == 1:
+            source = source.rows(slice(1, n))
+            expected = expected[1:]
+        else:
+            source = source.subset(columns)
+            expected = expected[:, columns]
         assert_array_equal(source.read(slice(2, 9)), expected[:, 2:9])
     assert_array_equal(source.read(np.array([0, 3, 4])), expected[:, [0, 3, 4]])
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
 def test_a_sparse_product_fills_gaps_or_shows_them(form):
-    X, coef, fill = (
-        np.where(GAPS, np.nan, COUNTS),
-        np.c_[np.eye(2), np.zeros((2, 28))],
-        np.arange(30),
-    )
-    matrix = form(X)
+    matrix = form(np.where(GAPS, np.nan, COUNTS))
+    coef = np.c_[np.eye(2), np.zeros((2, 28))]
+    fill = np.arange(30)
     filled = read_study(matrix, y, missing="mean").source.product(coef, fill)
     assert_allclose(filled, coef @ np.where(GAPS, fill, COUNTS).T)
     assert_array_equal(np.isnan(read_study(matrix, y).source.product(coef)[0]), GAPS.any(axis=1))

@@ -9,7 +9,8 @@ from tarp_gpu.inputs import as_numbers, read_study
 from tests.inputs.helpers import strict
 
 pytestmark = strict
-X, y = np.random.default_rng(0).normal(size=(6, 4)), np.array([18.0, 19, 20, 21, 22, 23])
+X = np.random.default_rng(0).normal(size=(6, 4))
+y = np.array([18.0, 19, 20, 21, 22, 23])
 CLASSES = np.array(list("aaaabb"))
 
 
@@ -24,7 +25,8 @@ CLASSES = np.array(list("aaaabb"))
 )
 def test_an_unmeasured_trait_is_nan_however_it_was_marked(form):
     Y = np.c_[y, y]
-    Y[0], Y[1, 0] = np.nan, np.nan
+    Y[0] = np.nan
+    Y[1, 0] = np.nan
     study = read_study(X, form(Y), traits=True)
     assert_array_equal(study.y, Y[1:])
     assert study.schema.n_traits == 2
@@ -57,10 +59,11 @@ def test_a_code_far_from_the_rest_is_named(code):
 
 
 def test_intervals_are_classes(named):
-    bins = pd.qcut(named[1], 3)
-    model = TARPClassifier(n_replicates=5, random_state=0).fit(named[0], bins)
+    frame, response = named
+    bins = pd.qcut(response, 3)
+    model = TARPClassifier(n_replicates=5, random_state=0).fit(frame, bins)
     assert model.classes_.tolist() == list(bins.cat.categories)
-    assert np.mean(model.predict(named[0]) == bins.to_numpy()) > 0.6
+    assert np.mean(model.predict(frame) == bins.to_numpy()) > 0.6
 
 
 @pytest.mark.parametrize(

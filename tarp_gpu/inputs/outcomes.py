@@ -1,0 +1,36 @@
+"""The arguments of `score`: what was observed on new rows."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tarp_gpu.inputs.alignment import align_usable_rows, read_fields
+from tarp_gpu.inputs.devices import collect
+from tarp_gpu.inputs.joins import Samples
+from tarp_gpu.inputs.matrices import read_matrix
+from tarp_gpu.inputs.responses import as_response, as_traits, in_fitted_order
+from tarp_gpu.inputs.schema import Schema
+
+
+class Outcomes(NamedTuple):
+    rows: np.ndarray | None  # (n,): the usable rows of X, or None if they all are
+    y: np.ndarray  # (n,), or (n, t) with the traits in the model's order
+    weights: np.ndarray  # (n,): `sample_weight` as it was passed, or ones
+
+
+def read_outcomes(X: Any, schema: Schema, y: Any, sample_weight: Any, covariates: Any) -> Outcomes:
+    """What a score compares the predictions with. The covariates only decide which rows count."""
+    X = collect(X)
+    samples = Samples.of(X, read_matrix(X))
+    fields = read_fields(samples, y=y, covariates=covariates, sample_weight=sample_weight)
+    aligned = align_usable_rows(samples, fields)
+
+    y_field = in_fitted_order(aligned.fields.required_y(), schema.n_traits, schema.trait_names)
+    if schema.n_traits:
+        observed = as_traits(y_field, min_measured=0)
+    else:
+        observed = as_response(y_field, quietly=True)
+    rows = None if len(aligned.rows) == samples.n else aligned.rows
+    return Outcomes(rows=rows, y=observed, weights=aligned.given_weights())

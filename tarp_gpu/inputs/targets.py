@@ -1,0 +1,60 @@
+"""What a fit aims at: y and the weights, on the rows that have something to contribute."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tarp_gpu.inputs.alignment import Aligned
+from tarp_gpu.inputs.missing_codes import warn_of_codes
+from tarp_gpu.inputs.responses import as_response, as_traits, name_trait
+from tarp_gpu.inputs.weights import apply_class_weight, warn_of_many_copies
+
+_MIN_ROWS = 2  # one row has no standard deviation
+
+
+@dataclass(frozen=True)
+class Targets:
+    aligned: Aligned  # the n rows that are left
+    y: np.ndarray  # (n,) of any type, or (n, t) floats with NaN for "not measured"
+    weights: np.ndarray  # (n,), all positive: with the class weights, and normalised
+    given_weights: np.ndarray  # (n,): `sample_weight` as it was passed
+
+
+def read_targets(aligned: Aligned, n_traits: int, class_weight: Any) -> Targets:
+    """Drop the rows that have no weight or no measured trait, and check y on the rest."""
+    # These rows go before y is read, as their y may be missing.
+    given_weights = aligned.given_weights()
+    contributes = given_weights > 0
+    if n_traits:
+        nothing_measured = aligned.fields.required_y().missing.all(axis=1)
+        contributes &= ~nothing_measured
+    aligned = aligned.where(contributes)
+    given_weights = given_weights[contributes]
+
+    y_field = aligned.fields.required_y()
+    y = as_traits(y_field, min_measured=_MIN_ROWS) if n_traits else as_response(y_field)
+    warn_of_many_copies(given_weights)
+
+    # A class may have a weight of zero too.
+    weights = apply_class_weight(given_weights, y, class_weight)
+    has_weight = weights > 0
+    targets = Targets(
+        aligned=aligned.where(has_weight),
+        y=y[has_weight],
+        weights=weights[has_weight],
+        given_weights=given_weights[has_weight],
+    )
+    if len(targets.y) < _MIN_ROWS:
+        shape = (len(targets.y), aligned.samples.shape[1])
+        raise ValueError(f"X has shape {shape}: 1 sample is too few rows to fit.")
+
+    genotyped = aligned.samples.genotyped
+    if n_traits:
+        for trait in range(n_traits):
+            warn_of_codes(name_trait(y_field, trait), targets.y[:, trait], genotyped)
+    else:
+        warn_of_codes("y", targets.y, genotyped)
+    return targets
