@@ -1,23 +1,40 @@
-"""The model file. `docs/saved-models.md` is its specification."""
+"""The model file. `docs/saved-models.md` is its specification.
+
+A file is an archive (`archive.py`) that holds one document. `version_2.py` turns `Contents` into a
+document and back, with `ensembles.py`, `posteriors.py` and `values.py` for its larger parts.
+
+Only the newest format version is written or turned into `Contents`. An older document is first
+migrated, as in `version_1.py`. So a new version needs a higher `archive.VERSION`, a migration from
+the version before it, and a step in `_up_to_date` below.
+"""
 
 from __future__ import annotations
 
 import os
 
-from tarp_gpu.storage import archive, version_1, version_2
+from tarp_gpu.storage.archive import explaining, read_archive, write_archive
 from tarp_gpu.storage.contents import Contents
+from tarp_gpu.storage.documents import Document
+from tarp_gpu.storage.version_1 import migrate_from_version_1
+from tarp_gpu.storage.version_2 import from_document, to_document
 
 __all__ = ["Contents", "read", "write"]
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
-    archive.write(path, version_2.to_document(contents))
+    """Save in the newest format version. A save that fails leaves any earlier file whole."""
+    write_archive(path, to_document(contents))
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
     """Raises ValueError if the file is damaged, is something else, or needs a newer release."""
-    with open(path, "rb") as file, archive.explaining(path):
-        document = archive.read(file)
-        if document["version"] == 1:
-            document = version_1.migrate(document)
-        return version_2.from_document(document)
+    with open(path, "rb") as file, explaining(path):
+        document = _up_to_date(read_archive(file))
+        return from_document(document)
+
+
+def _up_to_date(document: Document) -> Document:
+    """The same model in the newest format version."""
+    if document["version"] == 1:
+        document = migrate_from_version_1(document)
+    return document

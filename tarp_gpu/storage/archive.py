@@ -14,57 +14,78 @@ import numpy as np
 from numpy.lib import format as npy
 
 from tarp_gpu._version import __version__
+from tarp_gpu.storage.documents import ARRAY_KINDS, Document
 from tarp_gpu.storage.files import atomic_write
 
-FORMAT, VERSION = "tarp_gpu", 2
-ARRAY_KINDS = "biufSUmM"
-_DOCUMENT = "model.json"
-_HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
+FORMAT = "tarp_gpu"
+VERSION = 2  # the format version that this release writes, and the newest that it reads
+
+_DOCUMENT_NAME = "model.json"
+_ZIP_SIGNATURE = b"PK"
+_NPY_HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
+# An array with an empty axis holds no bytes, so the file's size does not bound its other axes.
+_MAX_AXIS_LENGTH = 2**40
 
 
 class _NewerFormatError(ValueError):
-    pass
+    """Its argument is the file's format version."""
 
 
 class _ForeignFileError(ValueError):
-    pass
+    """The file is not a model file at all."""
 
 
-def write(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
-    """The document holds JSON values and arrays. An array that is there twice is written once."""
-    arrays: dict[int, tuple[str, np.ndarray]] = {}
+def write_archive(path: str | os.PathLike[str], document: Document) -> None:
+    """Write the document under a header. An array that is in it twice is written once."""
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    namer = _ArrayNamer()
+    text = json.dumps(header | document, default=namer.as_json)
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in namer.arrays_by_name.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT_NAME), text)
 
-    def name(value: Any) -> Any:
+
+class _ArrayNamer:
+    """Collects a document's arrays, numbered in the order in which the JSON meets them."""
+
+    def __init__(self) -> None:
+        self.arrays_by_name: dict[str, np.ndarray] = {}
+        self._names_by_id: dict[int, str] = {}
+
+    def as_json(self, value: np.ndarray | np.generic) -> Any:
         if isinstance(value, np.generic):
             return value.item()
-        return {"array": arrays.setdefault(id(value), (f"{len(arrays)}.npy", value))[0]}
-
-    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-    text = json.dumps(header | document, default=name)
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for member_name, array in arrays.values():
-            with archive.open(zipfile.ZipInfo(member_name), "w", force_zip64=True) as member:
-                npy.write_array(member, array, allow_pickle=False)
-        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+        if id(value) not in self._names_by_id:
+            name = f"{len(self.arrays_by_name)}.npy"
+            self._names_by_id[id(value)] = name
+            self.arrays_by_name[name] = value
+        return {"array": self._names_by_id[id(value)]}
 
 
-def read(file: IO[bytes]) -> dict[str, Any]:
-    """The document, with its arrays in their places."""
-    if file.read(2) != b"PK":
+def read_archive(file: IO[bytes]) -> Document:
+    """The document and its header, with the arrays in their places."""
+    if file.read(len(_ZIP_SIGNATURE)) != _ZIP_SIGNATURE:
         raise _ForeignFileError
     members = _Members(file)
-    if _DOCUMENT not in members.archive.namelist():
+    if _DOCUMENT_NAME not in members.archive.namelist():
         raise _ForeignFileError
-    with members.open(_DOCUMENT) as member:
+    with members.open(_DOCUMENT_NAME) as member:
         text = member.read()
-    header = json.loads(text)
+    # The text is parsed twice, so that no array is read from a foreign or newer file.
+    _check_header(json.loads(text))
+    return json.loads(text, object_hook=members.resolve)
+
+
+def _check_header(header: Any) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise _ForeignFileError
-    if header["version"] > VERSION:
-        raise _NewerFormatError(header["version"])
-    if header["version"] not in range(1, VERSION + 1):
-        raise ValueError(f"there is no format version {header['version']}")
-    return json.loads(text, object_hook=members.resolve)
+    version = header["version"]
+    if version > VERSION:
+        raise _NewerFormatError(version)
+    if version not in range(1, VERSION + 1):
+        raise ValueError(f"there is no format version {version}")
 
 
 @contextmanager
@@ -79,7 +100,7 @@ def explaining(path: str | os.PathLike[str]) -> Iterator[None]:
             f"{path} needs a newer tarp_gpu: its format is version {error}, and this release "
             f"reads up to {VERSION}."
         ) from None
-    except (MemoryError, ImportError):
+    except (MemoryError, ImportError):  # these are faults of the machine, and not of the file
         raise
     except Exception as error:  # Damage can surface as nearly any error of zip, JSON or NumPy.
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from error
@@ -89,32 +110,38 @@ class _Members:
     """Checks every claimed size against the file's own before it allocates anything."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.archive, self.unread = zipfile.ZipFile(file), os.fstat(file.fileno()).st_size
-        self.arrays: dict[str, np.ndarray] = {}
+        self.archive = zipfile.ZipFile(file)
+        self._unclaimed_bytes = os.fstat(file.fileno()).st_size
+        self._arrays_by_name: dict[str, np.ndarray] = {}
 
-    def resolve(self, value: dict[str, Any]) -> Any:
-        if value.keys() != {"array"}:
-            return value
-        if (name := value["array"]) not in self.arrays:
-            self.arrays[name] = self._array(name)
-        return self.arrays[name]
+    def resolve(self, json_object: dict[str, Any]) -> Any:
+        """The array that {"array": NAME} stands for. Any other object stays as it is."""
+        if json_object.keys() != {"array"}:
+            return json_object
+        name = json_object["array"]
+        if name not in self._arrays_by_name:
+            self._arrays_by_name[name] = self._read_array(name)
+        return self._arrays_by_name[name]
 
     def open(self, name: str) -> IO[bytes]:
+        """The members that are opened may not together claim more bytes than the file has."""
         info = self.archive.getinfo(name)
-        self.unread -= info.file_size
+        self._unclaimed_bytes -= info.file_size
         if info.compress_type != zipfile.ZIP_STORED:
             raise ValueError(f"{name} is compressed")
-        if self.unread < 0 or info.compress_size != info.file_size:
+        if self._unclaimed_bytes < 0 or info.compress_size != info.file_size:
             raise ValueError(f"{name} claims {info.file_size} bytes, more than the file holds")
         return self.archive.open(info)
 
-    def _array(self, name: str) -> np.ndarray:
+    def _read_array(self, name: str) -> np.ndarray:
         with self.open(name) as member:
-            shape, _, dtype = _HEADER_READERS[npy.read_magic(member)](member)
-            held = self.archive.getinfo(name).file_size - member.tell()
+            read_header = _NPY_HEADER_READERS[npy.read_magic(member)]
+            shape, _, dtype = read_header(member)
             if dtype.kind not in ARRAY_KINDS or not dtype.itemsize:
                 raise ValueError(f"{name} has the dtype {dtype}")
-            if math.prod(shape) * dtype.itemsize != held or max(shape, default=0) > 2**40:
-                raise ValueError(f"{name} claims the shape {shape} but holds {held} bytes")
+            claimed_bytes = math.prod(shape) * dtype.itemsize
+            held_bytes = self.archive.getinfo(name).file_size - member.tell()
+            if claimed_bytes != held_bytes or max(shape, default=0) > _MAX_AXIS_LENGTH:
+                raise ValueError(f"{name} claims the shape {shape} but holds {held_bytes} bytes")
             member.seek(0)
             return npy.read_array(member, allow_pickle=False)

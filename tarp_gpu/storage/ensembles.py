@@ -1,35 +1,31 @@
-"""The replicates' part of format version 2: their columns, their R and their posteriors."""
+"""The replicates' part of format version 2: their columns, their R and their training rows."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from tarp_gpu.backends import open_backend, stream
 from tarp_gpu.backends.base import Options, Replicates
 from tarp_gpu.backends.cpu.draws import count_columns
-from tarp_gpu.method.replicates.conjugate import GaussianPosterior
 from tarp_gpu.method.replicates.ensemble import Batch, Ensemble, TrainingRows
-from tarp_gpu.method.replicates.laplace import LaplacePosterior
-from tarp_gpu.method.replicates.posterior import Posterior
 from tarp_gpu.method.replicates.projection import PROJECTIONS
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Subset
+from tarp_gpu.sources.base import Source, Subset
+from tarp_gpu.storage.documents import Document, require, require_positions
+from tarp_gpu.storage.posteriors import read_posterior, write_posterior
 
-Document = dict[str, Any]
-
-_MAX_FEATURES = 1 << 20  # of a transformer, which has no posterior to hold its m against
-
-
-def require(sound: bool) -> None:
-    if not sound:
-        raise ValueError("its sizes disagree with its arrays")
+# Bounds m. No array need back it: a transformer has no posterior, and a batch may have served
+# wider cells than those that the model kept.
+_MAX_DIMENSION = 1 << 20
 
 
-def to_document(ensemble: Ensemble) -> Document:
+def write_ensemble(ensemble: Ensemble) -> Document:
     units = ensemble.units
+    batches = [_write_batch(batch) for batch in ensemble.batches]
+    training_rows = None
+    if ensemble.training is not None:
+        training_rows = _write_training_rows(ensemble.training)
     return {
         "n_replicates": ensemble.n_replicates,
         "inverse_sds": ensemble.weight,
@@ -38,28 +34,37 @@ def to_document(ensemble: Ensemble) -> Document:
         "covariate_means": units.covariate_mean,
         "covariate_inverse_sds": units.covariate_weight,
         "has_intercept": units.intercept,
-        "batches": list(map(_write_batch, ensemble.batches)),
-        "training_rows": ensemble.training and _write_rows(ensemble.training),
+        "batches": batches,
+        "training_rows": training_rows,
     }
 
 
-def from_document(document: Document, width: int) -> Ensemble:
-    count, sizes, rows = document["n_replicates"], {}, document["training_rows"]
-    for bits in (batch["inclusion"] for batch in document["batches"]):
-        require(bits.shape == (stream.groups(count), width) and bits.dtype == np.uint32)
-        if id(bits) not in sizes:
-            sizes[id(bits)] = count_columns(bits)
-    batches = [_read_batch(batch, sizes[id(batch["inclusion"])]) for batch in document["batches"]]
-    require(sum(len(batch.replicates) * batch.copies for batch in batches) % count == 0)
-    require(document["inverse_sds"].shape == (width,) and len(batches) > 0)
+def read_ensemble(document: Document, n_kept: int) -> Ensemble:
+    """`n_kept` is K, the number of columns that any replicate keeps."""
+    n_replicates = document["n_replicates"]
+    batches = _read_batches(document["batches"], n_replicates, n_kept)
+    n_in_batches = sum(len(batch.replicates) * batch.copies for batch in batches)
+    require(n_in_batches % n_replicates == 0)
+    require(len(batches) > 0)
+    require(document["inverse_sds"].shape == (n_kept,))
+
     units = Units(
-        np.array(document["y_mean"], dtype=np.float64),
-        np.array(document["y_sd"], dtype=np.float64),
-        document["covariate_means"],
-        document["covariate_inverse_sds"],
-        document["has_intercept"],
+        y_mean=np.array(document["y_mean"], dtype=np.float64),
+        y_scale=np.array(document["y_sd"], dtype=np.float64),
+        covariate_mean=document["covariate_means"],
+        covariate_weight=document["covariate_inverse_sds"],
+        intercept=document["has_intercept"],
     )
-    return Ensemble(document["inverse_sds"], units, batches, count, rows and _read_rows(rows))
+    training = None
+    if document["training_rows"] is not None:
+        training = _read_training_rows(document["training_rows"])
+    return Ensemble(
+        weight=document["inverse_sds"],
+        units=units,
+        batches=batches,
+        n_replicates=n_replicates,
+        training=training,
+    )
 
 
 def _write_batch(batch: Batch) -> Document:
@@ -74,79 +79,61 @@ def _write_batch(batch: Batch) -> Document:
         "thresholds": replicates.thresholds,
         "magnitudes": replicates.gains,
         "basis": batch.basis,
-        "posteriors": list(map(_write_posterior, batch.posteriors)),
+        "posteriors": [write_posterior(posterior) for posterior in batch.posteriors],
     }
 
 
-def _read_batch(batch: Document, sizes: np.ndarray) -> Batch:
-    numbers, basis = batch["numbers"], batch["basis"]
-    law = [batch[name] for name in ("dimensions", "keys", "thresholds", "magnitudes")]
-    require(all(array.shape == numbers.shape for array in law) and numbers.min() >= 0)
-    replicates = Replicates(np.zeros_like(numbers), numbers, sizes[numbers], *law)
-    posteriors = list(map(_read_posterior, batch["posteriors"]))
-    # A batch may have served wider cells, which the model then had no use for.
-    require(0 < replicates.dims.min() <= replicates.order <= _MAX_FEATURES)
-    projection = PROJECTIONS[batch["projection"]]
-    return Batch(projection, batch["inclusion"], replicates, batch["copies"], basis, posteriors)
+def _read_batches(documents: list[Document], n_replicates: int, n_kept: int) -> list[Batch]:
+    # The batches of one screen share one array of bits, which is counted only once.
+    column_counts_by_id: dict[int, np.ndarray] = {}
+    batches = []
+    for document in documents:
+        bits = document["inclusion"]
+        require(bits.shape == (stream.groups(n_replicates), n_kept))
+        require(bits.dtype == np.uint32)
+        if id(bits) not in column_counts_by_id:
+            column_counts_by_id[id(bits)] = count_columns(bits)
+        batches.append(_read_batch(document, column_counts_by_id[id(bits)]))
+    return batches
 
 
-def _write_posterior(posterior: Posterior) -> Document:
-    if isinstance(posterior, GaussianPosterior):
-        return {
-            "cells": posterior.cells,
-            "cuts": posterior.cuts,
-            "factor": pack(posterior.factor),
-            "whitened": posterior.whitened,
-            "noise_rate": posterior.noise_rate,
-            "noise_shape": posterior.noise_shape,
-            "precision": posterior.precision,
-        }
-    assert isinstance(posterior, LaplacePosterior)
-    return {
-        "cells": posterior.cells,
-        "cuts": posterior.cuts,
-        "factor": pack(posterior.factor),
-        "mode": posterior.mode,
-        "gains": posterior.gains,
-        "design": posterior.design,
-        "row_weights": posterior.weights,
-        "precision": posterior.precision,
-    }
-
-
-def _read_posterior(own: Document) -> Posterior:
-    cells, cuts, precision = own["cells"], own["cuts"], own["precision"]
-    if "whitened" in own:
-        factor = _unpack(own["factor"], own["whitened"].shape[-1])
-        noise = own["noise_rate"], own["noise_shape"]
-        return GaussianPosterior(cells, cuts, factor, own["whitened"], *noise, precision)
-    factor, rest = (
-        _unpack(own["factor"], own["mode"].shape[-1]),
-        (own["design"], own["row_weights"]),
+def _read_batch(document: Document, column_counts: np.ndarray) -> Batch:
+    """`column_counts` says how many columns each replicate of the ensemble keeps."""
+    numbers = document["numbers"]
+    for key in ("dimensions", "keys", "thresholds", "magnitudes"):
+        require(document[key].shape == numbers.shape)
+    require(numbers.min() >= 0)
+    replicates = Replicates(
+        folds=np.zeros_like(numbers),
+        slots=numbers,
+        sizes=column_counts[numbers],
+        dims=document["dimensions"],
+        keys=document["keys"],
+        thresholds=document["thresholds"],
+        gains=document["magnitudes"],
     )
-    return LaplacePosterior(cells, cuts, own["mode"], own["gains"], factor, *rest, precision)
+    posteriors = [read_posterior(posterior) for posterior in document["posteriors"]]
+    require(0 < replicates.dims.min() <= replicates.order <= _MAX_DIMENSION)
+    return Batch(
+        projection=PROJECTIONS[document["projection"]],
+        bits=document["inclusion"],
+        replicates=replicates,
+        copies=document["copies"],
+        basis=document["basis"],
+        posteriors=posteriors,
+    )
 
 
-def pack(factors: np.ndarray | None) -> np.ndarray | None:
-    """The lower triangles, row by row."""
-    return None if factors is None else factors[..., np.tri(factors.shape[-1], dtype=bool)]
-
-
-def _unpack(packed: np.ndarray | None, order: int) -> np.ndarray | None:
-    if packed is None:
-        return None
-    require(packed.size > 0 and packed.shape[-1] == order * (order + 1) // 2)
-    factors = np.zeros((*packed.shape[:-1], order, order))
-    factors[..., np.tri(order, dtype=bool)] = packed
-    return factors
-
-
-def _write_rows(rows: TrainingRows) -> Document:
-    source, positions = rows.unchanged(open_backend(Options("numpy"))), None
+def _write_training_rows(rows: TrainingRows) -> Document:
+    source = rows.unchanged(open_backend(Options("numpy")))
+    positions = None
     if isinstance(source, Subset):  # of the one copy that all traits share
-        positions, source = source.columns, source.parent
+        positions = source.columns
+        source = source.parent
+    # The very array, and not a view of it, so that the archive sees when traits share it.
+    values = source.array if isinstance(source, Dense) else source.read(slice(None))
     return {
-        "values": source.array if isinstance(source, Dense) else source.read(slice(None)),
+        "values": values,
         "positions": positions,
         "has_gaps": source.gaps,
         "means": rows.mean,
@@ -156,10 +143,18 @@ def _write_rows(rows: TrainingRows) -> Document:
     }
 
 
-def _read_rows(rows: Document) -> TrainingRows:
-    values, positions = Dense(rows["values"], rows["has_gaps"]), rows["positions"]
-    require(positions is None or bool(np.all((positions >= 0) & (positions < values.shape[1]))))
-    source = values if positions is None else values.subset(positions)
-    require(rows["means"].shape == rows["inverse_sds"].shape == source.shape[1:])
-    units = rows["means"], rows["inverse_sds"]
-    return TrainingRows(source, *units, rows["row_weights"], rows["fixed"])
+def _read_training_rows(document: Document) -> TrainingRows:
+    source: Source = Dense(document["values"], document["has_gaps"])
+    positions = document["positions"]
+    if positions is not None:
+        require_positions(positions, source.shape[1])
+        source = source.subset(positions)
+    require(document["means"].shape == source.shape[1:])
+    require(document["inverse_sds"].shape == source.shape[1:])
+    return TrainingRows(
+        source=source,
+        mean=document["means"],
+        weight=document["inverse_sds"],
+        row_weights=document["row_weights"],
+        fixed=document["fixed"],
+    )

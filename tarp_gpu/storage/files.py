@@ -11,6 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+_DEFAULT_MODE = 0o666  # what `open` asks for, before the umask
+_OWNER_ONLY_MODE = 0o600
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
@@ -24,7 +28,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     old = target.stat() if target.exists() else None
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     # Nobody else may open a draft that will replace a file, until it has that file's permissions.
-    mode = 0o666 if old is None else 0o600
+    mode = _DEFAULT_MODE if old is None else _OWNER_ONLY_MODE
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
@@ -36,6 +40,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     except OSError as error:
         if error.errno is None or error.filename not in (None, draft, str(draft)):
             raise
+        # The user knows the file by its own name, and not by the draft's.
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         with suppress(OSError):
@@ -43,15 +48,20 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raise if the folder of `path` does not exist, or a read-only file is in its place."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if not target.is_file():
+        return
     # Renaming over a file needs no right to it, and the superuser has every right.
-    if target.is_file() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+    marked_writable = target.stat().st_mode & _WRITE_BITS
+    if not marked_writable or not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, "The file is read-only", os.fspath(path))
 
 
 def _inherit(draft: Path, old: os.stat_result) -> None:
+    """Give the draft the group and permissions of the file that it will replace."""
     mode = stat.S_IMODE(old.st_mode)
     if draft.stat().st_gid != old.st_gid:
         try:

@@ -1,4 +1,4 @@
-"""The migration from format version 1, which held an estimator's attributes as nested records."""
+"""The migration from format version 1, which holds an estimator's attributes as nested records."""
 
 from __future__ import annotations
 
@@ -8,34 +8,82 @@ import numpy as np
 
 from tarp_gpu.inputs import Schema
 from tarp_gpu.readers.genotypes import Variants
-from tarp_gpu.storage.ensembles import Document, pack, require
+from tarp_gpu.storage.documents import Document, require
+from tarp_gpu.storage.posteriors import is_gaussian, pack_triangles
 from tarp_gpu.storage.values import decode, encode
 
-_PROJECTIONS = {
+_PROJECTION_NAMES = {
     "random_projection": "random",
     "column_components": "components_of_columns",
     "row_components": "components_of_rows",
 }
-_DERIVED = ("best_index_", "best_params_", "best_score_", "weights_", "n_components_")
+# An estimator computes these from its models, so they are not carried over.
+_DERIVED_ATTRIBUTES = ("best_index_", "best_params_", "best_score_", "weights_", "n_components_")
+
+# Version 1 does not store `sd_power`, which follows from the kind of model.
+_SD_POWER_OF_SWEEPS = 0.5
+_SD_POWER_OF_OTHERS = 1.0
 
 
-def migrate(old: Document) -> Document:
+def migrate_from_version_1(old: Document) -> Document:
     """The version 2 document of the same model."""
+    # Each step pops the attributes that it converts, so that only the user's own are left.
     state = dict(old["state"])
-    ensemble, linear = _fields(state.pop("_ensemble")), _fields(state.pop("_linear"))
-    kept, results = _fields(ensemble["kept"]), decode(state.pop("cv_results_", None))
-    scores, variants = state.pop("_scores", None), state.pop("_variants")
+    ensemble = _fields(state.pop("_ensemble"))
+    linear = _fields(state.pop("_linear"))
+    cv_results = decode(state.pop("cv_results_", None))
+    schema = _pop_schema(state, linear)
+    trait = _pop_trait(state, linear, ensemble, cv_results)
+    backend = state.pop("backend_")
+    classes = state.pop("classes_", None)
+    attributes = {name: value for name, value in state.items() if name not in _DERIVED_ATTRIBUTES}
+
+    grids = [cv_results["params"]] if cv_results else []
+    return {
+        "estimator": old["estimator"],
+        "parameters": old["params"],
+        "requests": encode({}),
+        "backend": backend,
+        "inputs": schema.to_document(),
+        "classes": classes,
+        "traits": [trait],
+        "grids": encode(grids),
+        "attributes": attributes,
+    }
+
+
+def _fields(record: Document) -> dict[str, Any]:
+    """A record's fields by name. It is stored as {kind: {"dict": [[name, value], ...]}}."""
+    (content,) = record.values()
+    return dict(content["dict"])
+
+
+def _kind(record: Document) -> str:
+    return next(iter(record))
+
+
+def _pop_schema(state: Document, linear: Document) -> Schema:
     p = state.pop("n_features_in_")
     require(linear["coef"].shape[1] == p)
-    schema = Schema.from_version_1(
-        p,
-        decode(state.pop("_column_names")),
-        decode(state.pop("_covariate_names")),
-        linear["covariate_coef"].shape[1],
-        variants and Variants.from_version_1(**_fields(variants)),
+    variants = state.pop("_variants")
+    if variants is not None:
+        variants = Variants.from_version_1(**_fields(variants))
+    return Schema.from_version_1(
+        n_features_in=p,
+        column_names=decode(state.pop("_column_names")),
+        covariate_names=decode(state.pop("_covariate_names")),
+        n_covariates=linear["covariate_coef"].shape[1],
+        variants=variants,
     )
-    folds = results and [scores for name, scores in results.items() if name.startswith("split")]
-    trait = {
+
+
+def _pop_trait(
+    state: Document, linear: Document, ensemble: Document, cv_results: dict[str, Any] | None
+) -> Document:
+    """Version 1 has one trait. Only a sweep has `cv_results`."""
+    kept = _fields(ensemble["kept"])
+    scores = state.pop("_scores", None)
+    return {
         "columns": kept["columns"],
         "means": kept["mean"],
         "coefficients": linear["coef"][:, kept["columns"]],
@@ -44,36 +92,34 @@ def migrate(old: Document) -> Document:
         "inclusion_probabilities": state.pop("inclusion_probabilities_"),
         "delta": state.pop("delta_"),
         "cell_weights": ensemble["weights"],
-        "cell_losses": folds and -np.stack(folds, axis=1),
+        "cell_losses": _cell_losses(cv_results) if cv_results else None,
         "degrees_of_freedom": state.pop("_df", None),
         "scores": scores,
         "score_weights": None if scores is None else np.ones(len(scores)),
-        "sd_power": 0.5 if results else 1.0,
+        "sd_power": _SD_POWER_OF_SWEEPS if cv_results else _SD_POWER_OF_OTHERS,
         "spread": None,
         "loss": state.pop("oof_loss_", None),
-        "ensemble": _ensemble(ensemble, kept),
-    }
-    return {
-        "estimator": old["estimator"],
-        "parameters": old["params"],
-        "requests": encode({}),
-        "backend": state.pop("backend_"),
-        "inputs": schema.to_document(),
-        "classes": state.pop("classes_", None),
-        "traits": [trait],
-        "grids": encode([results["params"]] if results else []),
-        "attributes": {name: value for name, value in state.items() if name not in _DERIVED},
+        "ensemble": _convert_ensemble(ensemble, kept),
     }
 
 
-def _fields(record: Document) -> dict[str, Any]:
-    """Of {kind: {"dict": [[name, value], ...]}}."""
-    (content,) = record.values()
-    return dict(content["dict"])
+def _cell_losses(cv_results: dict[str, Any]) -> np.ndarray:
+    """(C, folds). `cv_results_` has each fold's scores, which are losses with the sign changed."""
+    fold_scores = [scores for name, scores in cv_results.items() if name.startswith("split")]
+    return -np.stack(fold_scores, axis=1)
 
 
-def _ensemble(ensemble: Document, kept: Document) -> Document:
-    units, rows = _fields(ensemble["units"]), ensemble["training"]
+def _convert_ensemble(ensemble: Document, kept: Document) -> Document:
+    units = _fields(ensemble["units"])
+    # A group has one projection and one array of bits, and its parts are the batches.
+    batches = []
+    for group_record in ensemble["groups"]:
+        group = _fields(group_record)
+        for part_record in group["parts"]:
+            batches.append(_convert_batch(group, _fields(part_record)))
+    training_rows = None
+    if ensemble["training"] is not None:
+        training_rows = _convert_training_rows(_fields(ensemble["training"]))
     return {
         "n_replicates": ensemble["n_replicates"],
         "inverse_sds": kept["weight"],
@@ -82,19 +128,20 @@ def _ensemble(ensemble: Document, kept: Document) -> Document:
         "covariate_means": units["covariate_mean"],
         "covariate_inverse_sds": units["covariate_weight"],
         "has_intercept": units["intercept"],
-        "batches": [
-            _batch(group, _fields(part))
-            for group in map(_fields, ensemble["groups"])
-            for part in group["parts"]
-        ],
-        "training_rows": rows and _training_rows(_fields(rows)),
+        "batches": batches,
+        "training_rows": training_rows,
     }
 
 
-def _batch(group: Document, part: Document) -> Document:
-    batch, members = _fields(part["batch"]), map(_fields, part["members"])
+def _convert_batch(group: Document, part: Document) -> Document:
+    batch = _fields(part["batch"])
+    posteriors = []
+    for member_record in part["members"]:
+        member = _fields(member_record)
+        if "point_mass" not in member["posterior"]:  # version 2 has no entry for a point mass
+            posteriors.append(_convert_posterior(member))
     return {
-        "projection": _PROJECTIONS[next(iter(group["projection"]))],
+        "projection": _PROJECTION_NAMES[_kind(group["projection"])],
         "inclusion": group["bits"],
         "numbers": batch["replicates"],
         "copies": part["copies"],
@@ -103,21 +150,29 @@ def _batch(group: Document, part: Document) -> Document:
         "thresholds": batch["thresholds"],
         "magnitudes": batch["gains"],
         "basis": part["basis"],
-        "posteriors": [_posterior(m) for m in members if "point_mass" not in m["posterior"]],
+        "posteriors": posteriors,
     }
 
 
-def _posterior(member: Document) -> Document:
-    own = _fields(member["posterior"])
-    own |= {"cells": member["cells"], "factor": pack(own["factor"]), "precision": None}
-    if "whitened" in own:
-        return own | {"noise_shape": np.full(len(own["whitened"]), own["noise_shape"])}
-    # Past a replicate's own rows the gains are 0.
-    cuts = np.count_nonzero(own["gains"], axis=1)[:, None]
-    return own | {"cuts": cuts, "design": None, "row_weights": None}
+def _convert_posterior(member: Document) -> Document:
+    """The fields that are not set here have the same name and meaning in both versions."""
+    posterior = _fields(member["posterior"])
+    posterior["cells"] = member["cells"]
+    posterior["factor"] = pack_triangles(posterior["factor"])
+    posterior["precision"] = None
+    if is_gaussian(posterior):
+        # Version 1 has one number for the whole batch.
+        batch_size = len(posterior["whitened"])
+        posterior["noise_shape"] = np.full(batch_size, posterior["noise_shape"])
+    else:
+        # Past a replicate's own rows the gains are 0.
+        posterior["cuts"] = np.count_nonzero(posterior["gains"], axis=1)[:, None]
+        posterior["design"] = None
+        posterior["row_weights"] = None
+    return posterior
 
 
-def _training_rows(rows: Document) -> Document:
+def _convert_training_rows(rows: Document) -> Document:
     values, has_gaps = rows["source"]["columns"]
     return {
         "values": values,

@@ -1,4 +1,7 @@
-"""Format version 2. Its keys name quantities of the model, and never change."""
+"""Format version 2. Its keys name quantities of the model, and never change.
+
+Their order matters too, as it numbers the arrays in the file.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,13 @@ import numpy as np
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.calibration import Scores
 from tarp_gpu.method.model import Linear, Model
-from tarp_gpu.storage import ensembles
 from tarp_gpu.storage.contents import Contents
-from tarp_gpu.storage.ensembles import Document, require
+from tarp_gpu.storage.documents import Document, require, require_positions
+from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
 from tarp_gpu.storage.values import UnsavableError, decode, encode
+
+# From `_encode_savable`, through `to_document`, `storage.write` and `save`, to the user's line.
+_CALLER_OF_SAVE = 5
 
 
 def to_document(contents: Contents) -> Document:
@@ -25,50 +31,58 @@ def to_document(contents: Contents) -> Document:
         ) from None
     return {
         "estimator": contents.estimator,
-        "parameters": _optional(contents.parameters),
+        "parameters": _encode_savable(contents.parameters),
         "requests": encode(contents.requests),
-        "attributes": _optional(contents.attributes),
+        "attributes": _encode_savable(contents.attributes),
         "backend": contents.backend,
         "inputs": contents.schema.to_document(),
         "classes": classes,
-        "traits": list(map(_write_trait, contents.models)),
+        "traits": [_write_trait(model) for model in contents.models],
         "grids": encode(contents.grids),
     }
 
 
 def from_document(document: Document) -> Contents:
-    schema, classes = Schema.from_document(document["inputs"]), decode(document["classes"])
-    width = schema.n_features_in - len(schema.covariate_columns)
-    models = [_read_trait(trait, width) for trait in document["traits"]]
-    responses = 1 if classes is None or len(classes) == 2 else len(classes)
+    schema = Schema.from_document(document["inputs"])
+    classes = decode(document["classes"])
+    p = schema.n_features_in - len(schema.covariate_columns)
+    models = [_read_trait(trait, p) for trait in document["traits"]]
     require(len(models) == max(schema.n_traits, 1))
-    require(all(len(model.linear.coef) == responses or classes is None for model in models))
+    if classes is not None:
+        n_responses = 1 if len(classes) == 2 else len(classes)  # two classes need one log-odds
+        require(all(len(model.linear.coef) == n_responses for model in models))
     return Contents(
-        document["estimator"],
-        {name: decode(value) for name, value in document["parameters"].items()},
-        decode(document["requests"]),
-        {name: decode(value) for name, value in document["attributes"].items()},
-        document["backend"],
-        schema,
-        classes,
-        models,
-        decode(document["grids"]),
+        estimator=document["estimator"],
+        parameters=_decode_values(document["parameters"]),
+        requests=decode(document["requests"]),
+        attributes=_decode_values(document["attributes"]),
+        backend=document["backend"],
+        schema=schema,
+        classes=classes,
+        models=models,
+        grids=decode(document["grids"]),
     )
 
 
-def _optional(values: dict[str, Any]) -> Document:
+def _encode_savable(values: dict[str, Any]) -> Document:
+    """Any value that is code is left out, with a warning."""
     encoded = {}
     for name, value in values.items():
         try:
             encoded[name] = encode(value)
         except UnsavableError as error:
             message = f"{name} is left out of the file, as {error}. Predictions do not use it."
-            warnings.warn(message, stacklevel=5)
+            warnings.warn(message, stacklevel=_CALLER_OF_SAVE)
     return encoded
 
 
+def _decode_values(encoded: Document) -> dict[str, Any]:
+    return {name: decode(value) for name, value in encoded.items()}
+
+
 def _write_trait(model: Model) -> Document:
-    linear, scores = model.linear, model.scores
+    linear = model.linear
+    scores = model.scores
     return {
         "columns": linear.columns,
         "means": linear.mean,
@@ -80,33 +94,54 @@ def _write_trait(model: Model) -> Document:
         "cell_weights": model.cell_weights,
         "cell_losses": model.cell_losses,
         "degrees_of_freedom": model.df,
-        "scores": scores and scores.values,
-        "score_weights": scores and scores.weights,
+        "scores": None if scores is None else scores.values,
+        "score_weights": None if scores is None else scores.weights,
         "sd_power": model.sd_power,
         "spread": model.spread,
         "loss": model.loss,
-        "ensemble": model.ensemble and ensembles.to_document(model.ensemble),
+        "ensemble": None if model.ensemble is None else write_ensemble(model.ensemble),
     }
 
 
 def _read_trait(trait: Document, p: int) -> Model:
-    columns, kept, weights = trait["columns"], trait["coefficients"], trait["cell_weights"]
-    # The numbers that size an array must be backed by arrays in the file.
-    require(trait["inclusion_probabilities"].shape == (p,) and len(kept) == len(trait["intercept"]))
-    require(bool(np.all((columns >= 0) & (columns < p))) and trait["means"].shape == columns.shape)
-    coef = np.zeros((len(kept), p))
-    coef[:, columns] = kept
-    ensemble, scores = trait["ensemble"], trait["scores"]
+    """`p` counts the columns of X that are not covariates."""
+    require(trait["inclusion_probabilities"].shape == (p,))  # before p sizes the coefficients
+    linear = _read_linear(trait, p)
+    ensemble = None
+    if trait["ensemble"] is not None:
+        ensemble = read_ensemble(trait["ensemble"], n_kept=len(linear.columns))
+    scores = None
+    if trait["scores"] is not None:
+        scores = Scores(values=trait["scores"], weights=trait["score_weights"])
     return Model(
-        Linear(coef, trait["intercept"], trait["covariate_coefficients"], columns, trait["means"]),
-        ensemble and ensembles.from_document(ensemble, len(columns)),
-        weights,
-        trait["inclusion_probabilities"],
-        trait["delta"],
-        trait["cell_losses"],
-        trait["degrees_of_freedom"],
-        None if scores is None else Scores(scores, trait["score_weights"]),
-        trait["sd_power"],
-        trait["spread"],
-        trait["loss"],
+        linear=linear,
+        ensemble=ensemble,
+        cell_weights=trait["cell_weights"],
+        probabilities=trait["inclusion_probabilities"],
+        delta=trait["delta"],
+        cell_losses=trait["cell_losses"],
+        df=trait["degrees_of_freedom"],
+        scores=scores,
+        sd_power=trait["sd_power"],
+        spread=trait["spread"],
+        loss=trait["loss"],
+    )
+
+
+def _read_linear(trait: Document, p: int) -> Linear:
+    """The file has coefficients for the kept columns only. The others are 0."""
+    columns = trait["columns"]
+    kept_coef = trait["coefficients"]
+    n_responses = len(kept_coef)
+    require(len(trait["intercept"]) == n_responses)
+    require_positions(columns, p)
+    require(trait["means"].shape == columns.shape)
+    coef = np.zeros((n_responses, p))
+    coef[:, columns] = kept_coef
+    return Linear(
+        coef=coef,
+        intercept=trait["intercept"],
+        covariate_coef=trait["covariate_coefficients"],
+        columns=columns,
+        mean=trait["means"],
     )

@@ -25,16 +25,20 @@ SAVED = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.tarp"))
 
 @pytest.fixture
 def path(small, tmp_path):
-    clone(MODELS["rp"]).fit(*small[:2]).save(tmp_path / "model")
+    X, y, _, _ = small
+    clone(MODELS["rp"]).fit(X, y).save(tmp_path / "model")
     return tmp_path / "model"
 
 
 def rewrite(path, name, change):
+    """Replace the content of one member of the zip by `change(content)`."""
     with zipfile.ZipFile(path) as archive:
-        members = {each: archive.read(each) for each in archive.namelist()}
+        members = {member: archive.read(member) for member in archive.namelist()}
     with zipfile.ZipFile(path, "w") as archive:
-        for each, content in members.items():
-            archive.writestr(each, change(content) if each == name else content)
+        for member, content in members.items():
+            if member == name:
+                content = change(content)
+            archive.writestr(member, content)
 
 
 def test_another_process_predicts_bit_for_bit_the_same(small, tmp_path):
@@ -59,13 +63,16 @@ for path in folder.glob("*.tarp"):
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_released_models_still_open(path):
     with np.load(path.with_name("expected.npz")) as file:
-        X, extra, expected = file["X"], {}, file[path.stem]
+        X = file["X"]
+        expected = file[path.stem]
+        extra = {}
         if path.stem == "named":
             X = pd.DataFrame(X).add_prefix("g")
             extra["covariates"] = pd.DataFrame(file["age"], columns=["age"])
         if path.stem == "traits":
             X = pd.DataFrame(X).add_prefix("g").assign(field=["east", "hill", "west"] * 8)
-    X = tarp_gpu.open_plink(path.with_suffix("")) if path.stem == "genotypes" else X
+    if path.stem == "genotypes":
+        X = tarp_gpu.open_plink(path.with_suffix(""))
     assert_allclose(outputs(tarp_gpu.load(path), X, **extra), expected, atol=1e-10)
 
 
@@ -77,7 +84,9 @@ def test_every_estimator_has_a_released_model():
 
 
 def test_parameters_labels_and_results_come_back(small, tmp_path):
-    X, y = pd.DataFrame(small[0]).add_prefix("gène "), np.where(small[1] > 0, "é", "b")
+    X, y, _, _ = small
+    X = pd.DataFrame(X).add_prefix("gène ")
+    y = np.where(y > 0, "é", "b")
     model = tarp_gpu.TARPClassifierCV(
         {"dimension": [(2, 4), 6], "screening": [np.arange(300)]},
         cv=RepeatedKFold(n_splits=2, n_repeats=2, random_state=1),
@@ -94,12 +103,16 @@ def test_parameters_labels_and_results_come_back(small, tmp_path):
 
 
 def test_a_save_that_fails_leaves_the_earlier_file(path, monkeypatch):
-    earlier, write, calls = path.read_bytes(), npy.write_array, iter(range(3))
+    earlier = path.read_bytes()
+    write_array = npy.write_array
+    room_for_arrays = 3
 
     def fill_the_disk(*arguments, **keywords):
-        if next(calls, None) is None:
+        nonlocal room_for_arrays
+        if not room_for_arrays:
             raise OSError("No space left on device")
-        write(*arguments, **keywords)
+        room_for_arrays -= 1
+        write_array(*arguments, **keywords)
 
     monkeypatch.setattr(npy, "write_array", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
@@ -111,7 +124,9 @@ def test_a_save_that_fails_leaves_the_earlier_file(path, monkeypatch):
 
 
 def test_damage_anywhere_is_refused_or_harmless(path, small):
-    whole, expected = path.read_bytes(), outputs(tarp_gpu.load(path), small[2])
+    _, _, X_new, _ = small
+    whole = path.read_bytes()
+    expected = outputs(tarp_gpu.load(path), X_new)
     refusals = []
     for at in np.random.default_rng(0).integers(2, len(whole), 150):
         path.write_bytes(whole[:at])
@@ -123,7 +138,7 @@ def test_damage_anywhere_is_refused_or_harmless(path, small):
         except ValueError as error:
             refusals.append(str(error))
         else:  # Zip has fields, such as dates, that nothing reads.
-            assert_array_equal(outputs(model, small[2]), expected)
+            assert_array_equal(outputs(model, X_new), expected)
     assert len(refusals) > 100
     assert all("is damaged" in text or "not a tarp_gpu model" in text for text in refusals)
 
@@ -157,7 +172,8 @@ def test_absurd_or_pickled_arrays_are_refused_before_any_allocation(path, descr,
 
 
 def test_an_absurd_count_is_refused(path):
-    old, new = b'"n_features": 300', b'"n_features": 300000000000'
+    old = b'"n_features": 300'
+    new = b'"n_features": 300000000000'
     rewrite(path, "model.json", lambda text: text.replace(old, new))
     with pytest.raises(ValueError, match="sizes disagree"):
         tarp_gpu.load(path)

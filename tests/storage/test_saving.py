@@ -25,16 +25,17 @@ def reopened(model, tmp_path):
 
 
 def test_routing_requests_output_choices_and_notes_come_back(small, tmp_path):
+    X, y, X_new, _ = small
     with sklearn.config_context(enable_metadata_routing=True):
         model = TARPRegressor(**QUICK).set_fit_request(groups="family", sample_weight=False)
-        model.set_score_request(covariates=True).fit(*small[:2]).note = {"assay": (1, "b")}
+        model.set_score_request(covariates=True).fit(X, y)
+        model.note = {"assay": (1, "b")}
         loaded = reopened(model, tmp_path)
         assert repr(loaded.get_metadata_routing()) == repr(model.get_metadata_routing())
     assert loaded.note == model.note
-    projection = TARPProjection().set_output(transform="pandas").fit(*small[:2])
-    pd.testing.assert_frame_equal(
-        *(m.transform(small[2]) for m in (projection, reopened(projection, tmp_path)))
-    )
+    projection = TARPProjection().set_output(transform="pandas").fit(X, y)
+    loaded = reopened(projection, tmp_path)
+    pd.testing.assert_frame_equal(projection.transform(X_new), loaded.transform(X_new))
 
 
 @pytest.mark.parametrize(
@@ -48,11 +49,12 @@ def test_routing_requests_output_choices_and_notes_come_back(small, tmp_path):
     ],
 )
 def test_labels_of_other_types_come_back(small, tmp_path, labels):
-    y = labels(small[1])
-    model = TARPClassifier(**QUICK).fit(small[0], y)
+    X, response, X_new, _ = small
+    y = labels(response)
+    model = TARPClassifier(**QUICK).fit(X, y)
     loaded = reopened(model, tmp_path)
-    assert loaded.predict(small[2]).tolist() == model.predict(small[2]).tolist()
-    assert loaded.score(small[0], y) == np.mean(model.predict(small[0]) == np.asarray(y)) > 0.5
+    assert loaded.predict(X_new).tolist() == model.predict(X_new).tolist()
+    assert loaded.score(X, y) == np.mean(model.predict(X) == np.asarray(y)) > 0.5
 
 
 def test_labels_that_are_code_are_refused_before_the_file_is_touched(small, tmp_path):
@@ -60,7 +62,9 @@ def test_labels_that_are_code_are_refused_before_the_file_is_touched(small, tmp_
     class Stage:
         late: bool
 
-    model = TARPClassifier(**QUICK).fit(small[0], np.array([Stage(v > 0) for v in small[1]]))
+    X, y, _, _ = small
+    stages = np.array([Stage(value > 0) for value in y])
+    model = TARPClassifier(**QUICK).fit(X, stages)
     with pytest.raises(TypeError, match=r"class labels cannot be saved.*Stage"):
         model.save(tmp_path / "model")
     assert not list(tmp_path.iterdir())
@@ -70,31 +74,41 @@ def test_a_subclass_opens_as_ours_and_says_what_it_loses(small, tmp_path):
     class Labelled(TARPRegressor):
         def __init__(self, unit="kg", mode=enum.Enum("Mode", "A").A):  # noqa: B008
             super().__init__(delta=1, **QUICK)
-            self.unit, self.mode = unit, mode
+            self.unit = unit
+            self.mode = mode
 
     class Clipped(TARPRegressor):
         def predict(self, X):
             return super().predict(X).clip(0)
 
-    model = Labelled().fit(*small[:2])
+    X, y, X_new, _ = small
+    model = Labelled().fit(X, y)
     with pytest.warns(UserWarning, match="mode is left out"):
         loaded = reopened(model, tmp_path)
-    assert (type(loaded), loaded.unit, loaded.delta) == (TARPRegressor, "kg", 1)
-    assert_array_equal(loaded.predict(small[2]), model.predict(small[2]))
+    assert type(loaded) is TARPRegressor
+    assert loaded.unit == "kg"
+    assert loaded.delta == 1
+    assert_array_equal(loaded.predict(X_new), model.predict(X_new))
     with pytest.warns(UserWarning, match="without Clipped's own predict"):
-        Clipped(**QUICK).fit(*small[:2]).save(tmp_path / "model")
+        Clipped(**QUICK).fit(X, y).save(tmp_path / "model")
 
 
 def test_many_classes_do_not_each_keep_a_factor(tmp_path):
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(90, 100)), np.arange(90) % 30
+    X = rng.normal(size=(90, 100))
+    y = np.arange(90) % 30
     model = TARPClassifier(dimension=60, calibration_cv=None, **QUICK).fit(X, y)
-    one = reopened(model, tmp_path).replicate(1)
-    assert (tmp_path / "model").stat().st_size < 2 * 30 * 60**2 * 8 / 8
-    Z = (X - X.mean(axis=0))[:, one.columns] / X.std(axis=0, ddof=1)[one.columns] @ one.projection.T
-    D, chance = np.c_[np.ones(90), Z], 1 / (1 + np.exp(-one.intercept[7] - Z @ one.theta[7]))
-    hessian = D.T * (chance * (1 - chance)) @ D + np.diag([1e-4] + [1] * 60)
-    assert_allclose(one.theta_scale[7], np.linalg.inv(hessian)[1:, 1:], atol=1e-9)
+    replicate = reopened(model, tmp_path).replicate(1)
+    bytes_of_all_factors = 2 * 30 * 60**2 * 8  # replicates x classes x m^2 x float64
+    assert (tmp_path / "model").stat().st_size < bytes_of_all_factors / 8
+
+    standardised = (X - X.mean(axis=0)) / X.std(axis=0, ddof=1)
+    Z = standardised[:, replicate.columns] @ replicate.projection.T
+    design = np.c_[np.ones(90), Z]
+    chance = 1 / (1 + np.exp(-replicate.intercept[7] - Z @ replicate.theta[7]))
+    prior_precision = np.diag([1e-4] + [1] * 60)
+    hessian = design.T * (chance * (1 - chance)) @ design + prior_precision
+    assert_allclose(replicate.theta_scale[7], np.linalg.inv(hessian)[1:, 1:], atol=1e-9)
 
 
 def test_a_private_files_draft_is_never_open_to_others(tmp_path):
