@@ -16,16 +16,24 @@ from tarp_gpu.sources.base import split
 GROUP = 32  # replicates whose inclusion draws share one word of bits
 RESOLUTION = 1 << 16  # each entry of R is decided by 16 bits
 
-_CACHED_WORDS = 4096
+# SplitMix64's published constants.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_ROUNDS = (
-    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
-    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
-)
+_FIRST_SHIFT = np.uint64(30)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_SHIFT = np.uint64(27)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 _LAST_SHIFT = np.uint64(31)
+
+_ROWS_PER_HASH = 4  # of R, at 16 bits each
+_HASHES_PER_WORD = GROUP // 2  # an inclusion draw takes 32 bits, so a hash makes two
+_HALF_RANGE = 2.0**32  # how many values half a hash can take
+_TOP_HALVES = np.s_[:, 1::2]  # of little-endian hashes that are viewed as uint32
+_CACHED_WORDS = 4096  # drawn at a time, so that their hashes stay in the cache
 
 
 class Purpose(IntEnum):
+    """What a stream decides. Each purpose has independent keys."""
+
     DIMENSION = 0
     PSI = 1
     SCREEN = 2
@@ -37,13 +45,14 @@ def steps(counters: np.ndarray) -> np.ndarray:
     return (counters.astype(np.uint64) + np.uint64(1)) * _GOLDEN
 
 
-def mix(states: np.ndarray, scratch: np.ndarray | None = None) -> np.ndarray:
+def mix(states: np.ndarray) -> np.ndarray:
     """SplitMix64's output function, in place."""
-    for shift, multiplier in _ROUNDS:
-        scratch = np.right_shift(states, shift, out=scratch)
-        states ^= scratch
-        states *= multiplier
-    states ^= np.right_shift(states, _LAST_SHIFT, out=scratch)
+    shifted = np.right_shift(states, _FIRST_SHIFT)
+    states ^= shifted
+    states *= _FIRST_MULTIPLIER
+    states ^= np.right_shift(states, _SECOND_SHIFT, out=shifted)
+    states *= _SECOND_MULTIPLIER
+    states ^= np.right_shift(states, _LAST_SHIFT, out=shifted)
     return states
 
 
@@ -53,27 +62,28 @@ def child(key: np.ndarray | np.uint64, counters: np.ndarray) -> np.ndarray:
 
 
 def keys(seed: int, purpose: Purpose, count: int) -> np.ndarray:
-    """One key for each replicate, or for each group of them."""
+    """The keys of the first `count` replicates, or groups of replicates."""
     return keys_of(seed, purpose, np.arange(count))
 
 
 def keys_of(seed: int, purpose: Purpose, numbers: np.ndarray) -> np.ndarray:
-    return child(_key(seed, purpose), numbers)
+    """The keys of the replicates, or groups of replicates, with these numbers."""
+    return child(_purpose_key(seed, purpose), numbers)
 
 
 @lru_cache(maxsize=64)
-def _key(seed: int, purpose: Purpose) -> np.uint64:
-    root = child(np.uint64(0), np.array([seed], dtype=np.uint64))
-    return child(root, np.array([purpose]))[0]
+def _purpose_key(seed: int, purpose: Purpose) -> np.uint64:
+    seed_key = child(np.uint64(0), np.array([seed], dtype=np.uint64))
+    return child(seed_key, np.array([purpose]))[0]
 
 
 def uniform(hashes: np.ndarray) -> np.ndarray:
     """Uniforms strictly inside (0, 1), from the top 52 bits."""
-    return ((hashes >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+    return ((hashes >> np.uint64(64 - 52)).view(np.int64) + 0.5) * 2.0**-52
 
 
 def groups(count: Any) -> Any:
-    """How many words of bits this many replicates take."""
+    """How many words of bits this many replicates take. `count` may be an array."""
     return -(-count // GROUP)
 
 
@@ -81,7 +91,9 @@ def probabilities(utility: np.ndarray, peak: float, power: float) -> np.ndarray:
     """q = min(1, utility / peak)^power, and 0 for a negative utility."""
     q = np.clip(utility, 0.0, peak) / peak
     q **= power
-    return q if power else q * (utility >= 0)
+    if power == 0:  # 0^0 is 1, even where the 0 was a negative utility
+        return q * (utility >= 0)
+    return q
 
 
 def inclusion_bits(keys: np.ndarray, columns: np.ndarray, q: np.ndarray, count: int) -> np.ndarray:
@@ -91,31 +103,39 @@ def inclusion_bits(keys: np.ndarray, columns: np.ndarray, q: np.ndarray, count: 
     Given the smallest, they are uniform above it, so the law is exact.
     """
     hashes = child(keys[:, None], columns)
-    # The smallest is at least uniform(hash) / GROUP, so a hash's top half rules out most columns.
-    bound = np.minimum(GROUP * q * 2.0**32 + 1, 2.0**32 - 1).astype(np.uint32)
-    live = np.flatnonzero(hashes.view(np.uint32)[:, 1::2] <= bound)
-    hashes = hashes.take(live)
-    smallest = -np.expm1(np.log1p(-uniform(hashes)) / GROUP)
-    room = (q.take(live, mode="wrap") - smallest) / (1 - smallest)
-    hit = np.flatnonzero(room > 0)
-    hashes, limits = hashes[hit], (np.ceil(room[hit] * 2.0**32) - 1).astype(np.uint32)
 
+    # The smallest is at least uniform(hash) / GROUP, so a hash's top half rules out most columns.
+    bound = np.minimum(GROUP * q * _HALF_RANGE + 1, _HALF_RANGE - 1).astype(np.uint32)
+    possible = np.flatnonzero(hashes.view(np.uint32)[_TOP_HALVES] <= bound)
+    hashes = hashes.take(possible)
+
+    # `possible` indexes the flattened (G, k), so wrapping it gives the column.
+    smallest = -np.expm1(np.log1p(-uniform(hashes)) / GROUP)
+    q_of_others = (q.take(possible, mode="wrap") - smallest) / (1 - smallest)
+    hits = np.flatnonzero(q_of_others > 0)
+    hashes = hashes[hits]
+    limits = (np.ceil(q_of_others[hits] * _HALF_RANGE) - 1).astype(np.uint32)
+
+    # A hash's lowest bits say which replicate drew the smallest. Then the others draw.
     words = np.uint32(1) << (hashes & np.uint64(GROUP - 1)).astype(np.uint32)
     for span in split(len(words), _CACHED_WORDS):
-        others = child(hashes[span, None], np.arange(GROUP // 2)).view(np.uint32)
+        others = child(hashes[span, None], np.arange(_HASHES_PER_WORD)).view(np.uint32)
         words[span] |= np.packbits(others <= limits[span, None], bitorder="little").view(np.uint32)
+
     bits = np.zeros((len(keys), len(columns)), dtype=np.uint32)
-    bits.ravel()[live[hit]] = words
-    bits[-1] &= np.uint32((1 << (count - GROUP * (len(keys) - 1))) - 1)
+    bits.ravel()[possible[hits]] = words
+    in_last_group = count - GROUP * (len(keys) - 1)
+    bits[-1] &= np.uint32((1 << in_last_group) - 1)
     return bits
 
 
 def signs(column_keys: np.ndarray, m: int, threshold: int) -> np.ndarray:
     """The (k, m) int8 signs of R', each +1 and -1 with probability threshold / RESOLUTION.
 
-    `column_keys` is `child(replicate_key, columns)`. Four rows of R share one hash.
+    `column_keys` is `child(replicate_key, columns)`.
     """
-    draws = child(column_keys[:, None], np.arange((m + 3) // 4)).view(np.uint16)
+    hashes_per_column = -(-m // _ROWS_PER_HASH)
+    draws = child(column_keys[:, None], np.arange(hashes_per_column)).view(np.uint16)
     entries = (draws < np.uint16(threshold)).view(np.int8)
     entries -= (draws >= np.uint16(RESOLUTION - threshold)).view(np.int8)
     return entries[:, :m]

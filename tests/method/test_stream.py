@@ -8,20 +8,25 @@ from tarp_gpu import TARPRegressor
 from tarp_gpu.backends import stream
 from tests import oracle
 
-ALPHA = 1e-4
+ALPHA = 1e-4  # the level of every statistical test
 
 
 def draws(q, count, seed=0):
-    """(replicates, columns) booleans."""
+    """(replicates, columns) booleans. `count` is a multiple of 32."""
     keys = stream.keys(seed, stream.Purpose.SCREEN, count // 32)
-    words = stream.inclusion_bits(keys, np.arange(len(q)), q, 32 * len(keys))
-    return (words[:, None] >> np.arange(32, dtype=np.uint32)[:, None] & 1).reshape(count, -1) > 0
+    words = stream.inclusion_bits(keys, np.arange(len(q)), q, count)
+    shifts = np.arange(32, dtype=np.uint32)[:, None]
+    bits = (words[:, None] >> shifts) & 1  # (groups, 32, columns)
+    return bits.reshape(count, -1) > 0
 
 
 def entries(count, m, p, threshold, seed=0):
     """(replicates, columns, rows of R)."""
-    keys = stream.keys(seed, stream.Purpose.PROJECT, count)
-    return np.array([stream.signs(stream.child(key, np.arange(p)), m, threshold) for key in keys])
+    signs = []
+    for key in stream.keys(seed, stream.Purpose.PROJECT, count):
+        column_keys = stream.child(key, np.arange(p))
+        signs.append(stream.signs(column_keys, m, threshold))
+    return np.array(signs)
 
 
 def independent(a, b):
@@ -29,9 +34,9 @@ def independent(a, b):
     return stats.chi2_contingency(table).pvalue > ALPHA
 
 
-def lagged(values, axis, lag):
+def independent_at_lag(values, axis, lag):
     values = np.moveaxis(values, axis, 0)
-    return values[:-lag], values[lag:]
+    return independent(values[:-lag], values[lag:])
 
 
 def test_the_hash_gives_the_published_splitmix64_outputs():
@@ -45,19 +50,22 @@ def test_the_hash_gives_the_published_splitmix64_outputs():
 @pytest.mark.parametrize("projection", ["rp", "very_sparse"])
 @pytest.mark.parametrize("seed", [0, 2**64 - 1])
 def test_a_model_follows_the_documented_stream(small, projection, seed):
-    X, y = small[0][:, :80], small[1]
-    model = TARPRegressor(projection, dimension=(5, 14), n_replicates=40, random_state=seed).fit(
-        X, y
-    )
+    X, y, _, _ = small
+    model = TARPRegressor(projection, dimension=(5, 14), n_replicates=40, random_state=seed)
+    q = model.fit(X[:, :80], y).inclusion_probabilities_
     for index in (0, 7, 31, 39):
-        r, q = model.replicate(index), model.inclusion_probabilities_
         m = 5 + int(10 * oracle.unit(oracle.key(seed, 0, index)))
-        psi = 0.1 + 0.3 * oracle.unit(oracle.key(seed, 1, index))
-        psi, size = (psi, (2 * psi) ** -0.5) if projection == "rp" else (1 / (2 * m), 1)
+        if projection == "rp":
+            psi = 0.1 + 0.3 * oracle.unit(oracle.key(seed, 1, index))
+            gain = (2 * psi) ** -0.5
+        else:
+            psi = 1 / (2 * m)
+            gain = 1
         columns = [j for j in range(80) if oracle.screening_uniform(seed, index, j) < q[j]]
         signs = [[oracle.sign(seed, index, i, j, psi) for j in columns] for i in range(m)]
-        assert r.columns.tolist() == columns
-        np.testing.assert_allclose(r.projection, size * np.array(signs), rtol=1e-14)
+        replicate = model.replicate(index)
+        assert replicate.columns.tolist() == columns
+        np.testing.assert_allclose(replicate.projection, gain * np.array(signs), rtol=1e-14)
 
 
 @pytest.mark.parametrize("q", [1e-4, 0.004, 0.03, 0.3, 0.95])
@@ -72,15 +80,18 @@ def test_each_replicate_keeps_a_column_with_probability_q(q):
 def test_the_count_within_a_group_is_binomial(q):
     counts = draws(np.full(100_000, q), 32).sum(axis=0)
     low, high = stats.binom.ppf([1e-3, 1 - 1e-3], 32, q).astype(int)
-    expected = np.diff([0, *stats.binom.cdf(np.arange(low, high), 32, q), 1]) * 100_000
-    assert stats.chisquare(np.bincount(counts.clip(low, high) - low), expected).pvalue > ALPHA
+    # The first and last bins take in the tails.
+    cumulative = stats.binom.cdf(np.arange(low, high), 32, q)
+    expected = np.diff([0, *cumulative, 1]) * 100_000
+    observed = np.bincount(counts.clip(low, high) - low)
+    assert stats.chisquare(observed, expected).pvalue > ALPHA
 
 
 @pytest.mark.parametrize(
     ("axis", "lag"), [(0, 1), (0, 2), (0, 16), (0, 32), (1, 1), (1, 2), (1, 1024)]
 )
 def test_inclusion_is_independent_across_replicates_and_columns(axis, lag):
-    assert independent(*lagged(draws(np.full(10_000, 0.1), 64), axis, lag))
+    assert independent_at_lag(draws(np.full(10_000, 0.1), 64), axis, lag)
 
 
 def test_certain_draws_are_certain_and_a_smaller_q_keeps_a_subset():
@@ -92,30 +103,38 @@ def test_certain_draws_are_certain_and_a_smaller_q_keeps_a_subset():
 
 @pytest.mark.parametrize("psi", [1 / 600, 0.1, 0.4])
 def test_entries_follow_the_three_point_law_in_every_row(psi):
-    signs = entries(40, 9, 10_000, round(psi * 2**16))
+    signs = entries(count=40, m=9, p=10_000, threshold=round(psi * 2**16))
+    expected = np.array([psi, 1 - 2 * psi, psi]) * 400_000
     for row in range(9):
-        seen = np.bincount(signs[:, :, row].ravel() + 1)
-        assert stats.chisquare(seen, np.array([psi, 1 - 2 * psi, psi]) * 400_000).pvalue > ALPHA
+        observed = np.bincount(signs[:, :, row].ravel() + 1)
+        assert stats.chisquare(observed, expected).pvalue > ALPHA
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 @pytest.mark.parametrize("lag", [1, 2, 3, 4, 8])
 def test_entries_are_independent_across_replicates_columns_and_rows(axis, lag):
-    assert independent(*lagged(entries(24, 24, 1000, 2**14), axis, lag))
+    assert independent_at_lag(entries(count=24, m=24, p=1000, threshold=2**14), axis, lag)
 
 
 def test_seeds_and_purposes_are_independent():
     q = np.full(5000, 0.3)
-    assert independent(entries(8, 16, 2000, 2**14, seed=1), entries(8, 16, 2000, 2**14, seed=2))
+    assert independent(
+        entries(count=8, m=16, p=2000, threshold=2**14, seed=1),
+        entries(count=8, m=16, p=2000, threshold=2**14, seed=2),
+    )
     assert independent(draws(q, 32, seed=1), draws(q, 32, seed=2))
-    assert independent(draws(q, 32), entries(32, 1, 5000, 2**14)[:, :, 0])
+    first_rows = entries(count=32, m=1, p=5000, threshold=2**14)[:, :, 0]
+    assert independent(draws(q, 32), first_rows)
 
 
 def test_m_and_psi_are_uniform_on_their_default_ranges(small):
-    model = TARPRegressor(n_replicates=1500, calibration_cv=None, random_state=0).fit(*small[:2])
+    X, y, _, _ = small
+    model = TARPRegressor(n_replicates=1500, calibration_cv=None, random_state=0).fit(X, y)
     matrices = [model.replicate(index).projection for index in range(1500)]
-    m, psi = np.array([(len(R), 0.5 / np.abs(R).max() ** 2) for R in matrices]).T
+    m = np.array([len(R) for R in matrices])
+    gains = np.array([np.abs(R).max() for R in matrices])
+    psi = 0.5 / gains**2
     assert (m.min(), m.max()) == (12, 37)  # ceil(2 ln 300) and floor(3 x 50 / 4)
-    assert stats.chisquare(np.bincount(m.astype(int))[12:]).pvalue > ALPHA
+    assert stats.chisquare(np.bincount(m)[12:]).pvalue > ALPHA
     assert stats.kstest(psi, stats.uniform(0.1, 0.3).cdf).pvalue > ALPHA
     assert stats.pearsonr(m, psi).pvalue > ALPHA
