@@ -14,6 +14,7 @@ from tarp_gpu.backends.native.backend import NativeBackend
 
 
 def open_backend(options: Options) -> Backend:
+    """The backend that the options name. "auto" is CUDA if that works, and otherwise the CPU."""
     if options.backend == "numpy":
         return _on_cpu(options)
     obstacle = device.find_obstacle()
@@ -28,7 +29,9 @@ def open_backend(options: Options) -> Backend:
 
 def _on_cpu(options: Options) -> Backend:
     kernels = loading.kernels()
-    return NumpyBackend(options) if kernels is None else NativeBackend(options, kernels)
+    if kernels is None:
+        return NumpyBackend(options)
+    return NativeBackend(options, kernels)
 
 
 @cache

@@ -1,10 +1,13 @@
 """What the method asks of a backend. `cpu/` is the plain reference for every primitive.
 
 Letters for shapes: n rows, p columns, K kept columns, F folds, T responses, B replicates in a
-batch, M the largest dimension m in it, and C cells of a grid.
+batch, M the largest dimension m in it, C cells of a grid, and G groups of GROUP replicates.
 
 A fold is a weight for each row, 0 where it does not train. The fit on all rows is a fold too, and
 each trait has its own. Every primitive serves all folds in one call.
+
+Which columns a replicate keeps is stored in `bits`, a uint32 array with a column for each kept
+column of X. A replicate's slot says where to look: bit slot % GROUP of row slot // GROUP.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -23,10 +26,13 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CONSTANT = -1.0  # the utility of a column that does not vary
-EXPLAINED = 1e-10  # below this share of its variance, what covariates leave of a column is rounding
+# If the covariates leave at most this share of a column's variance, the rest is rounding error.
+EXPLAINED = 1e-10
 
 
 class NotPositiveError(np.linalg.LinAlgError):
+    """A matrix that had to be factorised is not positive definite."""
+
     def __str__(self) -> str:
         return (
             "The Cholesky factorisation failed: the prior is too wide to regularise these "
@@ -62,27 +68,29 @@ class ScanRequest:
     variables: np.ndarray  # (Q, n): the covariates, then the responses of every trait
     uses: np.ndarray  # (F, U) rows of `variables`: the covariates, then the fold's responses
     mixing: np.ndarray  # (F, U, U): makes those orthonormal on the fold, in that order
-    covariates: int
+    covariates: int  # how many of each fold's U variables are covariates
     deltas: np.ndarray  # (F,): the smallest delta that will screen by correlation
     keys: np.ndarray  # the screening keys; empty if no draw will use the scan's candidates
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """(F, n)."""
+        """(F, n): the weight of each row in each fold."""
         return self.counts * self.row_weights
 
 
 @dataclass(frozen=True, eq=False)
 class Screens:
-    """S sets of draws with q = min(1, utility / peak)^power, and 0 for CONSTANT. On the host.
+    """S sets of inclusion draws, as arrays on the host.
 
-    They fill the rows of `bits` in turn, each with one row for every GROUP replicates.
+    A replicate keeps a column with probability q = min(1, utility / peak)^power, or 0 if the
+    utility is CONSTANT. The screens fill the rows of `bits` in turn, each with one row for every
+    GROUP of its replicates.
     """
 
-    rows: np.ndarray  # (S,): of the utilities
+    rows: np.ndarray  # (S,): the row of the utilities that each screen reads
     peaks: np.ndarray  # (S,), positive
     powers: np.ndarray  # (S,); 0^0 is 1
-    counts: np.ndarray  # (S,): of replicates
+    counts: np.ndarray  # (S,): how many replicates each screen draws
     keys: np.ndarray  # one for each group of the largest count; all screens use the same
 
 
@@ -94,7 +102,7 @@ class Replicates:
     slots: np.ndarray  # it keeps the columns where bit slot % 32 of bits[slot // 32] is set
     sizes: np.ndarray  # at least the number of those columns
     dims: np.ndarray  # rows of R
-    keys: np.ndarray
+    keys: np.ndarray  # of the stream that gives R
     thresholds: np.ndarray  # see stream.signs
     gains: np.ndarray  # the size of R's non-zero entries
 
@@ -102,11 +110,19 @@ class Replicates:
         return len(self.slots)
 
     def __getitem__(self, which: Any) -> Replicates:
-        return Replicates(*(values[which] for values in vars(self).values()))
+        return Replicates(
+            folds=self.folds[which],
+            slots=self.slots[which],
+            sizes=self.sizes[which],
+            dims=self.dims[which],
+            keys=self.keys[which],
+            thresholds=self.thresholds[which],
+            gains=self.gains[which],
+        )
 
     @property
     def order(self) -> int:
-        """M."""
+        """M, the largest dimension in the batch."""
         return int(self.dims.max())
 
 
@@ -115,14 +131,58 @@ class Tile:
     """Columns of X as they are. A fold sees them as (values - mean) * weight, and 0 at a gap."""
 
     values: Array  # (K, n), C-contiguous, in any real dtype that holds the source's values
-    gaps: bool
+    gaps: bool  # whether any value may be missing
     columns: np.ndarray  # (K,) on the host: their indices in X
     mean: Array  # (F, K)
     weight: Array  # (F, K): 1 / sd, or 0 for a constant column
 
     def __getitem__(self, span: slice) -> Tile:
-        units = self.mean[:, span], self.weight[:, span]
-        return Tile(self.values[span], self.gaps, self.columns[span], *units)
+        return Tile(
+            values=self.values[span],
+            gaps=self.gaps,
+            columns=self.columns[span],
+            mean=self.mean[:, span],
+            weight=self.weight[:, span],
+        )
+
+
+class Scanned(NamedTuple):
+    """What `Backend.scan` measures."""
+
+    correlation: Array  # (F, p)
+    peaks: np.ndarray  # (F,): each fold's largest, or NaN if a value or its square is not finite
+    candidates: Array  # (F, G, p): bits that are a superset of the final draws. G may be 0
+
+
+class Drawn(NamedTuple):
+    """The columns that `Backend.draw` gives each replicate."""
+
+    columns: np.ndarray  # (K,), increasing: the columns of X that any replicate keeps
+    bits: Array  # (rows, K) uint32: which replicates keep each of those
+    sizes: np.ndarray  # (rows x GROUP,): how many columns each slot keeps
+
+
+class Gathered(NamedTuple):
+    """The arrays of a `Tile`, from `Backend.gather`."""
+
+    values: Array  # (K, n)
+    mean: Array  # (F, K)
+    weight: Array  # (F, K): 1 / sd, or 0 for a constant column
+
+
+class Regression(NamedTuple):
+    """A batch of ridge regressions, in the letters of `Backend.regress`."""
+
+    factor: Array  # (B, M, M): the lower triangular L with L L' = D W D' + diag(precision)
+    whitened: Array  # (B, M): w = L^-1 D W y
+    rate: Array  # (B, C): the prior's rate + max(y'W y - |w[:cut]|^2, 0) / 2
+
+
+class Forecast(NamedTuple):
+    """What a `Regression` says of h samples, where v = L^-1 D at each of them."""
+
+    locations: Array  # (B, C, h): w[:cut] @ v[:cut]
+    leverages: Array  # (B, C, h): |v[:cut]|^2
 
 
 class Backend(Protocol):
@@ -149,7 +209,8 @@ class Backend(Protocol):
     def batch_size(self, count: int, nbytes: int) -> int:
         """How many of `count` replicates to solve together when each has a design of `nbytes`."""
 
-    def asarray(self, array: Array) -> Array: ...
+    def asarray(self, array: Array) -> Array:
+        """The array in the backend's own memory."""
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         """Host copies, for one wait. Raises for any factorisation that has failed so far."""
@@ -162,30 +223,28 @@ class Backend(Protocol):
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]
-    ) -> tuple[Array, np.ndarray, Array]:
+    ) -> Scanned:
         """One pass over a source whose column 0 is column `first` of X.
 
-        Gives the correlations (F, p); each fold's largest (F,), or NaN if a value or its square is
-        not finite; and candidates (F, G, p), bits that contain the final draws, where G may be 0.
+        `tick` is called after each block with the number of columns in it.
         """
 
     def draw(
         self, utilities: Array, first: int, screens: Screens, candidates: Array | None
-    ) -> tuple[np.ndarray, Array, np.ndarray]:
-        """Every replicate's columns. A scan's `candidates` may spare some work.
+    ) -> Drawn:
+        """Every replicate's columns, from utilities whose column 0 is column `first` of X.
 
-        Gives the columns of X (K,) that any replicate keeps, increasing; the uint32 `bits`
-        (rows, K) of those; and each slot's number of columns (rows x GROUP,).
+        A scan's `candidates` may spare some work, and never change the answer.
         """
 
-    def gather(self, source: Source, weights: np.ndarray) -> tuple[Array, Array, Array]:
-        """A `Tile`'s values, and its mean and weight on the folds (F, n). F may be 0.
+    def gather(self, source: Source, weights: np.ndarray) -> Gathered:
+        """Copy a source's columns, and measure them on folds with these weights (F, n). F may be 0.
 
         The sd has the divisor sum(weights) - 1, and counts a gap as the mean.
         """
 
     def standardise(self, tile: Tile, fold: int) -> Array:
-        """(K, n) in float64."""
+        """(K, n) in float64: the tile as this fold sees it."""
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
         """Z' = R X_gamma' as (B, M, n) float64 for each batch, with zeros past each m."""
@@ -214,12 +273,11 @@ class Backend(Protocol):
         precision: np.ndarray,
         cuts: np.ndarray,
         rate: float,
-    ) -> tuple[Array, Array, Array]:
+    ) -> Regression:
         """Ridge regressions of y (F, n), with `weights` (F, n), on designs D (B, at least M, n).
 
         Cell c uses the first cuts[b, c] rows of a design, and M = len(precision) = cuts.max().
-        Gives L (B, M, M), lower, with L L' = D W D' + diag(precision); w = L^-1 D W y (B, M); and
-        rate + max(y'W y - |w[:cut]|^2, 0) / 2 (B, C). Past its largest cut, D counts as 0.
+        Past its largest cut, a design counts as 0. W is the diagonal matrix of a fold's weights.
         """
 
     def forecast(
@@ -229,9 +287,10 @@ class Backend(Protocol):
         cuts: np.ndarray,
         design: Array,
         rows: np.ndarray | None,
-    ) -> tuple[Array, Array]:
-        """With v = L^-1 D at the samples `rows` (B, h), or at all: w[:cut] @ v[:cut] and
-        |v[:cut]|^2, each (B, C, h). The design may have more than M rows.
+    ) -> Forecast:
+        """Apply a `Regression` to designs D (B, at least M, n).
+
+        `rows` (B, h) picks each replicate's samples, and None picks all n.
         """
 
     def cholesky(self, matrices: Array) -> Array:
@@ -247,7 +306,8 @@ class Backend(Protocol):
 def unpack(xp: Any, bits: Array, slots: np.ndarray) -> Array:
     """(B, K) booleans: which columns each of these slots keeps."""
     masks = xp.asarray((1 << (slots % GROUP)).astype(np.uint32))
-    return (bits[xp.asarray(slots // GROUP)] & masks[:, None]) != 0
+    rows = xp.asarray(slots // GROUP)
+    return (bits[rows] & masks[:, None]) != 0
 
 
 def used_rows(cuts: np.ndarray, order: int) -> np.ndarray:

@@ -12,4 +12,7 @@ except ImportError:  # It has no wheel for some platforms, and only a profiler n
 
 
 def stage(name: str) -> AbstractContextManager[Any]:
-    return nullcontext() if nvtx is None else nvtx.annotate(name, domain="tarp_gpu")
+    """A context that a profiler shows under this name."""
+    if nvtx is None:
+        return nullcontext()
+    return nvtx.annotate(name, domain="tarp_gpu")

@@ -12,13 +12,16 @@ from tarp_gpu import backends
 from tarp_gpu.backends.cuda import device, kernels
 
 
-def forget():
+def forget_device():
+    """Clear all that the package remembers about a device from one call to the next."""
     for cached in (device.find_obstacle, kernels.compiled, backends._warn_once):
         cached.cache_clear()
 
 
 def unavailable(reason):
-    (pytest.fail if os.environ.get("TARP_REQUIRE_KERNELS") else pytest.skip)(reason)
+    if os.environ.get("TARP_REQUIRE_KERNELS"):
+        pytest.fail(reason)
+    pytest.skip(reason)
 
 
 @cache
@@ -31,18 +34,19 @@ def _obstacle():
 @pytest.fixture
 def emulated():
     """The emulated device. Between these tests it is unplugged, so that no other test finds it."""
-    if reason := _obstacle():
+    reason = _obstacle()
+    if reason:
         unavailable(reason)
     machine = emulator.install()
     import cupy
 
     machine.settings = Settings(optimise=False)
-    forget()
+    forget_device()
     # Without the pool, each array starts as NaN and ends where AddressSanitizer is watching.
     with cupy.cuda.using_allocator(None):
         yield machine
     machine.settings = Settings(count=0)
-    forget()
+    forget_device()
 
 
 @pytest.fixture(
@@ -53,12 +57,20 @@ def emulated():
     ]
 )
 def cupy(request):
-    if request.param != "device":
-        request.getfixturevalue("emulated").settings.reverse = request.param == "reverse"
-    elif emulator.installed():
-        pytest.skip("needs a GPU, and this process has the emulator")
-    elif (obstacle := device.find_obstacle()) and not obstacle.faulty:
-        pytest.skip(f"needs a GPU: {obstacle.reason}")
+    if request.param == "device":
+        _skip_without_a_gpu()
+    else:
+        machine = request.getfixturevalue("emulated")
+        machine.settings.reverse = request.param == "reverse"
     import cupy
 
     return cupy
+
+
+def _skip_without_a_gpu():
+    """A faulty GPU is not skipped, so that the tests can show what is wrong with it."""
+    if emulator.installed():
+        pytest.skip("needs a GPU, and this process has the emulator")
+    obstacle = device.find_obstacle()
+    if obstacle is not None and not obstacle.faulty:
+        pytest.skip(f"needs a GPU: {obstacle.reason}")

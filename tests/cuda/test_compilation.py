@@ -11,6 +11,8 @@ from tests.cuda.conftest import unavailable
 
 pytestmark = pytest.mark.nvrtc
 
+STATIC_SHARED_BYTES = 48 * 1024  # the most that a block may declare
+
 
 @pytest.fixture(autouse=True)
 def _needs_cupy():
@@ -23,7 +25,7 @@ def test_it_compiles_for_every_architecture_without_spills(kernel):
     for architecture in compiler.ARCHITECTURES:
         compiled = compiler.compile_kernel(kernel, architecture)
         assert compiled.spilled_bytes == 0, f"sm_{architecture}"
-        assert compiled.shared_bytes <= 48 * 1024
+        assert compiled.shared_bytes <= STATIC_SHARED_BYTES
 
 
 @pytest.mark.parametrize("architecture", [75, 86, 90])

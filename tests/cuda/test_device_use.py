@@ -3,6 +3,7 @@
 import re
 import sys
 import warnings
+from typing import NamedTuple
 from unittest.mock import Mock
 
 import numpy as np
@@ -21,6 +22,13 @@ pytestmark = pytest.mark.cuda_emulated
 X, y, _ = make_scheme(1, 41, 400, random_state=0)
 
 
+class Requests(NamedTuple):
+    launches: int
+    waits: int
+    uploads: int
+    library_calls: int
+
+
 def fit(X, y=y, **params):
     defaults = {
         "n_replicates": 6,
@@ -33,16 +41,20 @@ def fit(X, y=y, **params):
 
 @pytest.fixture
 def machine(emulated):
+    """The emulated device with its start-up check done, so that no test counts that."""
     assert device.find_obstacle() is None
     return emulated
 
 
 @pytest.fixture
 def wrong_kernel(emulated, monkeypatch):
-    whole = kernels.source
-    monkeypatch.setattr(
-        kernels, "source", lambda name: whole(name).replace("earlier + batch", "earlier - batch")
-    )
+    """The projection has the wrong sign."""
+    true_source = kernels.source
+
+    def wrong_source(filename):
+        return true_source(filename).replace("earlier + batch", "earlier - batch")
+
+    monkeypatch.setattr(kernels, "source", wrong_source)
 
 
 @pytest.fixture
@@ -59,22 +71,31 @@ def pooled(machine):
 def requests(machine, X, y, **params):
     with machine.recording() as traffic:
         fit(X, y, **params)
-    return [len(traffic.of(kind)) for kind in ("launch", "wait", "upload", "library")]
+    return Requests(
+        launches=len(traffic.of("launch")),
+        waits=len(traffic.of("wait")),
+        uploads=len(traffic.of("upload")),
+        library_calls=len(traffic.of("library")),
+    )
 
 
 @pytest.mark.parametrize(("folds", "limits"), [(None, [30, 4, 6]), (5, [80, 6, 12])])
 def test_a_fit_takes_few_launches_waits_and_uploads(machine, folds, limits):
     X, y, _ = make_scheme(1, 100, 1000, random_state=0)
-    found = requests(machine, X, y, n_replicates=100, calibration_cv=folds, precision="auto")
-    assert np.less_equal(found[:3], limits).all(), found
+    most_launches, most_waits, most_uploads = limits
+    counts = requests(machine, X, y, n_replicates=100, calibration_cv=folds, precision="auto")
+    assert counts.launches <= most_launches
+    assert counts.waits <= most_waits
+    assert counts.uploads <= most_uploads
 
 
 def test_the_default_sweep_takes_few_too_and_no_eigendecomposition(machine):
     X, y, _ = make_scheme(1, 100, 1000, random_state=0)
     with machine.recording() as traffic:
         TARPRegressorCV(backend="cuda", random_state=0).fit(X, y)
-    found = [len(traffic.of(kind)) for kind in ("launch", "wait", "upload")]
-    assert np.less_equal(found, [600, 30, 60]).all(), found
+    assert len(traffic.of("launch")) <= 600
+    assert len(traffic.of("wait")) <= 30
+    assert len(traffic.of("upload")) <= 60
     assert not traffic.of("library", "eigh")
 
 
@@ -112,20 +133,22 @@ def test_packed_calls_are_sent_packed(machine, tmp_path):
 @pytest.mark.parametrize(("projection", "delta"), [("pcr", 0.3), ("pcr", 40)])
 def test_waits_do_not_grow_with_the_replicates(machine, projection, delta):
     params = {"projection": projection, "delta": delta, "calibration_cv": 2}
-    few, many = (requests(machine, X[:12, :40], y[:12], n_replicates=r, **params) for r in (9, 99))
-    assert few[1] == many[1]
+    few = requests(machine, X[:12, :40], y[:12], n_replicates=9, **params)
+    many = requests(machine, X[:12, :40], y[:12], n_replicates=99, **params)
+    assert few.waits == many.waits
 
 
 def test_x_is_sent_once_in_its_own_dtype(machine):
     with machine.recording() as traffic:
         fit((X > 0).astype(np.int8), calibration_cv=2)
-    assert [e.nbytes for e in traffic.of("upload") if e.nbytes >= X.size] == [X.size]
+    large_uploads = [event.nbytes for event in traffic.of("upload") if event.nbytes >= X.size]
+    assert large_uploads == [X.size]
 
 
 def test_a_device_x_is_scanned_once_and_never_copied_to_the_host(machine):
-    given = sys.modules["cupy"].asarray(X)
+    device_X = sys.modules["cupy"].asarray(X)
     with machine.recording() as traffic:
-        fit(given, dimension=5, calibration_cv=2).predict_interval(given)
+        fit(device_X, dimension=5, calibration_cv=2).predict_interval(device_X)
     assert len(traffic.of("launch", "scan")) == 1
     assert sum(event.nbytes for event in traffic.of("download")) < X.nbytes / 3
 
@@ -134,16 +157,19 @@ def test_x_larger_than_the_device_streams_through_pinned_buffers(pooled):
     wide = np.tile(X, 4) + np.random.default_rng(0).normal(size=(41, 1600))
     pooled.settings.capacity = pooled.memory.used + wide.nbytes - 1
     with pooled.recording() as traffic:
-        found = fit(wide, dimension=6).coef_
-    assert_allclose(found, fit(wide, dimension=6, backend="numpy").coef_, atol=1e-12)
-    assert min(len(traffic.of("launch", "scan")), len(traffic.of("wait", "event"))) > 10
+        coef = fit(wide, dimension=6).coef_
+    assert_allclose(coef, fit(wide, dimension=6, backend="numpy").coef_, atol=1e-12)
+    assert len(traffic.of("launch", "scan")) > 10
+    assert len(traffic.of("wait", "event")) > 10
 
 
 def test_batches_shrink_when_memory_runs_out(pooled):
-    pooled.settings.capacity, pooled.settings.advertised = pooled.memory.used + 500_000, 50_000_000
-    before, expected = pooled.refusals, fit(X, n_replicates=40, backend="numpy").coef_
+    pooled.settings.capacity = pooled.memory.used + 500_000
+    pooled.settings.advertised = 50_000_000
+    refusals_before = pooled.refusals
+    expected = fit(X, n_replicates=40, backend="numpy").coef_
     assert_allclose(fit(X, n_replicates=40).coef_, expected, atol=1e-12)
-    assert pooled.refusals > before
+    assert pooled.refusals > refusals_before
     sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
     pooled.settings.capacity = 100
     with pytest.raises(MemoryError, match="even in small batches"):
@@ -151,36 +177,52 @@ def test_batches_shrink_when_memory_runs_out(pooled):
 
 
 def test_candidates_that_outgrow_the_budget_take_no_memory(machine):
-    source, gpu = cases.matrix(n=12, p=3000), cases.device(budget=500_000)
-    request = cases.request(12)
-    screens = Screens(np.arange(14), np.ones(14), np.full(14, 99.0), np.full(14, 70), cases.KEYS)
-    machine.settings.capacity = machine.memory.used + 14 * 3000 * (8 + 4 * len(cases.KEYS))
-    correlation, _, candidates = gpu.scan(source, 0, request, int)
-    found = gpu.draw(correlation, 0, screens, candidates[:14])
-    cases.assert_close(gpu, found, cases.HOST.draw(correlation.get(), 0, screens, None), 0)
-    assert candidates.shape == (14, len(cases.KEYS), 3000)  # as on a shard with more room
+    p = 3000
+    folds = cases.FOLDS
+    groups = len(cases.KEYS)
+    source = cases.matrix(n=12, p=p)
+    gpu = cases.device(budget=500_000)
+    screens = Screens(
+        rows=np.arange(folds),
+        peaks=np.ones(folds),
+        powers=np.full(folds, 99.0),
+        counts=np.full(folds, 70),
+        keys=cases.KEYS,
+    )
+    # With real candidates beside the correlations, there would be room for nothing else.
+    correlation_bytes = 8 * folds * p
+    candidate_bytes = 4 * folds * groups * p
+    machine.settings.capacity = machine.memory.used + correlation_bytes + candidate_bytes
+
+    correlation, _, candidates = gpu.scan(source, 0, cases.request(12), cases.ignore_progress)
+    actual = gpu.draw(correlation, 0, screens, candidates[:folds])
+    expected = cases.HOST.draw(correlation.get(), 0, screens, candidates=None)
+    cases.assert_close(gpu, actual, expected, tolerance=0)
+    assert candidates.shape == (folds, groups, p)  # as on a shard with more room
     assert (candidates[0].get() == 2**32 - 1).all()
 
 
 def test_a_refusal_outside_the_pool_shrinks_them_too(machine):
     machine.settings.capacity = machine.memory.used + 500_000
     machine.settings.advertised = 50_000_000
-    before, expected = machine.refusals, fit(X, n_replicates=40, backend="numpy").coef_
+    refusals_before = machine.refusals
+    expected = fit(X, n_replicates=40, backend="numpy").coef_
     assert_allclose(fit(X, n_replicates=40).coef_, expected, atol=1e-12)
-    assert machine.refusals > before
+    assert machine.refusals > refusals_before
 
 
 def test_only_a_librarys_want_of_memory_restarts_the_job(machine):
     from cupy_backends.cuda.libs import cublas, cusolver
 
-    for kind in (cublas.CUBLASError, cusolver.CUSOLVERError):
-        for error in map(kind, (3, 7) if kind is cublas.CUBLASError else (2, 3)):
-            work = Mock(side_effect=[error, "done"])
-            if "ALLOC_FAILED" in str(error):
-                assert cases.device().run(work) == "done"
-            else:
-                with pytest.raises(kind):
-                    cases.device().run(work)
+    for error in (cublas.CUBLASError(3), cusolver.CUSOLVERError(2)):
+        assert "ALLOC_FAILED" in str(error)
+        work = Mock(side_effect=[error, "done"])
+        assert cases.device().run(work) == "done"
+    for error in (cublas.CUBLASError(7), cusolver.CUSOLVERError(3)):
+        assert "ALLOC_FAILED" not in str(error)
+        work = Mock(side_effect=[error, "done"])
+        with pytest.raises(type(error)):
+            cases.device().run(work)
 
 
 @pytest.mark.parametrize(
@@ -240,13 +282,15 @@ def test_selftest_passes_and_then_notices_a_mismatch(
     machine, monkeypatch, capsys, request, tmp_path
 ):
     monkeypatch.setattr(selftest, "SIZE", (12, 40, 3))
-    assert main(["selftest", "--report", str(report := tmp_path / "report.txt")]) == 0
+    report = tmp_path / "report.txt"
+    assert main(["selftest", "--report", str(report)]) == 0
     text = capsys.readouterr().out
     assert report.read_text() == text
     assert text.count("  ok\n") == 26
     assert len(re.findall(r"float64 +\S+( +\d+\.\d\d){3}  ok", text)) == 9  # with plain CuPy's
     for fact in ("CPU kernels: ", "CPU emulator (not a GPU), sm_86, 84 multiprocessors", "CuPy 14"):
         assert fact in text
+
     request.getfixturevalue("wrong_kernel")
     kernels.compiled.cache_clear()
     assert main(["selftest"]) == 1

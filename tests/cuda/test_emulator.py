@@ -45,8 +45,10 @@ def test_a_missing_barrier_shows_in_one_of_the_orders(cp, emulated):
         cp, "int* x", "if (threadIdx.x == 0) x[0] = 7;\nif (threadIdx.x == 40) x[1] = *x;"
     )
     seen = []
-    for emulated.settings.reverse in (False, True):
-        racy((1,), (64,), (x := cp.zeros(2, np.int32),))
+    for reverse in (False, True):
+        emulated.settings.reverse = reverse
+        x = cp.zeros(2, np.int32)
+        racy((1,), (64,), (x,))
         seen.append(int(x[1]))
     assert seen == [7, 0]
 
@@ -64,19 +66,26 @@ def test_cupys_own_scans_and_reductions_are_right(cp, emulated, reverse):
 def test_requests_and_flops_are_counted(cp, emulated):
     body = "int i = threadIdx.x; a[i] = a[i] * a[i] + 3; if (i < 5) b[i] /= 3;"
     with emulated.recording() as traffic:
-        a, b = cp.asarray(np.ones(64, np.float32)), cp.asarray(np.ones((3, 3)))
+        a = cp.asarray(np.ones(64, np.float32))
+        b = cp.asarray(np.ones((3, 3)))
         kernel(cp, "float* a, double* b", body)((2,), (64,), (a, b))
         (b @ b).get()
     assert [event.nbytes for event in traffic.of("upload")] == [256, 72]
-    ((launch,), (product,)) = traffic.of("launch", "k"), traffic.of("library")
-    assert (launch.blocks, launch.float32, launch.float64, product.float64) == (2, 256, 10, 54)
-    assert (len(traffic.of("wait")), traffic.of("download")[0].nbytes) == (1, 72)
+    (launch,) = traffic.of("launch", "k")
+    assert launch.blocks == 2
+    assert launch.float32 == 256
+    assert launch.float64 == 10
+    (product,) = traffic.of("library")
+    assert product.float64 == 54
+    assert len(traffic.of("wait")) == 1
+    assert traffic.of("download")[0].nbytes == 72
 
 
 def test_a_pinned_buffer_that_is_reused_too_soon_is_an_error(cp):
     import cupyx
 
-    buffer, stream = cupyx.zeros_pinned(8), cp.cuda.get_current_stream()
+    buffer = cupyx.zeros_pinned(8)
+    stream = cp.cuda.get_current_stream()
     cp.empty(8).set(buffer, stream=stream)
     buffer[0] = 1
     with pytest.raises(cp.cuda.runtime.CUDARuntimeError, match="pinned buffer changed"):
@@ -93,7 +102,8 @@ def test_unplugged_it_is_no_device(cp, emulated):
 @pytest.mark.skipif(toolchain.SANITIZED, reason="runs without AddressSanitizer")
 def test_the_manuals_command_runs_a_script(emulated, tmp_path):
     done = run_script("import cupy, sys; print(cupy.arange(5).sum(), sys.argv[1:])", tmp_path)
-    assert (done.returncode, done.stdout) == (0, "10 ['word']\n"), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert done.stdout == "10 ['word']\n"
 
 
 @pytest.mark.skipif(not toolchain.SANITIZED, reason="needs AddressSanitizer, which .ci/run sets up")

@@ -1,3 +1,5 @@
+"""Each primitive of the CUDA backend gives NumPy's answers."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,34 +8,50 @@ import tarp_gpu
 from bench.data import write_plink
 from tarp_gpu.backends.base import CONSTANT, NotPositiveError
 from tarp_gpu.backends.cuda import kernels, products, solver
+from tarp_gpu.backends.cuda.draw import Draws
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import SomeRows, Subset
+from tarp_gpu.sources.base import MISSING_INT8, SomeRows, Subset
 from tests.cuda import cases
 
 
 @pytest.mark.parametrize(
     ("dtype", "order", "gaps"),
     [
-        *((dtype, order, True) for dtype in ("f8", "f4", "i1") for order in "CF"),
-        *((dtype, "C", False) for dtype in ("f8", "i1", "u1", "bool", "i2", "i8")),
+        ("f8", "C", True),
+        ("f8", "F", True),
+        ("f4", "C", True),
+        ("f4", "F", True),
+        ("i1", "C", True),
+        ("i1", "F", True),
+        ("f8", "C", False),
+        ("i1", "C", False),
+        ("u1", "C", False),
+        ("bool", "C", False),
+        ("i2", "C", False),
+        ("i8", "C", False),
     ],
 )
 def test_scan_and_gather(cupy, dtype, order, gaps):
     source = cases.matrix(dtype, order, gaps)
-    candidates = cases.scan(source)
-    assert (candidates[2] == 0).mean() > 0.3, "the fused draws should rule most out"
-    cases.gather(source)
+    candidates = cases.check_scan(source)
+    strictest_fold = 2  # its delta is 9
+    assert (candidates[strictest_fold] == 0).mean() > 0.3, "the fused draws should rule most out"
+    cases.check_gather(source)
 
 
 @pytest.mark.parametrize("budget", [None, 200_000])
 def test_views_of_a_device_array_are_read_in_place(cupy, budget):
     host = cases.matrix(order="C").array
-    rows, columns = np.random.default_rng(0).permutation(100), np.arange(1, 71, 2)
-    sent = cupy.asarray(np.repeat(host[::-1], 2, axis=1))[::-1, ::2]
-    view = Subset(SomeRows(Dense(sent, True), rows), columns)
-    for source, values in ((Dense(sent, True), host), (view, host[rows][:, columns])):
-        cases.scan(source, budget, Dense(values, True))
-        cases.gather(source, budget, Dense(values, True))
+    rows = np.random.default_rng(0).permutation(100)
+    columns = np.arange(1, 71, 2)
+    # The same values, with a negative stride down and a double one across.
+    spread = cupy.asarray(np.repeat(host[::-1], 2, axis=1))
+    whole = Dense(spread[::-1, ::2], gaps=True)
+    view = Subset(SomeRows(whole, rows), columns)
+    for source, values in ((whole, host), (view, host[rows][:, columns])):
+        reference = Dense(values, gaps=True)
+        cases.check_scan(source, budget, reference)
+        cases.check_gather(source, budget, reference)
 
 
 @pytest.mark.parametrize("budget", [None, 100_000])
@@ -41,17 +59,19 @@ def test_packed_calls_are_not_decoded_on_the_host(cupy, tmp_path, monkeypatch, b
     for name, p in (("a", 37), ("b", 50)):
         write_plink(tmp_path / name, 141, p, seed=p)
     whole = tarp_gpu.open_plink([tmp_path / "a", tmp_path / "b"])
-    rows, columns = np.random.default_rng(0).permutation(141)[:90], np.arange(0, 87, 2)
+    rows = np.random.default_rng(0).permutation(141)[:90]
+    columns = np.arange(0, 87, 2)
     calls = whole.read(slice(None))
-    assert (calls == -127).any()
+    assert (calls == MISSING_INT8).any()
     monkeypatch.setattr(type(whole), "read", None)
     for source, values in (
         (whole, calls),
         (whole[rows], calls[rows]),
         (whole.take(rows).subset(columns), calls[rows][:, columns]),
     ):
-        cases.scan(source, budget, Dense(values, True))
-        cases.gather(source, budget, Dense(values, True))
+        reference = Dense(values, gaps=True)
+        cases.check_scan(source, budget, reference)
+        cases.check_gather(source, budget, reference)
         assert_array_equal(cases.device().read(source, slice(3, 42)).get(), values[:, 3:42])
 
 
@@ -60,35 +80,42 @@ def test_packed_calls_are_not_decoded_on_the_host(cupy, tmp_path, monkeypatch, b
 def test_a_value_that_is_not_finite_shows_in_the_peaks(cupy, value, rows):
     source = cases.matrix(gaps=False, p=9)
     source.array[rows, 8] = value
-    assert np.isnan(cases.device().scan(source, 0, cases.request(139), int)[1][0])
+    scanned = cases.device().scan(source, 0, cases.request(139), cases.ignore_progress)
+    assert np.isnan(scanned.peaks[0])
 
 
 def test_equal_rows_have_a_constant_peak(cupy):
-    peaks = cases.device().scan(Dense(np.full((139, 3), 0.1)), 0, cases.request(139), int)[1]
-    assert (peaks == CONSTANT).all()
+    source = Dense(np.full((139, 3), 0.1))
+    scanned = cases.device().scan(source, 0, cases.request(139), cases.ignore_progress)
+    assert (scanned.peaks == CONSTANT).all()
 
 
 @pytest.mark.parametrize(("count", "p"), [(1, 70_001), (32, 1024), (70, 9001)])
 def test_draw(cupy, count, p):
-    cases.draw(count, p)
+    cases.check_draw(count, p)
 
 
 @pytest.mark.parametrize("name", ["list_members", "gram", "back_project", "solve"])
 def test_the_other_kernels(cupy, name):
-    getattr(cases, name)()
+    getattr(cases, f"check_{name}")()
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize(("busy", "budget"), [(1024, None), (1, None), (1024, 1_000_000)])
 def test_project_is_right_however_the_columns_are_split(cupy, monkeypatch, precision, busy, budget):
     monkeypatch.setattr(products, "BUSY_BLOCKS", busy)
-    cases.project(precision, budget)
+    cases.check_project(precision, budget)
 
 
 def test_long_work_is_split_among_launches(cupy, monkeypatch):
     monkeypatch.setattr(kernels, "LAUNCH_FLOPS", 3000)
-    for name in ("scan", "gather", "draw", "project", "gram", "back_project", "solve"):
-        getattr(cases, name)()
+    cases.check_scan()
+    cases.check_gather()
+    cases.check_draw()
+    cases.check_project()
+    cases.check_gram()
+    cases.check_back_project()
+    cases.check_solve()
 
 
 def test_a_failed_factorisation_raises_even_if_nothing_is_downloaded(cupy):
@@ -107,17 +134,18 @@ def gpu(request, cupy, monkeypatch):
 
 
 def test_regressions_by_either_kind_of_routine(gpu):
-    cases.solve()
+    cases.check_solve()
 
 
 @pytest.mark.parametrize("width", [1, 4])
 def test_a_solve_leaves_its_sides_as_they_were(gpu, width):
     rng = np.random.default_rng(0)
-    factors, sides = np.tril(rng.uniform(1, 2, (3, 7, 7))), rng.normal(size=(3, width, 7))
+    factors = np.tril(rng.uniform(1, 2, (3, 7, 7)))
+    sides = rng.normal(size=(3, width, 7))  # transposed, the layout that can be solved in place
     for transpose, matrices in ((False, factors), (True, factors.swapaxes(1, 2))):
         sent = gpu.asarray(sides)
-        found = gpu.solve_triangular(gpu.asarray(factors), sent.swapaxes(1, 2), transpose)
-        assert_allclose(matrices @ found.get(), sides.swapaxes(1, 2), atol=1e-12)
+        solved = gpu.solve_triangular(gpu.asarray(factors), sent.swapaxes(1, 2), transpose)
+        assert_allclose(matrices @ solved.get(), sides.swapaxes(1, 2), atol=1e-12)
         assert_array_equal(sent.get(), sides)
 
 
@@ -144,27 +172,54 @@ def test_eigenpairs_survive_a_failure_of_jacobis_method(gpu, monkeypatch):
 def test_a_download_of_any_layouts_may_outgrow_the_pinned_buffer(cupy, monkeypatch):
     monkeypatch.setattr("tarp_gpu.backends.cuda.bus.PINNED_BYTES", 400)
     x = np.arange(30.0).reshape(5, 6)
-    views = [lambda a: a, np.transpose, lambda a: a[:0], lambda a: a[1, 2], lambda a: a[:, ::2]]
-    found = cases.device().download([x, *(view(cupy.asarray(x)) for view in views)])
-    for copy, wanted in zip(found, [x, *(view(x) for view in views)], strict=True):
-        assert_array_equal(copy, wanted, strict=True)
+
+    def views(array):
+        return [array, array.T, array[:0], array[1, 2], array[:, ::2]]
+
+    copies = cases.device().download([x, *views(cupy.asarray(x))])
+    for copy, expected in zip(copies, [x, *views(x)], strict=True):
+        assert_array_equal(copy, expected, strict=True)
 
 
 def test_a_launch_checks_count_dtype_and_layout(cupy):
-    rates, cuts = cupy.empty(1), cupy.asarray(np.array([2], dtype=np.int32))
-    good = [cupy.asarray(np.ones(2)), cupy.asarray(np.full(1, 5.0)), cuts, 1, 2, 1, 0.25, rates]
-    kernels.NOISE_RATES.launch(1, 1, *good)
+    integers = cupy.asarray(np.array([2], dtype=np.int32))
+    rates = cupy.empty(1)
+    inputs = {
+        "whitened": cupy.asarray(np.ones(2)),
+        "totals": cupy.asarray(np.full(1, 5.0)),
+        "cuts": integers,
+        "count": 1,
+        "order": 2,
+        "cells": 1,
+        "prior": 0.25,
+    }
+    kernels.NOISE_RATES.launch(1, 1, **inputs, rates=rates)
     assert rates.item() == 1.75
     with pytest.raises(TypeError, match="takes 8 arguments"):
-        kernels.NOISE_RATES.launch(1, 1, *good[1:])
-    for place, value, message in (
-        (0, cupy.empty(2, dtype=np.float32), "whitened must have dtype float64"),
-        (0, cupy.empty(4)[::2], "whitened must be C-contiguous"),
-        (0, np.ones(2), "whitened must be a CuPy array"),
-        (3, 1.0, "count must be an integer"),
-        (4, 2**31, "order must be an integer that fits int32"),
+        kernels.NOISE_RATES.launch(1, 1, **inputs)
+    for name, value, message in (
+        ("whitened", cupy.empty(2, dtype=np.float32), "whitened must have dtype float64"),
+        ("whitened", cupy.empty(4)[::2], "whitened must be C-contiguous"),
+        ("whitened", np.ones(2), "whitened must be a CuPy array"),
+        ("count", 1.0, "count must be an integer"),
+        ("order", 2**31, "order must be an integer that fits int32"),
     ):
+        wrong_inputs = inputs | {name: value}
         with pytest.raises(TypeError, match=message):
-            kernels.NOISE_RATES.launch(1, 1, *good[:place], value, *good[place + 1 :])
+            kernels.NOISE_RATES.launch(1, 1, **wrong_inputs, rates=rates)
+
+    draws = Draws(
+        utilities=integers,
+        candidates=None,
+        rows=None,
+        peaks=None,
+        powers=None,
+        counts=None,
+        keys=None,
+        p=0,
+        first=0,
+        screens=0,
+        groups=0,
+    )
     with pytest.raises(TypeError, match=r"draws\.utilities must have dtype float64"):
-        kernels.MARK.launch(1, 1, (cuts, *[None] * 6, 0, 0, 0, 0), None, None, None)
+        kernels.MARK.launch(1, 1, draws=draws, sizes=None, kept=None, totals=None)

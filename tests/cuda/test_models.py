@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -28,38 +29,55 @@ SAVED = ROOT / "tests" / "saved" / "v1"
 QUICK = {"n_replicates": 5, "random_state": 0}
 
 
+class Fits(NamedTuple):
+    cpu: Any
+    gpu: Any
+
+
 def outputs(model, X, **extra):
-    calls = {
-        "predict_interval": (0.7,),
+    """The answer of each method that the model has."""
+    arguments_of_method = {
+        "predict_interval": (0.7,),  # the level
         "predict_proba": (),
         "transform": (),
-        "sample_y": (2, 0),
+        "sample_y": (2, 0),  # the number of draws, and their seed
         "predict": (),
     }
-    return [getattr(model, n)(X, *args, **extra) for n, args in calls.items() if hasattr(model, n)]
+    answers = []
+    for name, arguments in arguments_of_method.items():
+        if hasattr(model, name):
+            answers.append(getattr(model, name)(X, *arguments, **extra))
+    return answers
 
 
 def limit_budget(monkeypatch, nbytes):
-    start = CudaBackend.__init__
-    monkeypatch.setattr(
-        CudaBackend, "__init__", lambda self, o: start(self, o) or setattr(self, "budget", nbytes)
-    )
+    initialise = CudaBackend.__init__
+
+    def initialise_with_budget(backend, options):
+        initialise(backend, options)
+        backend.budget = nbytes
+
+    monkeypatch.setattr(CudaBackend, "__init__", initialise_with_budget)
 
 
 def compare(model, X, y, new=None, precision="float64", sample_weight=None, **extra):
+    """Fit on both backends, and compare their answers for `new`, which is X by default."""
+    cpu = clone(model).set_params(backend="numpy")
+    gpu = clone(model).set_params(backend="cuda", precision=precision)
+    cpu.fit(X, y, sample_weight, **extra)
+    gpu.fit(X, y, sample_weight, **extra)
+    assert cpu.backend_ == "numpy"
+    assert gpu.backend_ == "cuda"
+
+    if new is None:
+        new = X
     tolerance = 1e-9 if precision == "float64" else 1e-4
-    cpu = clone(model).set_params(backend="numpy").fit(X, y, sample_weight, **extra)
-    gpu = (
-        clone(model)
-        .set_params(backend="cuda", precision=precision)
-        .fit(X, y, sample_weight, **extra)
-    )
-    assert (cpu.backend_, gpu.backend_) == ("numpy", "cuda")
-    new = X if new is None else new
-    for found, expected in zip(outputs(gpu, new, **extra), outputs(cpu, new, **extra), strict=True):
-        assert isinstance(found, np.ndarray)
-        assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
-    return cpu, gpu
+    gpu_answers = outputs(gpu, new, **extra)
+    cpu_answers = outputs(cpu, new, **extra)
+    for actual, expected in zip(gpu_answers, cpu_answers, strict=True):
+        assert isinstance(actual, np.ndarray)
+        assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+    return Fits(cpu, gpu)
 
 
 @pytest.mark.parametrize(
@@ -77,9 +95,12 @@ def test_regression(cupy, projection, delta, precision):
         projection, delta=delta, n_replicates=35, calibration_cv=2, random_state=0
     )
     cpu, gpu = compare(model, X[:37], y[:37], X[37:], precision)
-    for a, b in ((cpu.replicate(index), gpu.replicate(index)) for index in range(35)):
-        assert_array_equal(a.columns, b.columns)
-        assert_allclose(a.projection, b.projection, rtol=0, atol=1e-8 * (projection == "pcr"))
+    tolerance = 1e-8 if projection == "pcr" else 0  # a random R must be exact
+    for index in range(35):
+        expected = cpu.replicate(index)
+        actual = gpu.replicate(index)
+        assert_array_equal(actual.columns, expected.columns)
+        assert_allclose(actual.projection, expected.projection, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -125,13 +146,16 @@ def test_sweeps(cupy, kind, grid, response):
 @pytest.mark.parametrize("precision", ["float64", "auto"])
 def test_the_default_sweep_of_traits_on_genotypes(cupy, monkeypatch, tmp_path, budget, precision):
     write_plink(tmp_path / "g", 45, 139)
-    genotypes, rng = tarp_gpu.open_plink(tmp_path / "g"), np.random.default_rng(0)
-    traits = np.maximum(genotypes.read(slice(0, 40, 20)), 0) + 0.5 * rng.normal(size=(45, 2))
+    genotypes = tarp_gpu.open_plink(tmp_path / "g")
+    rng = np.random.default_rng(0)
+    causal_calls = np.maximum(genotypes.read(slice(0, 40, 20)), 0)
+    traits = causal_calls + 0.5 * rng.normal(size=(45, 2))
     traits[:5, 1] = np.nan
     if budget:
         limit_budget(monkeypatch, budget)
     extra = {"sample_weight": rng.uniform(0.5, 2, 45), "covariates": X[:, :2]}
-    compare(tarp_gpu.TARPRegressorCV(cv=2, **QUICK), genotypes, traits, None, precision, **extra)
+    model = tarp_gpu.TARPRegressorCV(cv=2, **QUICK)
+    compare(model, genotypes, traits, precision=precision, **extra)
 
 
 def test_missing_values_and_covariates(cupy):
@@ -150,44 +174,61 @@ def test_traits_with_gaps_weights_and_covariates(cupy, screening, projection):
     model = TARPRegressor(
         projection, screening=screening, missing="mean", calibration_cv=3, **QUICK
     )
-    weights, covariates = rng.uniform(0.5, 2, 45) * (np.arange(45) != 4), rng.normal(size=(45, 4))
-    for precision in ("float64", "auto") if projection == "rp" else ("float64",):
-        compare(model, holes, traits, None, precision, weights, covariates=covariates)
+    weights = rng.uniform(0.5, 2, 45)
+    weights[4] = 0
+    extra = {"sample_weight": weights, "covariates": rng.normal(size=(45, 4))}
+    compare(model, holes, traits, precision="float64", **extra)
+    if projection == "rp":
+        compare(model, holes, traits, precision="auto", **extra)
 
 
 def test_collinear_spectra_keep_their_agreement_in_single_precision(cupy):
-    rng, wavelengths = np.random.default_rng(0), np.linspace(0, 1, 400)
+    rng = np.random.default_rng(0)
+    wavelengths = np.linspace(0, 1, 400)
     bands = np.exp(-(((wavelengths - rng.random((4, 1))) / 0.3) ** 2))
     amounts = rng.random((70, 4))
     spectra = 5 + amounts @ bands + 1e-5 * rng.normal(size=(70, 400))
     response = (amounts[:, 0] - amounts[:, 1]) / 0.4 + 0.05 * rng.normal(size=70)
-    compare(TARPRegressor(**QUICK), spectra[:60], response[:60], spectra[60:], "auto")
+    compare(TARPRegressor(**QUICK), spectra[:60], response[:60], new=spectra[60:], precision="auto")
 
 
 @pytest.mark.skipif(data.ABSENT is not None, reason=str(data.ABSENT))
 @pytest.mark.parametrize("name", ["riboflavin", "gasoline"])
 def test_the_default_model_of_real_data(cupy, name):
     ((X, y, new, truth),) = data.splits(name, 1)
-    cpu, gpu = compare(TARPRegressor(random_state=0), X, y / y.std(), new, "auto")
-    ends, mean = gpu.predict_interval(new) * y.std(), gpu.predict(new) * y.std()
-    gaps = [abs(a - b).max() for a, b in zip(outputs(cpu, new), outputs(gpu, new), strict=True)]
-    print(f"\n{name}: MSE {np.mean((mean - truth) ** 2):.4f}, variance {truth.var():.4f}, ", end="")
-    print(f"coverage {data.coverage(ends, truth):.2f}, gap {max(gaps):.1e} sd(y)")
+    cpu, gpu = compare(TARPRegressor(random_state=0), X, y / y.std(), new, precision="auto")
+
+    # docs/gpu.md quotes these figures.
+    coverage = data.coverage(gpu.predict_interval(new) * y.std(), truth)
+    mse = np.mean((gpu.predict(new) * y.std() - truth) ** 2)
+    gaps = []
+    for expected, actual in zip(outputs(cpu, new), outputs(gpu, new), strict=True):
+        gaps.append(abs(actual - expected).max())
+    print(f"\n{name}: MSE {mse:.4f}, variance {truth.var():.4f}, ", end="")
+    print(f"coverage {coverage:.2f}, gap {max(gaps):.1e} sd(y)")
+
+
+def make_source(kind, folder):
+    """An X of this kind, with a row for each y."""
+    if kind == "sparse":
+        return sparse.csr_array(X * (X > 0))
+    if kind == "long double":
+        return sparse.csr_array(X * (X > 0)).astype(np.longdouble)
+    if kind == "mapped":
+        np.save(folder / "x.npy", X.astype(">f4"))
+        return np.load(folder / "x.npy", mmap_mode="r")
+    if kind == "frame":
+        return pd.DataFrame(X).add_prefix("g")
+    samples_in_file = {"plink": 50, "few samples": 400}[kind]
+    write_plink(folder / "g", samples_in_file, 139)
+    return tarp_gpu.open_plink(folder / "g")[3:48]
 
 
 @pytest.mark.parametrize(
     "kind", ["sparse", "long double", "mapped", "frame", "plink", "few samples"]
 )
 def test_sources(cupy, tmp_path, kind):
-    write_plink(tmp_path / "g", 400 if kind == "few samples" else 50, 139)
-    np.save(tmp_path / "x.npy", X.astype(">f4"))
-    thin, genotypes = sparse.csr_array(X * (X > 0)), tarp_gpu.open_plink(tmp_path / "g")[3:48]
-    source = {
-        "sparse": thin,
-        "long double": thin.astype(np.longdouble),
-        "mapped": np.load(tmp_path / "x.npy", mmap_mode="r"),
-        "frame": pd.DataFrame(X).add_prefix("g"),
-    }.get(kind, genotypes)
+    source = make_source(kind, tmp_path)
     for precision in ("float64", "auto"):
         compare(TARPRegressor(calibration_cv=2, **QUICK), source, y, precision=precision)
 
@@ -203,22 +244,24 @@ def test_a_dask_array(cupy, projection, screening):
 def test_cupy_in_gives_cupy_out(cupy, form):
     host = (X > 0).astype(np.float64)
     if form == "strided":
-        given = cupy.asarray(np.repeat(host, 2, axis=1))[:, ::2]
+        sent = cupy.asarray(np.repeat(host, 2, axis=1))[:, ::2]
+    elif form in ("C", "F"):
+        sent = cupy.asarray(np.asarray(host, order=form))
     else:
-        given = cupy.asarray(np.asarray(host, order=form) if form in "CF" else host.astype(form))
+        sent = cupy.asarray(host.astype(form))
     model = TARPRegressor(precision="float64", calibration_cv=None, **QUICK)
-    expected = outputs(clone(model).set_params(backend="numpy").fit(host, y), host)
+    host_answers = outputs(clone(model).set_params(backend="numpy").fit(host, y), host)
     for backend in ("auto", "numpy"):
-        model.set_params(backend=backend).fit(given, cupy.asarray(y))
-        for found, wanted in zip(outputs(model, given), expected, strict=True):
-            assert isinstance(found, cupy.ndarray)
-            assert_allclose(found.get(), wanted, atol=1e-9)
+        model.set_params(backend=backend).fit(sent, cupy.asarray(y))
+        for actual, expected in zip(outputs(model, sent), host_answers, strict=True):
+            assert isinstance(actual, cupy.ndarray)
+            assert_allclose(actual.get(), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("projection", ["rp", "pcr"])
 def test_a_small_budget_streams_and_splits_batches(cupy, monkeypatch, projection):
     limit_budget(monkeypatch, 48_000)
-    compare(TARPRegressor(projection, delta=0.3, calibration_cv=2, **QUICK), X, y, X[:7])
+    compare(TARPRegressor(projection, delta=0.3, calibration_cv=2, **QUICK), X, y, new=X[:7])
 
 
 def test_many_right_hand_sides_are_solved_in_pieces(cupy, monkeypatch):
@@ -234,14 +277,17 @@ def test_a_prior_too_wide_for_collinear_projections_raises(cupy):
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.tarp")), ids=lambda path: path.stem)
 def test_models_of_the_first_release_keep_their_answers(cupy, path):
-    model, extra = tarp_gpu.load(path).set_params(precision="float64"), {}
+    model = tarp_gpu.load(path).set_params(precision="float64")
     model.backend_ = "cuda"
+    extra = {}
     with np.load(SAVED / "expected.npz") as saved:
-        new, expected = saved["X"], saved[path.stem]
+        new = saved["X"]
+        expected = saved[path.stem]
         if path.stem == "named":
             new = pd.DataFrame(new).add_prefix("g")
             extra["covariates"] = pd.DataFrame(saved["age"], columns=["age"])
-    new = tarp_gpu.open_plink(SAVED / "genotypes") if path.stem == "genotypes" else new
+    if path.stem == "genotypes":
+        new = tarp_gpu.open_plink(SAVED / "genotypes")
     assert_allclose(all_answers(model, new, **extra), expected, rtol=1e-9, atol=1e-9)
 
 
@@ -252,18 +298,20 @@ def test_a_model_fitted_on_a_device_opens_where_cupy_is_absent(
     model = TARPRegressor(
         projection, backend="cuda", precision="float64", calibration_cv=2, **QUICK
     )
-    expected, pickled = outputs(model.fit(cupy.asarray(X), y), X), pickle.dumps(model)
+    device_answers = outputs(model.fit(cupy.asarray(X), y), X)
+    pickled = pickle.dumps(model)
     model.save(tmp_path / "model")
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "cupy", None)
         patch.setattr(device, "find_obstacle", device.find_obstacle.__wrapped__)
         for copy in (pickle.loads(pickled), tarp_gpu.load(tmp_path / "model")):
-            for found, wanted in zip(outputs(copy, X), expected, strict=True):
-                assert_allclose(found, wanted, atol=1e-9)
+            for actual, expected in zip(outputs(copy, X), device_answers, strict=True):
+                assert_allclose(actual, expected, atol=1e-9)
 
 
 def test_the_manuals_example_runs(cupy):
     (example,) = examples(ROOT / "docs" / "gpu.md")
-    exec(example, found := {})
-    assert isinstance(found["intervals"], cupy.ndarray)
-    assert found["model"].backend_ == "cuda"
+    variables = {}
+    exec(example, variables)
+    assert isinstance(variables["intervals"], cupy.ndarray)
+    assert variables["model"].backend_ == "cuda"

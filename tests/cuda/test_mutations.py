@@ -2,6 +2,7 @@
 
 import re
 from importlib.resources import files
+from typing import NamedTuple
 
 import pytest
 
@@ -9,72 +10,107 @@ from tarp_gpu.backends.base import NotPositiveError
 from tarp_gpu.backends.cuda import kernels
 from tests.cuda import cases
 
-ACCUMULATION = r"^ +(?:(?:for|if) \(.*\) |else )?([\w.]+)(?:\[.*\])? ([+-]=) "
-# These lose all but their last term. A flipped sign would overrun an array, or be squared.
+FUNCTION = r"^__(?:global|device)__ .* (\w+)\("
+# A statement such as `sum[i] += ...`, perhaps after a `for`, an `if` or an `else`.
+ACCUMULATION = r"^ +(?:(?:for|if) \(.*\) |else )?(?P<sum>[\w.]+)(?:\[.*\])? (?P<operator>[+-]=) "
+FLIPPED = {"+=": "-=", "-=": "+="}
+# These sums lose all but their last term. A flipped sign would overrun an array, or be squared.
 UNSIGNED = {"share", "place", "count", "rank", "t"}
-OTHERS = {
-    "stream.cuh": [
-        ("key + (counter", "key - (counter"),
-        ("-expm1", "expm1"),
-        ("Real(-1)", "Real(1)"),
-    ],
-    "bounds.cuh": [("(1 - SLACK)", "(1 + SLACK)"), ("(1 + SLACK)", "(1 - SLACK)")],
-    "matrix.cuh": [("value == MISSING_INT8", "value == 0")],
-    "draw.cu": [("draws.first + column", "column")],
-    "gather.cu": [("(value - centre)", "(value + centre)"), ("row <= plane[2]", "row < plane[2]")],
-    "project.cu": [("? threshold : 0", "? threshold : 1 << 15"), ("earlier + ", "")],
-    "posterior.cu": [("factors[at] = 0", ""), ("samples[line]", "0")],
-}
-# By the function that holds the mutation, or else by its file.
-CASES = {
-    "child": cases.draw,
-    "inclusion_bits": cases.draw,
-    "sign_of": cases.back_project,
-    "load": lambda: cases.gather(cases.matrix("i1")),
-    "compact": lambda: cases.draw(1, 70_001),  # more blocks than a block has threads
-    "list_members": cases.list_members,
-    "standardise": cases.project,
-    "add_parts": lambda: (cases.project(), cases.project(budget=1_000_000)),
-    "gram": cases.gram,
-    "bounds.cuh": cases.draw,
-    "moments.cuh": cases.scan,
-    "products.cu": cases.solve,
-    "posterior.cu": cases.solve,
+# By file, some text and what replaces its first occurrence.
+OTHER_EDITS = {
+    "stream.cuh": {
+        "key + (counter": "key - (counter",
+        "-expm1": "expm1",
+        "Real(-1)": "Real(1)",
+    },
+    "bounds.cuh": {"(1 - SLACK)": "(1 + SLACK)", "(1 + SLACK)": "(1 - SLACK)"},
+    "matrix.cuh": {"value == MISSING_INT8": "value == 0"},
+    "draw.cu": {"draws.first + column": "column"},
+    "gather.cu": {"(value - centre)": "(value + centre)", "row <= plane[2]": "row < plane[2]"},
+    "project.cu": {"? threshold : 0": "? threshold : 1 << 15", "earlier + ": ""},
+    "posterior.cu": {"factors[at] = 0": "", "samples[line]": "0"},
 }
 
 
-def edits(name, text):
-    for found in re.finditer(r"__syncthreads\(\);", text):
-        yield found.span(), ""
-    for found in re.finditer(ACCUMULATION, text, re.MULTILINE):
-        yield found.span(2), "=" if found[1] in UNSIGNED else {"+=": "-=", "-=": "+="}[found[2]]
-    for old, new in OTHERS.get(name, ()):
-        yield re.search(re.escape(old), text).span(), new
+def check_project_in_one_run_and_in_several():
+    cases.check_project()
+    cases.check_project(budget=1_000_000)
+
+
+# The check that must notice a mutation: by the function that holds it, or else by its file.
+CHECK_OF_FUNCTION = {
+    "child": cases.check_draw,
+    "inclusion_bits": cases.check_draw,
+    "sign_of": cases.check_back_project,
+    "load": lambda: cases.check_gather(cases.matrix("i1")),
+    "compact": lambda: cases.check_draw(count=1, p=70_001),  # more blocks than a block has threads
+    "list_members": cases.check_list_members,
+    "standardise": cases.check_project,
+    "add_parts": check_project_in_one_run_and_in_several,
+    "gram": cases.check_gram,
+}
+CHECK_OF_FILE = {
+    "back_project.cu": cases.check_back_project,
+    "bounds.cuh": cases.check_draw,
+    "draw.cu": cases.check_draw,
+    "gather.cu": cases.check_gather,
+    "moments.cuh": cases.check_scan,
+    "posterior.cu": cases.check_solve,
+    "products.cu": cases.check_solve,
+    "project.cu": cases.check_project,
+    "scan.cu": cases.check_scan,
+}
+
+
+class Edit(NamedTuple):
+    """Puts `new` in place of text[start:stop]."""
+
+    start: int
+    stop: int
+    new: str
+
+
+def edits(filename, text):
+    for barrier in re.finditer(r"__syncthreads\(\);", text):
+        yield Edit(barrier.start(), barrier.end(), "")
+    for statement in re.finditer(ACCUMULATION, text, re.MULTILINE):
+        operator = "=" if statement["sum"] in UNSIGNED else FLIPPED[statement["operator"]]
+        yield Edit(statement.start("operator"), statement.end("operator"), operator)
+    for old, new in OTHER_EDITS.get(filename, {}).items():
+        start = text.index(old)
+        yield Edit(start, start + len(old), new)
 
 
 def mutants():
+    """For each edit: its check, the source's text up to its end, and what that text becomes."""
     for path in sorted(files("tarp_gpu.cuda_kernels").iterdir(), key=str):
-        text = path.read_text() if path.name.endswith((".cu", ".cuh")) else ""
+        if not path.name.endswith((".cu", ".cuh")):
+            continue
+        text = path.read_text()
         # From the last include on, so that the text is found once its headers are pasted in.
-        top = max((found.end() for found in re.finditer(r"#include .*", text)), default=0)
-        for (start, stop), new in edits(path.name, text) if text else ():
-            function = re.findall(r"^__(?:global|device)__ .* (\w+)\(", text[:start], re.M)[-1]
-            case = CASES.get(function) or CASES.get(path.name) or getattr(cases, path.name[:-3])
-            label = f"{path.name}:{text.count(chr(10), 0, start) + 1}"
-            yield pytest.param(case, text[top:stop], text[top:start] + new, id=label)
+        top = max((include.end() for include in re.finditer(r"#include .*", text)), default=0)
+        for edit in edits(path.name, text):
+            before = text[: edit.start]
+            function = re.findall(FUNCTION, before, re.MULTILINE)[-1]
+            check = CHECK_OF_FUNCTION.get(function) or CHECK_OF_FILE[path.name]
+            line = before.count("\n") + 1
+            old = text[top : edit.stop]
+            new = text[top : edit.start] + edit.new
+            yield pytest.param(check, old, new, id=f"{path.name}:{line}")
 
 
 @pytest.mark.mutation
-@pytest.mark.parametrize(("case", "old", "new"), list(mutants()))
-def test_a_broken_kernel_fails(emulated, monkeypatch, case, old, new):
-    whole = kernels.source
+@pytest.mark.parametrize(("check", "old", "new"), list(mutants()))
+def test_a_broken_kernel_fails(emulated, monkeypatch, check, old, new):
+    true_source = kernels.source
 
-    def run():
-        for emulated.settings.reverse in (False, True):
-            case()
+    def check_in_both_orders():
+        for reverse in (False, True):
+            emulated.settings.reverse = reverse
+            check()
 
-    run()
+    check_in_both_orders()
     kernels.compiled.cache_clear()
-    monkeypatch.setattr(kernels, "source", lambda name: whole(name).replace(old, new))
+    monkeypatch.setattr(kernels, "source", lambda name: true_source(name).replace(old, new))
     with pytest.raises((AssertionError, NotPositiveError)):
-        run()
+        check_in_both_orders()

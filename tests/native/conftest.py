@@ -9,15 +9,20 @@ from tarp_gpu.backends.native.backend import NativeBackend
 
 @pytest.fixture
 def modules():
-    found, obstacle = loading.usable()
+    """The compiled kernels that this processor runs, by width."""
+    usable, obstacle = loading.usable()
     if obstacle and os.environ.get("TARP_REQUIRE_KERNELS"):
         pytest.fail(obstacle)
-    return found or pytest.skip(obstacle)
+    if not usable:
+        pytest.skip(obstacle)
+    return usable
 
 
 @pytest.fixture(params=build.WIDTHS)
 def width(request, modules):
-    return request.param if request.param in modules else pytest.skip("not on this processor")
+    if request.param not in modules:
+        pytest.skip("not on this processor")
+    return request.param
 
 
 @pytest.fixture

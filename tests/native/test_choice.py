@@ -20,6 +20,7 @@ from tests.native import cases
 
 @pytest.fixture
 def afresh(modules, monkeypatch):
+    """The kernels are chosen anew at each call, whatever the environment said."""
     monkeypatch.delenv("TARP_GPU_NATIVE", raising=False)
     monkeypatch.setattr(loading, "usable", loading.usable.__wrapped__)
 
@@ -40,8 +41,8 @@ def test_the_widest_build_runs_unless_another_is_named(modules, afresh, monkeypa
 
 def test_a_build_of_another_random_stream_is_not_used(afresh, monkeypatch, tmp_path):
     changed = tmp_path / "stream.cuh"
-    changed.write_text(build._stream().read_text().replace("GROUP = 32", "GROUP = 16"))
-    monkeypatch.setattr(build, "_stream", lambda: changed)
+    changed.write_text(build._stream_header().read_text().replace("GROUP = 32", "GROUP = 16"))
+    monkeypatch.setattr(build, "_stream_header", lambda: changed)
     assert type(open_backend(Options("numpy"))) is NumpyBackend
     assert "older than their sources" in loading.describe()
 
@@ -57,41 +58,47 @@ def test_a_failed_build_leaves_no_earlier_module_behind(compiler, monkeypatch, t
 def answers(X, y, **params):
     usual = {"n_replicates": 6, "delta": 1, "missing": "mean", "random_state": 0, **params}
     models = [TARPRegressor(projection, **usual).fit(X, y) for projection in ("rp", "pcr")]
-    found = [TARPClassifier(**usual).fit(X, y > 0).predict_proba(X)]
-    return np.concatenate([*found, *(model.predict_interval(X) for model in models)])
+    probabilities = TARPClassifier(**usual).fit(X, y > 0).predict_proba(X)
+    intervals = [model.predict_interval(X) for model in models]
+    return np.concatenate([probabilities, *intervals])
 
 
 def test_fits_agree_with_numpy_however_they_are_cut_up(width, monkeypatch):
     rng = np.random.default_rng(0)
-    X, y = cases.matrix(rng, 41, 5000, gaps=True), rng.standard_normal(41)
+    X = cases.matrix(rng, 41, 5000, gaps=True)
+    y = rng.standard_normal(41)
     monkeypatch.setenv("TARP_GPU_NATIVE", "0")
     expected = answers(X, y)
     monkeypatch.setenv("TARP_GPU_NATIVE", width)
     for constant in ("_SCAN_BYTES", "_GATHER_BYTES", "_DRAWS", "_TASK_FLOPS"):
-        monkeypatch.setattr(backend, constant, getattr(backend, constant) >> 7)
-    found = answers(X, y, n_jobs=1)
-    assert_allclose(found, expected, atol=1e-9)
-    assert_array_equal(answers(X, y, n_jobs=3), found)
+        monkeypatch.setattr(backend, constant, getattr(backend, constant) // 128)
+    on_one_thread = answers(X, y, n_jobs=1)
+    assert_allclose(on_one_thread, expected, atol=1e-9)
+    assert_array_equal(answers(X, y, n_jobs=3), on_one_thread)
 
 
 def test_genotypes_are_not_decoded_even_when_samples_are_left_out(afresh, monkeypatch, tmp_path):
     rng = np.random.default_rng(1)
-    genotypes, y = cases.genotypes(rng, tmp_path, 45, [300, 200]), rng.standard_normal(45)
-    y[::6], model = np.nan, TARPRegressor(n_replicates=4, missing="mean", random_state=0)
-    calls = genotypes.read(slice(None))[y == y]
-    expected = model.fit(np.where(calls < 0, np.nan, calls), y[y == y]).coef_
+    genotypes = cases.genotypes(rng, tmp_path, 45, widths=[300, 200])
+    y = rng.standard_normal(45)
+    y[::6] = np.nan
+    is_measured = ~np.isnan(y)
+    calls = genotypes.read(slice(None))[is_measured]
+    model = TARPRegressor(n_replicates=4, missing="mean", random_state=0)
+    expected = model.fit(np.where(calls < 0, np.nan, calls), y[is_measured]).coef_
     monkeypatch.delattr(HardCalls, "read")
     with pytest.warns(UserWarning, match="8"):
         assert_allclose(model.fit(genotypes, y).coef_, expected, atol=1e-9)
 
 
 def test_a_bed_that_shrinks_during_a_fit_gives_an_error(afresh, monkeypatch, tmp_path):
-    rng, draw = np.random.default_rng(2), backend.NativeBackend.draw
-    genotypes = cases.genotypes(rng, tmp_path, 45, [300])
+    rng = np.random.default_rng(2)
+    genotypes = cases.genotypes(rng, tmp_path, 45, widths=[300])
+    draw = backend.NativeBackend.draw
 
-    def truncate_and_draw(*arguments):
+    def truncate_and_draw(*arguments, **keywords):
         os.truncate(tmp_path / "part0.bed", 100)
-        return draw(*arguments)
+        return draw(*arguments, **keywords)
 
     monkeypatch.setattr(backend.NativeBackend, "draw", truncate_and_draw)
     with pytest.raises(ValueError, match="has changed since it was opened"):
@@ -100,11 +107,14 @@ def test_a_bed_that_shrinks_during_a_fit_gives_an_error(afresh, monkeypatch, tmp
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_reaches_a_kernel_in_the_middle_of_its_work(afresh, n_jobs, monkeypatch):
-    native, checkpoint = open_backend(Options("numpy", n_jobs=n_jobs)), Workers.checkpoint
-    first, finished, threads = threading.Lock(), [], threading.active_count()
+    native = open_backend(Options("numpy", n_jobs=n_jobs))
+    checkpoint = Workers.checkpoint
+    first_call = threading.Lock()
+    finished = []
+    threads_before = threading.active_count()
 
     def interrupt_once(workers):
-        if first.acquire(blocking=False):
+        if first_call.acquire(blocking=False):
             os.kill(os.getpid(), signal.SIGINT)
         checkpoint(workers)
 
@@ -116,4 +126,4 @@ def test_ctrl_c_reaches_a_kernel_in_the_middle_of_its_work(afresh, n_jobs, monke
     with pytest.raises(KeyboardInterrupt):
         native.run(lambda: list(native.map(factorise, range(2))))
     assert not finished
-    assert threading.active_count() == threads
+    assert threading.active_count() == threads_before

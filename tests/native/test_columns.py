@@ -8,17 +8,27 @@ from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import CONSTANT, Screens
 from tarp_gpu.sources.arrays import Dense
 from tests.native import cases
-from tests.native.cases import PLAIN, agree
+from tests.native.cases import PLAIN, agree, ignore_progress
 
 
 def check_source(native, source, request):
-    agree(native.scan(source, 0, request, int)[:2], PLAIN.scan(source, 0, request, int)[:2])
-    for some in (source, source.subset(np.flatnonzero(np.arange(source.shape[1]) % 3 != 1))):
-        for weights in (request.weights, request.weights[:0]):
-            found, expected = native.gather(some, weights), PLAIN.gather(some, weights)
-            assert_array_equal(found[0], expected[0], strict=True)
-            agree(found[1:], expected[1:])
-            assert_array_equal(found[2] == 0, expected[2] == 0)
+    actual = native.scan(source, 0, request, ignore_progress)
+    expected = PLAIN.scan(source, 0, request, ignore_progress)
+    agree([actual.correlation, actual.peaks], [expected.correlation, expected.peaks])
+
+    two_in_three = np.flatnonzero(np.arange(source.shape[1]) % 3 != 1)
+    no_folds = request.weights[:0]
+    for view in (source, source.subset(two_in_three)):
+        check_gather(native, view, request.weights)
+        check_gather(native, view, no_folds)
+
+
+def check_gather(native, source, weights):
+    actual = native.gather(source, weights)
+    expected = PLAIN.gather(source, weights)
+    assert_array_equal(actual.values, expected.values, strict=True)
+    agree([actual.mean, actual.weight], [expected.mean, expected.weight])
+    assert_array_equal(actual.weight == 0, expected.weight == 0)
 
 
 @pytest.mark.parametrize("layout", cases.LAYOUTS)
@@ -36,7 +46,8 @@ def test_awkward_sizes_are_scanned_and_gathered(native, layout):
     rng = np.random.default_rng(1)
     for n, p in [(2, 1), (3, 2), (7, 15), (8, 16), (9, 17), (65, 33), (131, 2100), (1030, 130)]:
         request = cases.request(rng, np.ones((1, n)))
-        check_source(native, Dense(cases.LAYOUTS[layout](cases.matrix(rng, n, p))), request)
+        x = cases.LAYOUTS[layout](cases.matrix(rng, n, p))
+        check_source(native, Dense(x), request)
 
 
 @pytest.mark.parametrize("folds", ["whole", "partition", "bootstrap"])
@@ -47,15 +58,17 @@ def test_weights_covariates_classes_and_traits_are_scanned(native, folds):
             counts = cases.fold_counts(rng, 141, folds)
             request = cases.request(rng, counts, traits, responses, covariates, weighted=gaps)
             x = cases.matrix(rng, 141, 150, gaps=gaps)
-            x[:, 1] = 2 * request.variables[0] + 1 if covariates else x[:, 1]
+            if covariates:  # a column that they explain completely
+                x[:, 1] = 2 * request.variables[0] + 1
             check_source(native, Dense(x, gaps), request)
 
 
 @pytest.mark.parametrize("n", [13, 32, 67, 130])
 def test_packed_calls_are_scanned_as_they_are(native, n, tmp_path):
     rng = np.random.default_rng(3)
-    everyone = cases.genotypes(rng, tmp_path, n, [170, 1, 19])
-    for source in (everyone, everyone[3:], everyone[:-2], everyone[rng.integers(n, size=n - 1)]):
+    everyone = cases.genotypes(rng, tmp_path, n, widths=[170, 1, 19])
+    resampled = everyone[rng.integers(n, size=n - 1)]
+    for source in (everyone, everyone[3:], everyone[:-2], resampled):
         for folds, covariates in (("whole", 0), ("partition", 2)):
             counts = cases.fold_counts(rng, len(source), folds)
             request = cases.request(rng, counts, covariates=covariates, weighted=covariates > 0)
@@ -64,16 +77,18 @@ def test_packed_calls_are_scanned_as_they_are(native, n, tmp_path):
 
 def test_a_large_mean_or_an_outlier_in_another_fold_costs_no_digits(native):
     rng = np.random.default_rng(4)
-    counts, x = cases.fold_counts(rng, 40, "partition"), rng.standard_normal((40, 50))
+    counts = cases.fold_counts(rng, 40, "partition")
+    x = rng.standard_normal((40, 50))
     x[:, :20] += 1e9
-    x[np.arange(30), np.arange(20, 50)] = 1e12
+    x[np.arange(30), np.arange(20, 50)] = 1e12  # one outlier in each other column
     request = cases.request(rng, counts)
-    found, weights = native.scan(Dense(x), 0, request, int)[0], native.gather(Dense(x), counts)[2]
+    correlation = native.scan(Dense(x), 0, request, ignore_progress).correlation
+    inverse_sd = native.gather(Dense(x), counts).weight
     for fold, rows in enumerate(counts > 0):
-        own = x[rows] - np.median(x[rows], axis=0)
-        expected = np.corrcoef(request.variables[0, rows], own.T)[0, 1:]
-        assert_allclose(found[fold], np.abs(expected), atol=1e-9)
-        assert_allclose(weights[fold], 1 / own.std(axis=0, ddof=1), rtol=1e-9)
+        centred = x[rows] - np.median(x[rows], axis=0)
+        expected = np.corrcoef(request.variables[0, rows], centred.T)[0, 1:]
+        assert_allclose(correlation[fold], np.abs(expected), atol=1e-9)
+        assert_allclose(inverse_sd[fold], 1 / centred.std(axis=0, ddof=1), rtol=1e-9)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e200])
@@ -84,20 +99,26 @@ def test_a_value_that_is_not_finite_shows_in_the_peak(native, value):
         for gaps in (False, True):
             x = rng.standard_normal((9, 19))
             x[place] = value
-            peak = native.scan(Dense(x, gaps), 0, request, int)[1][0]
-            assert np.isfinite(peak) == (gaps and np.isnan(value))
+            peaks = native.scan(Dense(x, gaps), 0, request, ignore_progress).peaks
+            is_gap = gaps and np.isnan(value)
+            assert np.isfinite(peaks[0]) == is_gap
 
 
 @pytest.mark.parametrize("p", [1, 127, 129, 3000])
 def test_the_draws_are_the_same_bits(native, p):
     rng = np.random.default_rng(6)
     utilities = rng.random((3, p)) ** 2
-    utilities[:, 3::7], utilities[:, 4::9] = CONSTANT, 0
-    powers = np.array([0, 0.3, 1, 2, 2.5, 4.75, 70, 1e6])
-    counts = np.array([1, 31, 32, 33, 100, 20, 64, 5])
-    keys = stream.keys(1, stream.Purpose.SCREEN, 4)
-    screens = Screens(np.arange(8) % 3, np.linspace(1, 0.5, 8), powers, counts, keys)
+    utilities[:, 3::7] = CONSTANT
+    utilities[:, 4::9] = 0
+    screens = Screens(
+        rows=np.arange(8) % 3,
+        peaks=np.linspace(1, 0.5, 8),
+        powers=np.array([0, 0.3, 1, 2, 2.5, 4.75, 70, 1e6]),
+        counts=np.array([1, 31, 32, 33, 100, 20, 64, 5]),
+        keys=stream.keys(1, stream.Purpose.SCREEN, 4),
+    )
     for first in (0, 5_000_000_001):
-        found, expected = (each.draw(utilities, first, screens, None) for each in (native, PLAIN))
-        for ours, theirs in zip(found, expected, strict=True):
-            assert_array_equal(ours, theirs, strict=True)
+        actual = native.draw(utilities, first, screens, candidates=None)
+        expected = PLAIN.draw(utilities, first, screens, candidates=None)
+        for answer, reference in zip(actual, expected, strict=True):
+            assert_array_equal(answer, reference, strict=True)

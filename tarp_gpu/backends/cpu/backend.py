@@ -1,6 +1,7 @@
 """The primitives in plain NumPy, threaded and summed in a fixed order.
 
 No block size depends on the number of threads, so neither does any bit of a result.
+`Backend`, in `base.py`, has each method's contract.
 """
 
 from __future__ import annotations
@@ -12,11 +13,16 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 
 from tarp_gpu.backends.base import (
+    Drawn,
+    Forecast,
+    Gathered,
     Item,
     NotPositiveError,
     Options,
+    Regression,
     Replicates,
     Result,
+    Scanned,
     ScanRequest,
     Screens,
     Tile,
@@ -27,11 +33,18 @@ from tarp_gpu.backends.cpu.products import Products, standardise
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
 
-_SPAN_BYTES = 1 << 21
-_SCAN_BYTES = 1 << 23
-_DRAWS = 1 << 16
-_BATCH_BYTES, _BATCH_LIMIT = 3 << 20, 25
+# The size of one task.
+_SPAN_BYTES = 1 << 21  # of the items in one of `spans`
+_SCAN_BYTES = 1 << 23  # of a scan's block of X, or of its products with the variables, in float64
+_SHORTEST_SPAN = 64  # items or columns, however large each is
+_DRAWS = 1 << 16  # words of bits that a task draws for one screen
+
+# The size of a batch of replicates that are solved together.
+_BATCH_BYTES = 3 << 20  # of its designs
+_BATCH_LIMIT = 25  # replicates
 _MIN_BATCHES = 4  # so that threads can share a few replicates
+
+_SIGNS_SHARE = 16  # `project` may keep R's signs in one part in this many of the budget
 
 
 class NumpyBackend:
@@ -43,7 +56,7 @@ class NumpyBackend:
         self.dtype = np.dtype("float64" if options.precision == "auto" else options.precision)
         self.budget = options.host_budget
         self.workers = Workers(options.n_jobs)
-        self._projected: Products | None = None
+        self._last_projection: Products | None = None
 
     def run(self, work: Callable[[], Result]) -> Result:
         return self.workers.run(work)
@@ -52,10 +65,12 @@ class NumpyBackend:
         return self.workers.map(task, items)
 
     def spans(self, count: int, nbytes: int) -> list[slice]:
-        return split(count, max(64, _SPAN_BYTES // nbytes))
+        return split(count, max(_SHORTEST_SPAN, _SPAN_BYTES // nbytes))
 
     def batch_size(self, count: int, nbytes: int) -> int:
-        return max(1, min(_BATCH_BYTES // nbytes, _BATCH_LIMIT, -(-count // _MIN_BATCHES)))
+        most_that_fit = _BATCH_BYTES // nbytes
+        even_share = -(-count // _MIN_BATCHES)
+        return max(1, min(most_that_fit, _BATCH_LIMIT, even_share))
 
     def asarray(self, array: Array) -> Array:
         return array
@@ -72,48 +87,53 @@ class NumpyBackend:
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]
-    ) -> tuple[Array, np.ndarray, Array]:
-        (n, p), correlate = source.shape, moments.correlator(request)
-        correlation = np.empty((len(request.counts), p))
+    ) -> Scanned:
+        n, p = source.shape
+        folds = len(request.counts)
+        correlator = moments.Correlator(request)
+        correlation = np.empty((folds, p))
 
         def measure(span: slice) -> int:
-            correlation[:, span] = correlate(self.read(source, span), source.gaps)
+            correlation[:, span] = correlator.correlate(self.read(source, span), source.gaps)
             return span.stop - span.start
 
-        nbytes = 8 * max(n, request.uses.size)
-        for done in self.map(measure, split(p, max(64, _SCAN_BYTES // nbytes))):
-            tick(done)
-        return correlation, correlation.max(axis=1), np.empty((len(correlation), 0, p), np.uint32)
+        column_bytes = 8 * max(n, request.uses.size)
+        spans = split(p, max(_SHORTEST_SPAN, _SCAN_BYTES // column_bytes))
+        for width in self.map(measure, spans):
+            tick(width)
+        no_candidates = np.empty((folds, 0, p), np.uint32)
+        return Scanned(correlation, peaks=correlation.max(axis=1), candidates=no_candidates)
 
     def draw(
         self, utilities: Array, first: int, screens: Screens, candidates: Array | None
-    ) -> tuple[np.ndarray, Array, np.ndarray]:
-        def some(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> Drawn:
+        def draw_span(span: slice) -> Drawn:
             return draws.draw(utilities[:, span], first + span.start, screens)
 
         spans = split(utilities.shape[1], _DRAWS // len(screens.keys))
-        columns, bits, sizes = zip(*self.map(some, spans), strict=True)
-        return np.concatenate(columns), np.concatenate(bits, axis=1), np.sum(sizes, axis=0)
+        return draws.join(list(self.map(draw_span, spans)))
 
-    def gather(self, source: Source, weights: np.ndarray) -> tuple[Array, Array, Array]:
+    def gather(self, source: Source, weights: np.ndarray) -> Gathered:
         n, width = source.shape
+        folds = len(weights)
         values = np.empty((width, n), dtype=source.dtype)
-        mean, weight = np.empty((2, len(weights), width))
+        mean, weight = np.empty((2, folds, width))
 
         def copy(span: slice) -> None:
             values[span] = self.read(source, span).T
-            if len(weights):
+            if folds:
                 mean[:, span], weight[:, span] = moments.units(values[span].T, source.gaps, weights)
 
         list(self.map(copy, self.spans(width, 8 * n)))
-        return values, mean, weight
+        return Gathered(values, mean, weight)
 
     def standardise(self, tile: Tile, fold: int) -> Array:
         return standardise(tile, fold, np.arange(len(tile.values)))
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
-        self._projected = own = Products(self.workers, tile.columns, bits, self.budget // 16)
-        return own.project(tile, batches, self.dtype)
+        products = Products(self.workers, tile.columns, bits, room=self.budget // _SIGNS_SHARE)
+        self._last_projection = products
+        return products.project(tile, batches, self.dtype)
 
     def back_project(
         self,
@@ -123,10 +143,11 @@ class NumpyBackend:
         thetas: Sequence[Array],
         folds: int,
     ) -> Array:
-        own = self._projected
-        if own is None or own.columns is not columns or own.bits is not bits:
-            own = Products(self.workers, columns, bits)
-        return own.back_project(batches, thetas, folds)
+        # If the last projection was of these columns, it may still hold their signs.
+        products = self._last_projection
+        if products is None or products.columns is not columns or products.bits is not bits:
+            products = Products(self.workers, columns, bits)
+        return products.back_project(batches, thetas, folds)
 
     def gram(
         self, left: Tile, right: Tile, bits: Array, batches: Sequence[Replicates]
@@ -142,18 +163,32 @@ class NumpyBackend:
         precision: np.ndarray,
         cuts: np.ndarray,
         rate: float,
-    ) -> tuple[Array, Array, Array]:
-        order, roots = len(precision), np.sqrt(weights[batch.folds])
-        used, y = used_rows(cuts, order), y[batch.folds] * roots
-        scaled = design[:, :order] if (roots == 1).all() else design[:, :order] * roots[:, None]
-        normal, sides = scaled @ scaled.transpose(0, 2, 1), scaled @ y[:, :, None]
+    ) -> Regression:
+        order = len(precision)
+        used = used_rows(cuts, order)
+
+        # With the roots of the weights on both sides, the products need no W.
+        roots = np.sqrt(weights[batch.folds])
+        scaled_y = y[batch.folds] * roots
+        scaled_design = design[:, :order]
+        if not (roots == 1).all():
+            scaled_design = scaled_design * roots[:, None]
+        normal = scaled_design @ scaled_design.transpose(0, 2, 1)
+        sides = scaled_design @ scaled_y[:, :, None]
+
+        # Unused rows come last, and only the lower triangle is read, so their columns can stay.
         unused = ~used.any(axis=1)
-        normal[unused], sides[unused] = 0, 0  # only the lower triangle is read
-        normal[:, np.arange(order), np.arange(order)] += precision
+        normal[unused] = 0
+        sides[unused] = 0
+        diagonal = np.arange(order)
+        normal[:, diagonal, diagonal] += precision
+
         factor = self.cholesky(normal)
         whitened = self.solve_triangular(factor, sides)
-        left = (y * y).sum(axis=1, keepdims=True) - (used @ whitened**2)[:, :, 0]
-        return factor, whitened[:, :, 0], rate + np.maximum(left, 0.0) / 2
+        total = (scaled_y * scaled_y).sum(axis=1, keepdims=True)
+        explained = (used @ whitened**2)[:, :, 0]
+        residual = np.maximum(total - explained, 0.0)
+        return Regression(factor, whitened=whitened[:, :, 0], rate=rate + residual / 2)
 
     def forecast(
         self,
@@ -162,13 +197,14 @@ class NumpyBackend:
         cuts: np.ndarray,
         design: Array,
         rows: np.ndarray | None,
-    ) -> tuple[Array, Array]:
+    ) -> Forecast:
         order = factor.shape[1]
-        used, design = used_rows(cuts, order), design[:, :order]
+        used = used_rows(cuts, order)
+        design = design[:, :order]
         if rows is not None:
-            design = np.stack([own[:, some] for own, some in zip(design, rows, strict=True)])
+            design = np.stack([z[:, samples] for z, samples in zip(design, rows, strict=True)])
         v = self.solve_triangular(factor, design)
-        return (used * whitened[:, None]) @ v, used @ (v * v)
+        return Forecast(locations=(used * whitened[:, None]) @ v, leverages=used @ (v * v))
 
     def cholesky(self, matrices: Array) -> Array:
         try:

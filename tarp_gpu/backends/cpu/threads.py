@@ -16,6 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from tarp_gpu.backends.base import Item, Result
 
+_LOOK_AHEAD = 4  # tasks in flight for each thread. More would let their results pile up in memory
+_POLL_SECONDS = 0.1  # a wait with no end would miss a Ctrl-C that came just before it
+
 
 @cache
 def _blas() -> ThreadpoolController:
@@ -28,20 +31,20 @@ class _SerialBlas:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.jobs = 0
-        self.usual = 1
+        self.usual_threads = 1
         self.limiter: Any = None
 
     @contextmanager
     def hold(self) -> Iterator[int]:
-        """Yields the limit that BLAS had before."""
+        """Hold BLAS at one thread. Yields the limit that it had before any job began."""
         with self.lock:
             if self.jobs == 0:
                 limits = [library["num_threads"] for library in _blas().info()]
-                self.usual = min(limits) if limits else effective_n_jobs(-1)
+                self.usual_threads = min(limits) if limits else effective_n_jobs(-1)
                 self.limiter = _blas().limit(limits=1)
             self.jobs += 1
         try:
-            yield self.usual
+            yield self.usual_threads
         finally:
             with self.lock:
                 self.jobs -= 1
@@ -57,24 +60,26 @@ class Workers:
 
     def __init__(self, n_jobs: int | None) -> None:
         self.n_jobs = n_jobs
-        self.count = 1
+        self.threads = 1
         self.pool: ThreadPoolExecutor | None = None
-        self.owner: threading.Thread | None = None
+        self.owner: threading.Thread | None = None  # the thread that runs the job
         self.stopping = False
 
     def run(self, work: Callable[[], Result]) -> Result:
-        with _SERIAL_BLAS.hold() as usual:
-            self.count = usual if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+        """Do one job. No thread outlives it, however it ends."""
+        with _SERIAL_BLAS.hold() as blas_threads:
+            self.threads = blas_threads if self.n_jobs is None else effective_n_jobs(self.n_jobs)
             self.owner = threading.current_thread()
-            if self.count > 1:
-                self.pool = ThreadPoolExecutor(self.count, thread_name_prefix="tarp_gpu")
+            if self.threads > 1:
+                self.pool = ThreadPoolExecutor(self.threads, thread_name_prefix="tarp_gpu")
             try:
                 return work()
             finally:
                 self.stopping = True
                 if self.pool is not None:
                     self.pool.shutdown(cancel_futures=True)
-                self.pool, self.stopping = None, False
+                self.pool = None
+                self.stopping = False
 
     def checkpoint(self) -> None:
         """Ends a long task early after Ctrl-C, or after another task has failed."""
@@ -82,24 +87,24 @@ class Workers:
             raise CancelledError
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """The task's result for each item, in order."""
         items = list(items)
         # A task that waited for tasks of its own could leave no thread to run them.
-        if self.pool is None or len(items) < 2 or threading.current_thread() is not self.owner:
+        is_inside_task = threading.current_thread() is not self.owner
+        if self.pool is None or len(items) < 2 or is_inside_task:
             yield from map(task, items)
             return
-        # A bounded look-ahead keeps finished results from piling up in memory.
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(self.pool.submit(task, item))
-            if len(pending) >= 4 * self.count:
+            if len(pending) >= _LOOK_AHEAD * self.threads:
                 yield _awaited(pending.popleft())
         while pending:
             yield _awaited(pending.popleft())
 
 
 def _awaited(future: Future[Result]) -> Result:
-    # A wait with no end would miss a Ctrl-C that came just before it.
     while not future.done():
         with suppress(futures.TimeoutError):
-            future.exception(timeout=0.1)
+            future.exception(timeout=_POLL_SECONDS)
     return future.result()

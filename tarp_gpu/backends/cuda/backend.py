@@ -1,4 +1,7 @@
-"""The primitives on a CUDA device. Each handles a whole batch in a fixed number of launches."""
+"""The primitives on a CUDA device. Each handles a whole batch in a fixed number of launches.
+
+`Backend`, in `base.py`, has each method's contract.
+"""
 
 from __future__ import annotations
 
@@ -8,23 +11,26 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from tarp_gpu.backends.base import (
+    Drawn,
+    Gathered,
     Item,
     NotPositiveError,
     Options,
     Replicates,
     Result,
+    Scanned,
     ScanRequest,
     Screens,
     Tile,
 )
-from tarp_gpu.backends.cuda import blocks, columns, products
+from tarp_gpu.backends.cuda import blocks, draw, gather, products, scan
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.solver import Solver
-from tarp_gpu.sources.base import Array, Source
+from tarp_gpu.sources.base import Array, Source, as_positions
 
 _SHARE = 0.4  # of free memory. X may take as much again, and the rest is slack for the pool
 _BATCH_COPIES = 8  # of its design that solving a replicate may need at once
-_MAX_SHRINKS = 10
+_MAX_ATTEMPTS = 10  # at a job that runs out of memory, each with half the budget of the last
 
 
 class CudaBackend(Solver):
@@ -34,15 +40,16 @@ class CudaBackend(Solver):
         super().__init__(Bus())
         self.options = options
         self.dtype = np.dtype("float32" if options.precision == "auto" else options.precision)
-        pooled = self.xp.get_default_memory_pool().free_bytes()
-        self.budget = int(_SHARE * (self.xp.cuda.runtime.memGetInfo()[0] + pooled))
+        free_in_pool = self.xp.get_default_memory_pool().free_bytes()
+        free_on_device, _ = self.xp.cuda.runtime.memGetInfo()
+        self.budget = int(_SHARE * (free_on_device + free_in_pool))
 
     def run(self, work: Callable[[], Result]) -> Result:
-        for _ in range(_MAX_SHRINKS):
+        for _ in range(_MAX_ATTEMPTS):
             try:
                 result = work()
                 if self.failed is not None:
-                    self.download([])
+                    self.download([])  # which raises if a factorisation failed
                 return result
             except (MemoryError, RuntimeError) as error:
                 if not _is_out_of_memory(error):
@@ -66,15 +73,20 @@ class CudaBackend(Solver):
         return blocks.spans(self.budget, count, nbytes)
 
     def batch_size(self, count: int, nbytes: int) -> int:
-        return max(1, min(count, self.budget // (_BATCH_COPIES * nbytes)))
+        most_that_fit = self.budget // (_BATCH_COPIES * nbytes)
+        return max(1, min(count, most_that_fit))
 
     def asarray(self, array: Array) -> Array:
         return self.xp.asarray(array)
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
-        flag, self.failed = self.failed, None
-        *copies, failed = self.bus.fetch([*arrays, np.zeros(1) if flag is None else flag])
-        if failed[0]:
+        if self.failed is None:
+            return self.bus.fetch(arrays)
+        # The flag comes with the arrays, so that it costs no wait of its own.
+        flag = self.failed
+        self.failed = None
+        *copies, has_failed = self.bus.fetch([*arrays, flag])
+        if has_failed[0]:
             raise NotPositiveError
         return copies
 
@@ -82,32 +94,38 @@ class CudaBackend(Solver):
         # Packed calls are a quarter of what would be held, and only the kept ones are read again.
         if source.on_device or source.distributed or blocks.is_packed(source):
             return False
-        return math.prod(source.shape) * blocks.readable(source.dtype).itemsize <= self.budget
+        held_bytes = math.prod(source.shape) * blocks.readable(source.dtype).itemsize
+        return held_bytes <= self.budget
 
     def read(self, source: Source, span: slice) -> Array:
-        if blocks.is_packed(source):
-            some = source.subset(np.arange(*span.indices(source.shape[1])))
-            return self.gather(some, np.empty((0, source.shape[0])))[0].T
-        return blocks.read(self.bus, source, span)
+        if not blocks.is_packed(source):
+            return blocks.read(self.bus, source, span)
+        # Gathering on no folds decodes the calls on the device.
+        n, p = source.shape
+        wanted = source.subset(as_positions(span, p))
+        return self.gather(wanted, weights=np.empty((0, n))).values.T
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]
-    ) -> tuple[Array, np.ndarray, Array]:
-        return columns.scan(self.bus, self.budget, source, first, request, tick)
+    ) -> Scanned:
+        return scan.scan(self.bus, self.budget, source, first, request, tick)
 
     def draw(
         self, utilities: Array, first: int, screens: Screens, candidates: Array | None
-    ) -> tuple[np.ndarray, Array, np.ndarray]:
-        return columns.draw(self.bus, utilities, first, screens, candidates)
+    ) -> Drawn:
+        return draw.draw(self.bus, utilities, first, screens, candidates)
 
-    def gather(self, source: Source, weights: np.ndarray) -> tuple[Array, Array, Array]:
-        return columns.gather(self.bus, self.budget, source, weights)
+    def gather(self, source: Source, weights: np.ndarray) -> Gathered:
+        return gather.gather(self.bus, self.budget, source, weights)
 
     def standardise(self, tile: Tile, fold: int) -> Array:
-        return products.standardise(self.bus, tile, fold)
+        return gather.standardise(self.bus, tile, fold)
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
-        return [products.project(self.bus, self.budget, tile, bits, b, self.dtype) for b in batches]
+        return [
+            products.project(self.bus, self.budget, tile, bits, batch, self.dtype)
+            for batch in batches
+        ]
 
     def back_project(
         self,
@@ -117,7 +135,8 @@ class CudaBackend(Solver):
         thetas: Sequence[Array],
         folds: int,
     ) -> Array:
-        coef = self.xp.zeros((folds, thetas[0].shape[1], len(columns)))
+        responses = thetas[0].shape[1]
+        coef = self.xp.zeros((folds, responses, len(columns)))
         for batch, theta in zip(batches, thetas, strict=True):
             products.back_project(self.bus, columns, bits, batch, theta, coef)
         return coef
@@ -125,7 +144,7 @@ class CudaBackend(Solver):
     def gram(
         self, left: Tile, right: Tile, bits: Array, batches: Sequence[Replicates]
     ) -> list[Array]:
-        return [products.gram(self.bus, self.budget, left, right, bits, b) for b in batches]
+        return [products.gram(self.bus, self.budget, left, right, bits, batch) for batch in batches]
 
 
 def _is_out_of_memory(error: Exception) -> bool:
@@ -134,12 +153,12 @@ def _is_out_of_memory(error: Exception) -> bool:
     from cupy_backends.cuda.api import driver, runtime
     from cupy_backends.cuda.libs import cublas, cusolver
 
-    statuses = {
+    out_of_memory_status = {
         runtime.CUDARuntimeError: 2,  # cudaErrorMemoryAllocation
         driver.CUDADriverError: 2,  # CUDA_ERROR_OUT_OF_MEMORY
         cublas.CUBLASError: 3,  # CUBLAS_STATUS_ALLOC_FAILED
         cusolver.CUSOLVERError: 2,  # CUSOLVER_STATUS_ALLOC_FAILED
     }
-    if type(error) in statuses:
-        return getattr(error, "status", None) == statuses[type(error)]
+    if type(error) in out_of_memory_status:
+        return getattr(error, "status", None) == out_of_memory_status[type(error)]
     return isinstance(error, OutOfMemoryError)

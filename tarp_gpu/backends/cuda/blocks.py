@@ -11,18 +11,27 @@ from tarp_gpu.backends.cuda.bus import PINNED_BYTES, Bus
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, SomeRows, Source, Subset, compact, split
 
+ELEMENT_COST = 10  # of reading and summing one value of X, in flops or what takes as long
+
+_BLOCK_SHARE = 8  # a block and its scratch may take one part in this many of the budget
+
 # `Kind` of matrix.cuh.
-_KINDS = {np.dtype(name): i for i, name in enumerate(["float64", "float32", "int8", "uint8"])}
-_PACKED = len(_KINDS)
+_KINDS: dict[np.dtype, int] = {
+    np.dtype("float64"): 0,
+    np.dtype("float32"): 1,
+    np.dtype("int8"): 2,
+    np.dtype("uint8"): 3,
+}
+_PACKED = 4
 
 
 class Matrix(NamedTuple):
-    """The struct of matrix.cuh."""
+    """The struct of matrix.cuh: (n, width) values of X on the device."""
 
     data: Array
-    rows: Array
-    columns: Array
-    row_step: int
+    rows: Array | None  # (n,): the stored row of each, or None for all in turn
+    columns: Array | None  # (width,): likewise
+    row_step: int  # in elements
     column_step: int
     width: int
     n: int
@@ -36,90 +45,158 @@ class Matrix(NamedTuple):
             array = array.view(np.uint8)
         if not _is_readable(array):
             array = array.astype(readable(array.dtype))
-        (n, width), (down, across) = array.shape, (s // array.itemsize for s in array.strides)
-        return cls(array, None, None, down, across, width, n, _KINDS[array.dtype], gaps)
+        n, width = array.shape
+        return cls(
+            data=array,
+            rows=None,
+            columns=None,
+            row_step=array.strides[0] // array.itemsize,
+            column_step=array.strides[1] // array.itemsize,
+            width=width,
+            n=n,
+            kind=_KINDS[array.dtype],
+            gaps=gaps,
+        )
+
+
+class Block(NamedTuple):
+    """Consecutive columns of a source."""
+
+    start: int  # the place of the first in the source
+    x: Matrix
+
+
+class _View(NamedTuple):
+    """The source that lies beneath any views, and what they show of it. None stands for all."""
+
+    whole: Any
+    rows: np.ndarray | None
+    columns: np.ndarray | None
 
 
 def readable(dtype: np.dtype) -> np.dtype:
     """The smallest dtype that the kernels read and that holds these values."""
     if dtype == np.bool_:
         return np.dtype(np.uint8)
-    return dtype if dtype in _KINDS else np.promote_types(dtype, np.float32)
+    if dtype in _KINDS:
+        return dtype
+    return np.promote_types(dtype, np.float32)
 
 
 def is_packed(source: Source) -> bool:
-    return _unwrap(source)[0].packed
+    """Whether the source, or what it is a view of, has two-bit calls."""
+    return _unwrap(source).whole.packed
 
 
 def spans(budget: int, count: int, nbytes: int) -> list[slice]:
-    return split(count, min(budget // 8, PINNED_BYTES) // max(nbytes, 1))
+    """Split `count` items of `nbytes` each into blocks that fit the device and a pinned buffer."""
+    block_bytes = min(budget // _BLOCK_SHARE, PINNED_BYTES)
+    return split(count, block_bytes // max(nbytes, 1))
 
 
 def read(bus: Bus, source: Source, span: slice) -> Array:
+    """(n, k) columns on the device, in their own dtype."""
     if not source.on_device:
         return bus.send_block(source.read(span))
     _check_device(bus, source)
     return source.read(span)
 
 
-def blocks(bus: Bus, budget: int, source: Source, scratch: int) -> Iterator[tuple[int, Matrix]]:
-    """Runs of columns, each with the place of its first. A column needs `scratch` more bytes."""
-    (n, p), (whole, rows, columns) = source.shape, _unwrap(source)
+def blocks(bus: Bus, budget: int, source: Source, scratch: int) -> Iterator[Block]:
+    """All of a source's columns, in order. The caller needs `scratch` more bytes for each."""
+    n, p = source.shape
+    view = _unwrap(source)
+    whole = view.whole
     if isinstance(whole, Dense) and whole.on_device and _is_readable(whole.array):
-        _check_device(bus, source)
-        rows, columns = (_send_indices(bus, own) for own in (rows, columns))
-        for span in split(p, budget // 8 // scratch if scratch else p):
-            x = Matrix.of(whole.array[:, span] if columns is None else whole.array, source.gaps)
-            own = None if columns is None else columns[span]
-            yield span.start, x._replace(rows=rows, columns=own, n=n, width=span.stop - span.start)
-    # With few of a file's samples, their decoded calls are fewer bytes than its packed ones.
-    elif whole.packed and p and (size := _record_bytes(whole)) <= n:
-        for span in spans(budget, p, size + scratch):
-            wanted = span if columns is None else compact(columns[span])
-            yield from _packed(bus, whole, wanted, rows, span.start)
-    else:
-        for span in spans(budget, p, n * readable(source.dtype).itemsize + scratch):
-            yield span.start, Matrix.of(read(bus, source, span), source.gaps)
+        return _blocks_in_place(bus, budget, source, view, scratch)
+    if whole.packed and p:
+        variant_bytes = whole.read_packed(slice(0, 1))[0].codes.shape[1]
+        # With few of a file's samples, their decoded calls are fewer bytes than its packed ones.
+        if variant_bytes <= n:
+            return _packed_blocks(bus, view, spans(budget, p, variant_bytes + scratch))
+    column_bytes = n * readable(source.dtype).itemsize
+    return _copied_blocks(bus, source, spans(budget, p, column_bytes + scratch))
 
 
-def _packed(
-    bus: Bus, whole: Any, columns: slice | np.ndarray, rows: np.ndarray | None, start: int
-) -> Iterator[tuple[int, Matrix]]:
-    for calls in whole.read_packed(columns):
-        samples = _send_indices(bus, calls.rows if rows is None else calls.rows[rows])
-        codes, (width, size) = bus.send_block(calls.codes.reshape(1, -1)), calls.codes.shape
-        yield start, Matrix(codes, samples, None, 1, size, width, len(samples), _PACKED, True)
+def _blocks_in_place(
+    bus: Bus, budget: int, source: Source, view: _View, scratch: int
+) -> Iterator[Block]:
+    """An array on the device is read where it is, through the indices of any views."""
+    _check_device(bus, source)
+    n, p = source.shape
+    rows = _send_indices(bus, view.rows)
+    columns = _send_indices(bus, view.columns)
+    widest = budget // _BLOCK_SHARE // scratch if scratch else p
+    for span in split(p, widest):
+        if columns is None:
+            x = Matrix.of(view.whole.array[:, span], source.gaps)
+        else:
+            x = Matrix.of(view.whole.array, source.gaps)._replace(columns=columns[span])
+        yield Block(span.start, x._replace(rows=rows, n=n, width=span.stop - span.start))
+
+
+def _packed_blocks(bus: Bus, view: _View, column_spans: list[slice]) -> Iterator[Block]:
+    """Calls are sent at two bits each, in a block for each file that a span touches."""
+    for span in column_spans:
+        wanted = span if view.columns is None else compact(view.columns[span])
+        yield from _packed_files(bus, view, wanted, span.start)
+
+
+def _packed_files(bus: Bus, view: _View, wanted: slice | np.ndarray, start: int) -> Iterator[Block]:
+    """A function of its own, so that one span's calls are freed before the next span's are read."""
+    for calls in view.whole.read_packed(wanted):
+        samples = calls.rows if view.rows is None else calls.rows[view.rows]
+        sent_samples = _send_indices(bus, samples)
+        width, variant_bytes = calls.codes.shape
+        x = Matrix(
+            data=bus.send_block(calls.codes.reshape(1, -1)),
+            rows=sent_samples,
+            columns=None,
+            row_step=1,
+            column_step=variant_bytes,
+            width=width,
+            n=len(samples),
+            kind=_PACKED,
+            gaps=True,
+        )
+        yield Block(start, x)
         start += width
 
 
-def _send_indices(bus: Bus, indices: np.ndarray | None) -> Array:
-    return None if indices is None else bus.send(np.asarray(indices, dtype=np.int64))[0]
+def _copied_blocks(bus: Bus, source: Source, column_spans: list[slice]) -> Iterator[Block]:
+    for span in column_spans:
+        yield Block(span.start, Matrix.of(read(bus, source, span), source.gaps))
 
 
-def _record_bytes(whole: Any) -> int:
-    return whole.read_packed(slice(0, 1))[0].codes.shape[1]
+def _send_indices(bus: Bus, indices: np.ndarray | None) -> Array | None:
+    if indices is None:
+        return None
+    (sent,) = bus.send(np.asarray(indices, dtype=np.int64))
+    return sent
 
 
-def _unwrap(source: Source) -> tuple[Source, Any, Any]:
-    """What lies beneath any views, and the rows and columns of it that they show, or None."""
-    rows = columns = None
+def _unwrap(source: Source) -> _View:
+    rows = None
+    columns = None
     while isinstance(source, Subset | SomeRows):
         if isinstance(source, Subset):
             columns = source.columns if columns is None else source.columns[columns]
         else:
             rows = source.positions if rows is None else source.positions[rows]
         source = source.parent
-    return source, rows, columns
+    return _View(whole=source, rows=rows, columns=columns)
 
 
 def _is_readable(array: Array) -> bool:
-    aligned = not any(step % array.itemsize for step in (array.data.ptr, *array.strides))
-    return aligned and array.dtype in _KINDS
+    starts_aligned = array.data.ptr % array.itemsize == 0
+    steps_aligned = all(step % array.itemsize == 0 for step in array.strides)
+    return starts_aligned and steps_aligned and array.dtype in _KINDS
 
 
 def _check_device(bus: Bus, source: Source) -> None:
-    whole = _unwrap(source)[0]  # any other source makes its blocks on the current device
+    whole = _unwrap(source).whole
     current = bus.xp.cuda.runtime.getDevice()
+    # Any source but an array makes its blocks on the current device.
     if isinstance(whole, Dense) and whole.array.size and whole.array.device.id != current:
         owner = whole.array.device.id
         raise ValueError(

@@ -13,89 +13,146 @@ from tarp_gpu.sources.base import Array
 
 Check = Callable[[], list[Array]]
 
+# Both make a replicate keep one column in eight.
+_Q_POWER = 7  # q is a uniform to this power
+_ANDED_WORDS = 3  # the bits are the AND of this many random words
+
+_PSI = 0.25  # the chance of each sign in R
+_DELTA = 2.0  # of the draws that follow a scan
+_PAST_JACOBI = 33  # just past the order at which cuSOLVER changes its algorithm
+
+# The largest `discrepancy` that passes, by the dtype of the projection products.
+_FLOAT32_TOLERANCE = 1e-4
+_FLOAT64_TOLERANCE = 1e-9
+
 
 class Example:
-    """The inputs of every stage of a fit, made beforehand so that the stages can be timed."""
+    """The inputs of every stage of a fit, made beforehand so that the stages can be timed.
+
+    It has n rows, p columns, one fold and `count` replicates, and is the same on every backend.
+    """
 
     def __init__(self, backend: Backend, n: int, p: int, count: int) -> None:
-        rng, m, numbers = np.random.default_rng(0), max(2, n // 2), np.arange(count)
-        x, y = rng.standard_normal((n, p)), rng.standard_normal((1, n))
-        self.backend, self.y, self.weights = backend, y - y.mean(), np.ones((1, n))
-        self.x, self.calls = backend.asarray(x), np.asfortranarray(np.rint(x).astype(np.int8))
-        units = (backend.asarray(own[None]) for own in (x.mean(axis=0), 1 / x.std(axis=0, ddof=1)))
-        self.tile = Tile(backend.asarray(x.T.copy()), False, np.arange(p), *units)
+        self.backend = backend
+        rng = np.random.default_rng(0)
+
+        x = rng.standard_normal((n, p))
+        y = rng.standard_normal((1, n))
+        self.y = y - y.mean()
+        self.weights = np.ones((1, n))
+        self.x = backend.asarray(x)
+        self.calls = np.asfortranarray(np.rint(x).astype(np.int8))  # these stay on the host
+        self.tile = Tile(
+            values=backend.asarray(x.T.copy()),
+            gaps=False,
+            columns=np.arange(p),
+            mean=backend.asarray(x.mean(axis=0)[None]),
+            weight=backend.asarray(1 / x.std(axis=0, ddof=1)[None]),
+        )
 
         self.keys = stream.keys(0, stream.Purpose.SCREEN, stream.groups(count))
-        self.q = backend.asarray(rng.random((1, p)) ** 7)
-        words = rng.integers(2**32, size=(3, len(self.keys), p), dtype=np.uint32)
-        words = np.bitwise_and.reduce(words)
-        self.bits, self.kept = backend.asarray(words), unpack(np, words, numbers)
+        self.q = backend.asarray(rng.random((1, p)) ** _Q_POWER)
+        bits = rng.integers(2**32, size=(_ANDED_WORDS, len(self.keys), p), dtype=np.uint32)
+        bits = np.bitwise_and.reduce(bits)
+        slots = np.arange(count)
+        self.bits = backend.asarray(bits)
+        self.kept = unpack(np, bits, slots)
+
+        m = max(2, n // 2)
         self.batch = Replicates(
-            folds=np.zeros_like(numbers),
-            slots=numbers,
+            folds=np.zeros_like(slots),
+            slots=slots,
             sizes=self.kept.sum(axis=1),
-            dims=m - numbers % m,
+            dims=m - slots % m,
             keys=stream.keys(0, stream.Purpose.PROJECT, count),
-            thresholds=np.full(count, stream.RESOLUTION // 4),
-            gains=np.full(count, 2**0.5),
+            thresholds=np.full(count, int(_PSI * stream.RESOLUTION)),
+            gains=np.full(count, (1 / (2 * _PSI)) ** 0.5),
         )
         self.design = backend.asarray(rng.standard_normal((count, m, n)))
         self.theta = backend.asarray(rng.standard_normal((count, 1, m)))
-        # Like those of "pcr": singular, and past the order at which cuSOLVER changes its algorithm.
-        factors = rng.standard_normal((count, 33 + m, m))
+        # Singular and large, like the matrices of "pcr".
+        factors = rng.standard_normal((count, _PAST_JACOBI + m, m))
         self.singular = backend.asarray(factors @ factors.transpose(0, 2, 1))
 
     def checks(self) -> dict[str, Check]:
-        backend, tile, replicates = self.backend, self.tile, (self.bits, [self.batch])
+        """By name, a function that runs each stage and returns its answers."""
+        backend = self.backend
         return {
             "scan": lambda: self._scan(self.x),
             "upload and scan": lambda: self._scan(self.calls),
-            "draw": lambda: self._draw(self.q, np.ones(1), 1.0, None),
-            "gather": lambda: [*backend.gather(Dense(self.x), self.weights)],
-            "project": lambda: backend.project(tile, *replicates),
+            "draw": lambda: self._draw(self.q, peaks=np.ones(1), power=1.0, candidates=None),
+            "gather": lambda: list(backend.gather(Dense(self.x), self.weights)),
+            "project": lambda: backend.project(self.tile, self.bits, [self.batch]),
             "solve": self._solve,
-            "back_project": lambda: [
-                backend.back_project(tile.columns, *replicates, [self.theta], 1)
-            ],
-            "gram": lambda: backend.gram(tile, tile, *replicates),
+            "back_project": self._back_project,
+            "gram": lambda: backend.gram(self.tile, self.tile, self.bits, [self.batch]),
             "eigh": self._eigh,
         }
 
     def _scan(self, array: Array) -> list[Array]:
-        uses, mixing = np.zeros((1, 1), dtype=np.int64), np.ones((1, 1, 1)) / np.linalg.norm(self.y)
         request = ScanRequest(
-            self.weights[0], self.weights, self.y, uses, mixing, 0, np.full(1, 2.0), self.keys
+            row_weights=self.weights[0],
+            counts=self.weights,
+            variables=self.y,
+            uses=np.zeros((1, 1), dtype=np.int64),
+            mixing=np.ones((1, 1, 1)) / np.linalg.norm(self.y),
+            covariates=0,
+            deltas=np.full(1, _DELTA),
+            keys=self.keys,
         )
-        correlation, peaks, hints = self.backend.scan(Dense(array), 0, request, int)
-        return [correlation, *self._draw(correlation, peaks, 2.0, hints if hints.size else None)]
+        scanned = self.backend.scan(Dense(array), 0, request, lambda width: None)
+        candidates = scanned.candidates if scanned.candidates.size else None
+        drawn = self._draw(scanned.correlation, scanned.peaks, _DELTA, candidates)
+        return [scanned.correlation, *drawn]
 
-    def _draw(self, utilities: Array, peaks: np.ndarray, power: float, hints: Array) -> list[Array]:
-        rows, counts = np.zeros(1, dtype=np.int64), np.array([len(self.batch)])
-        screens = Screens(rows, peaks, np.array([power]), counts, self.keys)
-        return [*self.backend.draw(utilities, 0, screens, hints)]
+    def _draw(
+        self, utilities: Array, peaks: np.ndarray, power: float, candidates: Array | None
+    ) -> list[Array]:
+        screens = Screens(
+            rows=np.zeros(1, dtype=np.int64),
+            peaks=peaks,
+            powers=np.array([power]),
+            counts=np.array([len(self.batch)]),
+            keys=self.keys,
+        )
+        return list(self.backend.draw(utilities, 0, screens, candidates))
 
     def _solve(self) -> list[Array]:
-        backend, cuts, precision = self.backend, self.batch.dims[:, None], np.ones(self.batch.order)
-        found = backend.regress(self.design, self.batch, self.weights, self.y, precision, cuts, 1.0)
-        factor, whitened, rate = found
+        backend = self.backend
+        cuts = self.batch.dims[:, None]
+        precision = np.ones(self.batch.order)
+        factor, whitened, rate = backend.regress(
+            self.design, self.batch, self.weights, self.y, precision, cuts, rate=1.0
+        )
         theta = backend.solve_triangular(factor, whitened[:, :, None], transpose=True)
-        return [theta, rate, *backend.forecast(factor, whitened, cuts, self.design, None)]
+        forecast = backend.forecast(factor, whitened, cuts, self.design, rows=None)
+        return [theta, rate, forecast.locations, forecast.leverages]
+
+    def _back_project(self) -> list[Array]:
+        columns = self.tile.columns
+        return [self.backend.back_project(columns, self.bits, [self.batch], [self.theta], folds=1)]
 
     def _eigh(self) -> list[Array]:
+        # The vectors are not unique, so the matrices that they rebuild are compared instead.
         values, vectors = self.backend.eigh(self.singular)
-        return [values, (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)]
+        rebuilt = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
+        return [values, rebuilt]
 
 
-def discrepancy(expected: list[np.ndarray], found: list[np.ndarray]) -> float:
+def discrepancy(expected: list[np.ndarray], actual: list[np.ndarray]) -> float:
     """The largest error relative to its array's size. NaN, or any wrong bit, counts as infinite."""
     errors = []
-    for a, b in zip(expected, found, strict=True):
-        if a.shape != b.shape or (a.dtype.kind != "f" and not np.array_equal(a, b)):
+    for reference, answer in zip(expected, actual, strict=True):
+        if reference.shape != answer.shape:
             return np.inf
-        if a.dtype.kind == "f":
-            errors.append(np.abs(a - b).max() / np.abs(a).max())
-    return float(np.nan_to_num(np.max(errors, initial=0.0), nan=np.inf, posinf=np.inf))
+        if reference.dtype.kind == "f":
+            errors.append(np.abs(reference - answer).max() / np.abs(reference).max())
+        elif not np.array_equal(reference, answer):
+            return np.inf
+    largest = float(np.max(errors, initial=0.0))
+    return np.inf if np.isnan(largest) else largest
 
 
 def tolerance(backend: Backend) -> float:
-    return 1e-4 if backend.dtype == np.float32 else 1e-9
+    """The largest `discrepancy` that this backend may show."""
+    return _FLOAT32_TOLERANCE if backend.dtype == np.float32 else _FLOAT64_TOLERANCE

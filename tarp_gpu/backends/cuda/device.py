@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cpu.backend import NumpyBackend
@@ -17,9 +17,14 @@ INSTALL_ADVICE = (
     "folder, run pip install '.[cuda12]' or '.[cuda13]', whichever CUDA version nvidia-smi shows."
 )
 
+_OLDEST_CUPY = 14  # the first major version with a batched triangular solve
+_LONGEST_DETAIL = 400  # characters of CuPy's own error that a reason quotes
+
 
 @dataclass(frozen=True)
 class Obstacle:
+    """Why the CUDA backend cannot be used."""
+
     reason: str
     cupy_installed: bool = True
     faulty: bool = False  # there is a device, and it fails
@@ -28,30 +33,36 @@ class Obstacle:
 @cache
 def find_obstacle() -> Obstacle | None:
     """Why the CUDA backend cannot be used, if it cannot. Checked once in each process."""
-    found_device = False
+    has_device = False
     try:
         import cupy
 
-        if int(cupy.__version__.split(".")[0]) < 14:
+        major_version = int(cupy.__version__.split(".")[0])
+        if major_version < _OLDEST_CUPY:
             return Obstacle(f"CuPy {cupy.__version__} has no batched triangular solve")
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return Obstacle("CuPy finds no CUDA device")
-        found_device = True
-        return _known_answers()
+        has_device = True
+        return _check_known_answers()
     except Exception as error:  # A broken installation can raise anything.
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Obstacle("CuPy is not installed", cupy_installed=False)
-        detail = " ".join(str(error).split())[:400]
-        return Obstacle(
-            f"CuPy cannot use a CUDA device ({type(error).__name__}: {detail})", faulty=found_device
-        )
+        detail = " ".join(str(error).split())[:_LONGEST_DETAIL]
+        reason = f"CuPy cannot use a CUDA device ({type(error).__name__}: {detail})"
+        return Obstacle(reason, faulty=has_device)
 
 
-def _known_answers() -> Obstacle | None:
-    host, device, size = NumpyBackend(Options("numpy")), CudaBackend(Options("cuda")), (9, 21, 3)
-    expected = Example(host, *size).checks()
-    for name, check in Example(device, *size).checks().items():
-        error = discrepancy(expected[name](), device.download(device.run(check)))
+def _check_known_answers() -> Obstacle | None:
+    """Run every primitive on a tiny problem, on the device and in NumPy."""
+    host = NumpyBackend(Options("numpy"))
+    device = CudaBackend(Options("cuda"))
+    tiny_example = partial(Example, n=9, p=21, count=3)
+    host_checks = tiny_example(host).checks()
+    device_checks = tiny_example(device).checks()
+    for name, check in device_checks.items():
+        expected = host_checks[name]()
+        actual = device.download(device.run(check))
+        error = discrepancy(expected, actual)
         if error > tolerance(device):
             return Obstacle(f"the device's {name} differs from NumPy's by {error:.1e}", faulty=True)
     return None
@@ -71,4 +82,5 @@ def elapsed(backend_name: str, work: Callable[[], object]) -> float:
     work()
     stop = stream.record(cupy.cuda.Event())
     stop.synchronize()
-    return cupy.cuda.get_elapsed_time(start, stop) / 1000
+    milliseconds = cupy.cuda.get_elapsed_time(start, stop)
+    return milliseconds / 1000

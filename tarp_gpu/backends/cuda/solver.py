@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Replicates
+from tarp_gpu.backends.base import Forecast, Regression, Replicates
 from tarp_gpu.backends.cuda import kernels
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.sources.base import Array, split
 
 _EIGH_ELEMENTS = 1 << 27  # cuSOLVER counts its workspace, a few times this, in an int32
+_SMALLEST_EIGH = 32  # a smaller matrix is counted as if it had this order
 _MAX_SIDES = 1 << 18  # cuBLAS's batched solve is known to fail past 524,280 right-hand sides
+_COPY_COST = 10  # of a thread that moves one value, in flops or what takes as long
+
 # The batched routines are made for many small matrices, so a few large ones go one at a time.
-_LARGE_FACTOR = 512  # rows, for each matrix in the batch
-_FEW_SOLVES, _LARGE_SOLVE = 8, 256
-_LARGEST_JACOBI = 512
+_LARGE_FACTOR = 512  # Cholesky does so from this order for each matrix in the batch
+_FEW_SOLVES = 8  # a triangular solve does so with at most this many matrices,
+_LARGE_SOLVE = 256  # if they have at least this order
+_LARGEST_JACOBI = 512  # `eigh` does so past this order
+
+
+class _Eigenpairs(NamedTuple):
+    values: Array  # (B, n)
+    vectors: Array  # (B, n, n)
 
 
 class Solver:
+    """`Backend`'s methods from `regress` to `eigh`."""
+
     def __init__(self, bus: Bus) -> None:
-        self.bus, self.xp = bus, bus.xp
+        self.bus = bus
+        self.xp = bus.xp
         self.failed: Array = None  # a flag on the device, while any factorisation is unchecked
 
     def regress(
@@ -33,29 +46,55 @@ class Solver:
         precision: np.ndarray,
         cuts: np.ndarray,
         rate: float,
-    ) -> tuple[Array, Array, Array]:
-        xp, (count, height, n), order = self.xp, design.shape, len(precision)
-        *problem, ends = self.bus.send(
+    ) -> Regression:
+        xp = self.xp
+        count, height, n = design.shape
+        order = len(precision)
+        folds, largest_cuts, sent_weights, sent_y, sent_precision, sent_cuts = self.bus.send(
             np.asarray(batch.folds, dtype=np.int64),
             cuts.max(axis=1).astype(np.int32),
-            *(np.asarray(values, dtype=np.float64) for values in (weights, y, precision)),
+            np.asarray(weights, dtype=np.float64),
+            np.asarray(y, dtype=np.float64),
+            np.asarray(precision, dtype=np.float64),
             cuts.astype(np.int32),
         )
-        factor, sides = xp.empty((count, order, order)), xp.empty((count, order, 1))
-        totals, rates = xp.empty(count), xp.empty(cuts.shape)
+        factor = xp.empty((count, order, order))
+        sides = xp.empty((count, order, 1))
+        totals = xp.empty(count)
+        rates = xp.empty(cuts.shape)
+
         side = kernels.NORMAL_EQUATIONS.constant("SIDE")
         kernels.NORMAL_EQUATIONS.launch(
-            count * (order // side + 1) ** 2,
+            count * kernels.tiles(order + 1, side) ** 2,  # y is one more row of the design
             2 * side * side * n,
-            *(xp.ascontiguousarray(design), height, n, *problem, order, factor, sides, totals),
+            design=xp.ascontiguousarray(design),
+            height=height,
+            n=n,
+            folds=folds,
+            sizes=largest_cuts,
+            weights=sent_weights,
+            y=sent_y,
+            precision=sent_precision,
+            order=order,
+            matrices=factor,
+            sides=sides,
+            totals=totals,
         )
         self._factorise(factor)
         whitened = self.solve_triangular(factor, sides, overwrite=True).reshape(count, order)
-        sizes = count, order, cuts.shape[1]
         kernels.NOISE_RATES.launch_threads(
-            cuts.size, 2 * order, whitened, totals, ends, *sizes, rate, rates
+            cuts.size,
+            2 * order,
+            whitened=whitened,
+            totals=totals,
+            cuts=sent_cuts,
+            count=count,
+            order=order,
+            cells=cuts.shape[1],
+            prior=rate,
+            rates=rates,
         )
-        return factor, whitened, rates
+        return Regression(factor, whitened, rates)
 
     def forecast(
         self,
@@ -64,22 +103,50 @@ class Solver:
         cuts: np.ndarray,
         design: Array,
         rows: np.ndarray | None,
-    ) -> tuple[Array, Array]:
-        xp, (count, height, n), order = self.xp, design.shape, factor.shape[1]
-        given = (cuts,) if rows is None else (cuts, rows)
-        ends, samples = [*self.bus.send(*(own.astype(np.int32) for own in given)), None][:2]
-        width, cells = n if rows is None else rows.shape[1], cuts.shape[1]
-        sides, design = xp.empty((count, width, order)), xp.ascontiguousarray(design)
+    ) -> Forecast:
+        xp = self.xp
+        count, height, n = design.shape
+        order = factor.shape[1]
+        cells = cuts.shape[1]
+        if rows is None:
+            width = n
+            samples = None
+            (sent_cuts,) = self.bus.send(cuts.astype(np.int32))
+        else:
+            width = rows.shape[1]
+            sent_cuts, samples = self.bus.send(cuts.astype(np.int32), rows.astype(np.int32))
+
+        sides = xp.empty((count, width, order))  # the layout that cuBLAS solves in place
         kernels.PICK_SAMPLES.launch_threads(
-            sides.size, 10, design, height, n, samples, count, order, width, sides
+            sides.size,
+            _COPY_COST,
+            design=xp.ascontiguousarray(design),
+            height=height,
+            n=n,
+            samples=samples,
+            count=count,
+            order=order,
+            width=width,
+            sides=sides,
         )
         solved = self.solve_triangular(factor, sides.transpose(0, 2, 1), overwrite=True)
-        operands = map(xp.ascontiguousarray, (solved.transpose(0, 2, 1), whitened))
-        outputs = xp.empty((count, cells, width)), xp.empty((count, cells, width))
+
+        locations = xp.empty((count, cells, width))
+        leverages = xp.empty((count, cells, width))
         kernels.FORECAST.launch_threads(
-            outputs[0].size, 4 * order, *operands, ends, count, order, cells, width, *outputs
+            locations.size,
+            4 * order,
+            solved=xp.ascontiguousarray(solved.transpose(0, 2, 1)),
+            whitened=xp.ascontiguousarray(whitened),
+            cuts=sent_cuts,
+            count=count,
+            order=order,
+            cells=cells,
+            width=width,
+            locations=locations,
+            leverages=leverages,
         )
-        return outputs
+        return Forecast(locations, leverages)
 
     def cholesky(self, matrices: Array) -> Array:
         factors = matrices.astype(np.float64, order="C")
@@ -89,35 +156,45 @@ class Solver:
     def solve_triangular(
         self, factors: Array, sides: Array, transpose: bool = False, overwrite: bool = False
     ) -> Array:
+        """With `overwrite`, the solution may take the place of `sides`."""
         if not sides.size:
             return self.xp.empty(sides.shape)
-        solved = [
-            self._solve(factors, sides[:, :, span], transpose, overwrite)
-            for span in split(sides.shape[2], _MAX_SIDES)
-        ]
-        return solved[0] if len(solved) == 1 else self.xp.concatenate(solved, axis=2)
+        pieces = []
+        for span in split(sides.shape[2], _MAX_SIDES):
+            pieces.append(self._solve(factors, sides[:, :, span], transpose, overwrite))
+        if len(pieces) == 1:
+            return pieces[0]
+        return self.xp.concatenate(pieces, axis=2)
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         import cupyx
 
-        count, size, _ = matrices.shape
+        count, order, _ = matrices.shape
+        most_at_once = _EIGH_ELEMENTS // max(order, _SMALLEST_EIGH) ** 2
+        pieces = []
         with cupyx.errstate(linalg="raise"):  # a failure is otherwise silent
-            spans = split(count, _EIGH_ELEMENTS // max(size, 32) ** 2)
-            found = [pair for span in spans for pair in self._eigenpairs(matrices[span])]
-        if len(found) == 1:
-            return found[0]
-        values, vectors = map(self.xp.concatenate, zip(*found, strict=True))
-        return values, vectors
+            for span in split(count, most_at_once):
+                pieces += self._eigenpairs(matrices[span])
+        if len(pieces) == 1:
+            return pieces[0]
+        return _Eigenpairs(
+            values=self.xp.concatenate([piece.values for piece in pieces]),
+            vectors=self.xp.concatenate([piece.vectors for piece in pieces]),
+        )
 
-    def _eigenpairs(self, matrices: Array) -> list[tuple[Array, Array]]:
+    def _eigenpairs(self, matrices: Array) -> list[_Eigenpairs]:
         """CuPy gives a stack to Jacobi's method, and one matrix to divide and conquer."""
         from cupy_backends.cuda.libs.cusolver import CUSOLVERError
 
-        eigh = self.xp.linalg.eigh
         if len(matrices) > 1 and matrices.shape[1] <= _LARGEST_JACOBI:
             with suppress(np.linalg.LinAlgError, CUSOLVERError):  # it need not converge
-                return [eigh(matrices)]
-        return [(values[None], vectors[None]) for values, vectors in map(eigh, matrices)]
+                values, vectors = self.xp.linalg.eigh(matrices)
+                return [_Eigenpairs(values, vectors)]
+        pieces = []
+        for matrix in matrices:
+            values, vectors = self.xp.linalg.eigh(matrix)
+            pieces.append(_Eigenpairs(values[None], vectors[None]))
+        return pieces
 
     def _solve(self, factors: Array, sides: Array, transpose: bool, overwrite: bool) -> Array:
         from cupyx.scipy.linalg import solve_triangular
@@ -125,34 +202,51 @@ class Solver:
         if len(factors) > _FEW_SOLVES or factors.shape[1] < _LARGE_SOLVE:
             trans = "T" if transpose else "N"
             return solve_triangular(factors, sides, trans, lower=True, overwrite_b=overwrite)
-        # CuPy copies neither operand if it is column-major, as a factor's transpose is.
-        copy = None if overwrite else True
+
+        # CuPy copies neither operand if it is column-major, as a factor's transpose is. That is
+        # upper triangular, so the sense of `transpose` is reversed.
+        trans = "N" if transpose else "T"
+        copy = None if overwrite else True  # None copies only to change the dtype or layout
         solved = self.xp.array(sides.swapaxes(1, 2), np.float64, copy=copy, order="C")
-        for factor, own in zip(factors, solved, strict=True):
-            solve_triangular(factor.T, own.T, "N" if transpose else "T", overwrite_b=True)
+        for factor, x in zip(factors, solved, strict=True):
+            solve_triangular(factor.T, x.T, trans, overwrite_b=True)
         return solved.swapaxes(1, 2)
 
     def _factorise(self, matrices: Array) -> None:
         """In place. `cupy.linalg.cholesky` makes these calls, but waits or drops the verdicts."""
         from cupy_backends.cuda.libs import cublas, cusolver
 
-        xp, (count, order, _) = self.xp, matrices.shape
+        xp = self.xp
+        count, order, _ = matrices.shape
         if not matrices.size:
             return
         if self.failed is None:
             self.failed = xp.zeros(1, dtype=np.int32)
-        start, verdicts = matrices.data.ptr, xp.empty(count, dtype=np.int32)
-        places = start, start + matrices.nbytes, 8 * order * order
-        # cuSOLVER sees each row-major matrix as its transpose.
-        problem = xp.cuda.Device().cusolver_handle, cublas.CUBLAS_FILL_MODE_UPPER, order
+        verdicts = xp.empty(count, dtype=np.int32)
+        handle = xp.cuda.Device().cusolver_handle
+        upper = cublas.CUBLAS_FILL_MODE_UPPER  # cuSOLVER sees a row-major matrix as its transpose
+        start = matrices.data.ptr
+        matrix_bytes = 8 * order * order
+
         if order < count * _LARGE_FACTOR:
-            addresses = xp.arange(*places, dtype=np.uintp)
-            cusolver.dpotrfBatched(*problem, addresses.data.ptr, order, verdicts.data.ptr, count)
+            addresses = xp.arange(start, start + matrices.nbytes, matrix_bytes, dtype=np.uintp)
+            cusolver.dpotrfBatched(
+                handle, upper, order, addresses.data.ptr, order, verdicts.data.ptr, count
+            )
         else:
-            work = xp.empty(cusolver.dpotrf_bufferSize(*problem, start, order))
-            for b, address in enumerate(range(*places)):
+            work = xp.empty(cusolver.dpotrf_bufferSize(handle, upper, order, start, order))
+            for b in range(count):
+                address = start + b * matrix_bytes
                 verdict = verdicts[b:].data.ptr
-                cusolver.dpotrf(*problem, address, order, work.data.ptr, work.size, verdict)
+                cusolver.dpotrf(
+                    handle, upper, order, address, order, work.data.ptr, work.size, verdict
+                )
         kernels.FINISH_FACTORS.launch_threads(
-            matrices.size, 10, verdicts, count, order, matrices, self.failed
+            matrices.size,
+            _COPY_COST,
+            verdicts=verdicts,
+            count=count,
+            order=order,
+            factors=matrices,
+            failed=self.failed,
         )

@@ -1,46 +1,80 @@
 """Cuts each primitive into tasks, and hands those to the compiled kernels.
 
 As in the NumPy backend, no task's extent depends on the number of threads.
+`Backend`, in `base.py`, has each method's contract.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import (
+    Drawn,
+    Forecast,
+    Gathered,
     NotPositiveError,
     Options,
+    Regression,
     Replicates,
+    Scanned,
     ScanRequest,
     Screens,
     Tile,
 )
+from tarp_gpu.backends.cpu import draws
 from tarp_gpu.backends.cpu.backend import NumpyBackend
-from tarp_gpu.backends.cpu.products import allocate
+from tarp_gpu.backends.cpu.products import Task, allocate
 from tarp_gpu.backends.native import partitions
-from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Columns, Source, Subset, compact
+from tarp_gpu.backends.native.arguments import (
+    batch_struct,
+    doubles,
+    integers,
+    is_readable,
+    readable,
+    screens_struct,
+    tile_struct,
+)
+from tarp_gpu.backends.native.origins import Origin
+from tarp_gpu.sources.base import Array, Source
 
-_DTYPES = tuple(map(np.dtype, ("float64", "float32", "int8")))
-_SCAN_BYTES = 1 << 23
-_GATHER_BYTES = 1 << 22
-_DRAWS = 1 << 18
+# The most that one task does.
+_SCAN_BYTES = 1 << 23  # of the values that it scans, or of their correlations
+_GATHER_BYTES = 1 << 22  # of the values that it gathers or standardises, in float64
+_DRAWS = 1 << 18  # words of bits
 _TASK_FLOPS = 1 << 27
+
+# The columns that one task may take, however much work they are.
+_MEASURED_COLUMNS = 64
+_DRAWN_COLUMNS = 128
+_BACK_PROJECTED_COLUMNS = 2048
+
+_HASH_FLOPS = 16  # hashing an entry of R takes about as long as this many
 _GRAM_ROWS = 400  # past this a Gram matrix leaves the cache, and BLAS is faster
+
+
+class _ScannedSpan(NamedTuple):
+    width: int
+    peaks: np.ndarray  # (F,)
+
+
+class _KnownFolds(NamedTuple):
+    weights: np.ndarray
+    parts: list[partitions.Partition]
 
 
 class NativeBackend(NumpyBackend):
     def __init__(self, options: Options, kernels: ModuleType) -> None:
         super().__init__(options)
         self.kernels = kernels
-        self._latest: tuple[np.ndarray | None, list[partitions.Partition]] = None, []
+        self._known_folds: _KnownFolds | None = None
 
     def _call(self, kernel: str, *arguments: Any) -> int:
+        """Run a kernel of `module.cpp`. It writes its results into the last of its arguments."""
         try:
             return getattr(self.kernels, kernel)(self.workers.checkpoint, arguments)
         except ArithmeticError as error:
@@ -48,115 +82,131 @@ class NativeBackend(NumpyBackend):
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]
-    ) -> tuple[Array, np.ndarray, Array]:
-        (n, p), parts = source.shape, partitions.for_scan(request)
-        correlation, (parent, columns) = np.empty((len(request.counts), p)), _origin(source)
+    ) -> Scanned:
+        n, p = source.shape
+        folds = len(request.counts)
+        parts = partitions.for_scan(request)
+        origin = Origin(source)
+        correlation = np.empty((folds, p))
 
-        def measure(span: slice) -> tuple[int, np.ndarray]:
+        def measure(span: slice) -> _ScannedSpan:
             out = correlation[None, :, span]
-            if parent.packed:
-                for place, calls in _packed_runs(parent, _among(columns, span)):
-                    self._call("measure_packed", calls, parts, out[:, :, place])
+            if origin.is_packed:
+                for run in origin.packed_runs(span):
+                    self._call("measure_packed", run.calls, parts, out[:, :, run.place])
             else:
-                self._call("measure", _readable(self.read(source, span)), source.gaps, parts, out)
-            return span.stop - span.start, out[0].max(axis=1)
+                self._call("measure", readable(self.read(source, span)), source.gaps, parts, out)
+            return _ScannedSpan(width=span.stop - span.start, peaks=out[0].max(axis=1))
 
-        peaks = np.full(len(correlation), -np.inf)
-        nbytes = max(n if parent.packed else 8 * n, 8 * len(correlation))
-        for done, largest in self.map(measure, _even(p, max(64, _SCAN_BYTES // nbytes))):
-            peaks = np.maximum(peaks, largest)
-            tick(done)
-        return correlation, peaks, np.empty((len(correlation), 0, p), np.uint32)
+        value_bytes = 1 if origin.is_packed else 8
+        column_bytes = max(value_bytes * n, 8 * folds)
+        spans = _even_spans(p, max(_MEASURED_COLUMNS, _SCAN_BYTES // column_bytes))
+        peaks = np.full(folds, -np.inf)
+        for scanned in self.map(measure, spans):
+            peaks = np.maximum(peaks, scanned.peaks)
+            tick(scanned.width)
+        return Scanned(correlation, peaks, candidates=np.empty((folds, 0, p), np.uint32))
 
     def draw(
         self, utilities: Array, first: int, screens: Screens, candidates: Array | None
-    ) -> tuple[np.ndarray, Array, np.ndarray]:
-        rows, counts, keys = (
-            _integers(screens.rows),
-            _integers(screens.counts),
-            _integers(screens.keys, np.uint64),
-        )
-        laws = rows, _doubles(screens.peaks), _doubles(screens.powers), counts, keys
-        utilities, words = _doubles(utilities), int(stream.groups(counts).sum())
+    ) -> Drawn:
+        laws = screens_struct(screens)
+        utilities = doubles(utilities)
+        rows = int(stream.groups(laws.counts).sum())
 
-        def some(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            width, sizes = span.stop - span.start, np.empty(words * stream.GROUP, np.int64)
-            columns, bits = np.empty(width, np.int64), np.empty((words, width), np.uint32)
-            own = utilities[:, span]
-            kept = self._call("draw", own, first + span.start, laws, columns, bits, sizes)
-            return columns[:kept].copy(), bits[:, :kept].copy(), sizes
+        def draw_span(span: slice) -> Drawn:
+            # The kernel needs room for every column, and says how many it kept.
+            width = span.stop - span.start
+            columns = np.empty(width, np.int64)
+            bits = np.empty((rows, width), np.uint32)
+            sizes = np.empty(rows * stream.GROUP, np.int64)
+            start = first + span.start
+            kept = self._call("draw", utilities[:, span], start, laws, columns, bits, sizes)
+            return Drawn(columns=columns[:kept].copy(), bits=bits[:, :kept].copy(), sizes=sizes)
 
-        spans = _even(utilities.shape[1], max(128, _DRAWS // words))
-        columns, bits, sizes = zip(*self.map(some, spans), strict=True)
-        return np.concatenate(columns), np.concatenate(bits, axis=1), np.sum(sizes, axis=0)
+        spans = _even_spans(utilities.shape[1], max(_DRAWN_COLUMNS, _DRAWS // rows))
+        return draws.join(list(self.map(draw_span, spans)))
 
-    def gather(self, source: Source, weights: np.ndarray) -> tuple[Array, Array, Array]:
+    def gather(self, source: Source, weights: np.ndarray) -> Gathered:
         n, width = source.shape
-        values, units = np.empty((width, n), source.dtype), np.empty((2, len(weights), width))
-        parts, (parent, columns) = self._partitions(weights), _origin(source)
-        array = parent.array if isinstance(parent, Dense) and _is_readable(parent.array) else None
+        values = np.empty((width, n), source.dtype)
+        units = np.empty((2, len(weights), width))  # the mean, and 1 / sd
+        parts = self._partitions(weights)
+        origin = Origin(source)
+
+        def copy_packed(span: slice) -> None:
+            for run in origin.packed_runs(span):
+                self._call("decode", run.calls, values[span][run.place])
+                self._call("measure_packed", run.calls, parts, units[:, :, span][:, :, run.place])
 
         def copy(span: slice) -> None:
-            tile, out = values[span], units[:, :, span]
-            if parent.packed:
-                for place, calls in _packed_runs(parent, _among(columns, span)):
-                    self._call("decode", calls, tile[place])
-                    self._call("measure_packed", calls, parts, out[:, :, place])
-                return
-            if array is None or columns is None:
-                block, own = self.read(source, span), np.arange(len(tile))
+            if origin.is_readable_array and origin.columns is not None:
+                block = origin.parent.array
+                columns = origin.columns[span]
             else:
-                block, own = array, columns[span]
-            if _is_readable(block):
-                self._call("gather", block, own, source.gaps, parts, tile, out)
+                block = self.read(source, span)
+                columns = np.arange(span.stop - span.start)
+            span_units = units[:, :, span]
+            if is_readable(block):
+                self._call("gather", block, columns, source.gaps, parts, values[span], span_units)
             else:
-                tile[...] = block.T
-                self._call("measure", _readable(block), source.gaps, parts, out)
+                values[span] = block.T
+                self._call("measure", readable(block), source.gaps, parts, span_units)
 
-        list(self.map(copy, _even(width, max(64, _GATHER_BYTES // (8 * n)))))
-        return values, units[0], units[1]
+        spans = _even_spans(width, max(_MEASURED_COLUMNS, _GATHER_BYTES // (8 * n)))
+        list(self.map(copy_packed if origin.is_packed else copy, spans))
+        return Gathered(values, mean=units[0], weight=units[1])
 
     def _partitions(self, weights: np.ndarray) -> list[partitions.Partition]:
         """Remembered, as a pass over X gathers thousands of small tiles on the same folds."""
-        latest = self._latest
-        if latest[0] is None or not np.array_equal(latest[0], weights):
-            latest = self._latest = weights.copy(), partitions.for_units(weights)
-        return latest[1]
+        known = self._known_folds  # read once, as another thread may replace it
+        if known is None or not np.array_equal(known.weights, weights):
+            known = _KnownFolds(weights.copy(), partitions.for_units(weights))
+            self._known_folds = known
+        return known.parts
 
     def standardise(self, tile: Tile, fold: int) -> Array:
-        standard = np.empty(tile.values.shape)
+        width, n = tile.values.shape
+        standard = np.empty((width, n))
 
         def fill(span: slice) -> None:
-            self._call("standardise", _fields(tile, span), fold, standard[span])
+            self._call("standardise", tile_struct(tile, span), fold, standard[span])
 
-        list(self.map(fill, _even(len(standard), _GATHER_BYTES // (8 * standard.shape[1]))))
+        list(self.map(fill, _even_spans(width, _GATHER_BYTES // (8 * n))))
         return standard
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
-        n, fields, bits = tile.values.shape[1], _fields(tile), _integers(bits, None)
+        n = tile.values.shape[1]
+        kernel = f"project_{self.dtype}"
+        x = tile_struct(tile)
+        bits = integers(bits, dtype=None)
         outputs = allocate([(len(batch), batch.order, n) for batch in batches])
 
-        def run(task: tuple[int, slice]) -> None:
-            batch, out = _laws(batches[task[0]], task[1]), outputs[task[0]][task[1]]
-            self._call(f"project_{self.dtype}", fields, bits, batch, out)
+        def run(task: Task) -> None:
+            self._call(kernel, x, bits, batch_struct(task.batch, task.span), task.output[task.span])
 
-        list(self.map(run, _tasks([2 * n * batch.dims * batch.sizes for batch in batches])))
+        flops = [2 * n * batch.dims * batch.sizes for batch in batches]
+        list(self.map(run, _tasks(batches, outputs, flops)))
         return outputs
 
     def gram(
         self, left: Tile, right: Tile, bits: Array, batches: Sequence[Replicates]
     ) -> list[Array]:
-        shape = left.values.shape[1], right.values.shape[1]
-        if max(shape) > _GRAM_ROWS:
+        n_left = left.values.shape[1]
+        n_right = right.values.shape[1]
+        if max(n_left, n_right) > _GRAM_ROWS:
             return super().gram(left, right, bits, batches)
-        operands = _fields(left), _fields(right), left is right, _integers(bits, None)
-        outputs = allocate([(len(batch), *shape) for batch in batches])
+        x_left = tile_struct(left)
+        x_right = tile_struct(right)
+        bits = integers(bits, dtype=None)
+        outputs = allocate([(len(batch), n_left, n_right) for batch in batches])
 
-        def run(task: tuple[int, slice]) -> None:
-            batch, out = _laws(batches[task[0]], task[1]), outputs[task[0]][task[1]]
-            self._call("gram", *operands, batch, out)
+        def run(task: Task) -> None:
+            batch = batch_struct(task.batch, task.span)
+            self._call("gram", x_left, x_right, left is right, bits, batch, task.output[task.span])
 
-        list(self.map(run, _tasks([shape[0] * shape[1] * batch.sizes for batch in batches])))
+        flops = [n_left * n_right * batch.sizes for batch in batches]
+        list(self.map(run, _tasks(batches, outputs, flops)))
         return outputs
 
     def back_project(
@@ -167,18 +217,23 @@ class NativeBackend(NumpyBackend):
         thetas: Sequence[Array],
         folds: int,
     ) -> Array:
-        columns, bits = _integers(columns), _integers(bits, None)
-        pairs = [(_laws(b), _doubles(theta)) for b, theta in zip(batches, thetas, strict=True)]
-        coef = np.zeros((folds, thetas[0].shape[1], len(columns)))
+        columns = integers(columns)
+        bits = integers(bits, dtype=None)
+        structs = [batch_struct(batch) for batch in batches]
+        thetas = [doubles(theta) for theta in thetas]
+        responses = thetas[0].shape[1]
+        coef = np.zeros((folds, responses, len(columns)))
 
+        # A task has its columns to itself, and adds the batches to them in order.
         def add(span: slice) -> None:
-            for batch, theta in pairs:
-                out = coef[:, :, span]
+            out = coef[:, :, span]
+            for batch, theta in zip(structs, thetas, strict=True):
                 self._call("back_project", columns[span], bits[:, span], batch, theta, out)
 
-        # Hashing an entry of R takes as long as about 16 flops.
-        count = 1 + 16 * sum(int(batch.dims @ batch.sizes) for batch in batches) // _TASK_FLOPS
-        list(self.map(add, _even(len(columns), max(2048, len(columns) // (2 * count) + 1))))
+        entries_of_r = sum(int(batch.dims @ batch.sizes) for batch in batches)
+        n_tasks = 2 * (1 + _HASH_FLOPS * entries_of_r // _TASK_FLOPS)
+        task_width = max(_BACK_PROJECTED_COLUMNS, len(columns) // n_tasks + 1)
+        list(self.map(add, _even_spans(len(columns), task_width)))
         return coef
 
     def regress(
@@ -190,13 +245,24 @@ class NativeBackend(NumpyBackend):
         precision: np.ndarray,
         cuts: np.ndarray,
         rate: float,
-    ) -> tuple[Array, Array, Array]:
-        count, order = len(batch), len(precision)
-        factor, whitened = np.empty((count, order, order)), np.empty((count, order))
-        given = map(_doubles, (design, np.sqrt(weights[batch.folds]), y[batch.folds], precision))
-        left = np.empty(cuts.shape)
-        self._call("regress", *given, _integers(cuts), factor, whitened, left)
-        return factor, whitened, rate + np.maximum(left, 0.0) / 2
+    ) -> Regression:
+        count = len(batch)
+        order = len(precision)
+        factor = np.empty((count, order, order))
+        whitened = np.empty((count, order))
+        residual = np.empty(cuts.shape)
+        self._call(
+            "regress",
+            doubles(design),
+            doubles(np.sqrt(weights[batch.folds])),
+            doubles(y[batch.folds]),
+            doubles(precision),
+            integers(cuts),
+            factor,
+            whitened,
+            residual,
+        )
+        return Regression(factor, whitened, rate=rate + np.maximum(residual, 0.0) / 2)
 
     def forecast(
         self,
@@ -205,92 +271,48 @@ class NativeBackend(NumpyBackend):
         cuts: np.ndarray,
         design: Array,
         rows: np.ndarray | None,
-    ) -> tuple[Array, Array]:
+    ) -> Forecast:
+        count, cells = cuts.shape
         if rows is None:
             rows = np.tile(np.arange(design.shape[2]), (len(design), 1))
-        centres, leverages = np.empty((2, *cuts.shape, rows.shape[1]))
-        given = _doubles(factor), _doubles(whitened), _integers(cuts), _doubles(design)
-        self._call("forecast", *given, _integers(rows), centres, leverages)
-        return centres, leverages
+        locations, leverages = np.empty((2, count, cells, rows.shape[1]))
+        self._call(
+            "forecast",
+            doubles(factor),
+            doubles(whitened),
+            integers(cuts),
+            doubles(design),
+            integers(rows),
+            locations,
+            leverages,
+        )
+        return Forecast(locations, leverages)
 
     def cholesky(self, matrices: Array) -> Array:
         factors = np.empty(matrices.shape)
-        self._call("cholesky", _doubles(matrices), factors)
+        self._call("cholesky", doubles(matrices), factors)
         return factors
 
     def solve_triangular(self, factors: Array, sides: Array, transpose: bool = False) -> Array:
         solved = np.empty(sides.shape)
-        self._call("solve_triangular", _doubles(factors), _doubles(sides), transpose, solved)
+        self._call("solve_triangular", doubles(factors), doubles(sides), transpose, solved)
         return solved
 
 
-def _doubles(array: np.ndarray) -> np.ndarray:
-    """In float64, with a contiguous last axis."""
-    is_ready = array.dtype == np.float64 and array.strides[-1] == 8 and array.flags.aligned
-    return array if is_ready else np.array(array, dtype=np.float64, order="C")
-
-
-def _integers(array: np.ndarray, dtype: type | None = np.int64) -> np.ndarray:
-    """Contiguous and aligned, which an array that Dask has sent need not be."""
-    array = np.ascontiguousarray(array, dtype=dtype)
-    return array if array.flags.aligned else array.copy()
-
-
-def _is_readable(block: Array) -> bool:
-    return isinstance(block, np.ndarray) and block.dtype in _DTYPES and block.flags.aligned
-
-
-def _readable(block: np.ndarray) -> np.ndarray:
-    """The same values, in a dtype that the kernels know."""
-    if _is_readable(block):
-        return block
-    return block.astype(np.float32 if np.can_cast(block.dtype, np.float32) else np.float64)
-
-
-def _fields(tile: Tile, span: slice = slice(None)) -> tuple[Any, ...]:
-    values, columns = _readable(tile.values[span]), _integers(tile.columns[span])
-    return values, tile.gaps, columns, _doubles(tile.mean[:, span]), _doubles(tile.weight[:, span])
-
-
-def _laws(batch: Replicates, span: slice = slice(None)) -> tuple[np.ndarray, ...]:
-    folds, slots, dims, thresholds = (
-        _integers(values[span])
-        for values in (batch.folds, batch.slots, batch.dims, batch.thresholds)
-    )
-    keys = _integers(batch.keys[span], np.uint64)
-    return folds, slots, dims, keys, thresholds, _doubles(batch.gains[span])
-
-
-def _origin(source: Source) -> tuple[Source, np.ndarray | None]:
-    """The source that holds these columns, and which they are unless they are all of it."""
-    if isinstance(source, Subset):
-        return source.parent, _integers(source.columns)
-    return source, None
-
-
-def _among(columns: np.ndarray | None, span: slice) -> Columns:
-    return span if columns is None else compact(columns[span])
-
-
-def _packed_runs(source: Any, columns: Columns) -> list[tuple[slice, Any]]:
-    """Each file's calls, and their place among the columns."""
-    runs, done = [], 0
-    for calls in source.read_packed(columns):
-        place = slice(done, done := done + len(calls.codes))
-        runs.append((place, (calls.codes, _integers(calls.rows))))
-    return runs
-
-
-def _even(count: int, most: int) -> list[slice]:
-    """The fewest slices of at most `most` that cover range(count), all about as long."""
-    pieces = -(-count // max(most, 1))
+def _even_spans(count: int, longest: int) -> list[slice]:
+    """The fewest slices of at most `longest` that cover range(count), all about as long."""
+    pieces = -(-count // max(longest, 1))
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
-def _tasks(flops: Sequence[np.ndarray]) -> list[tuple[int, slice]]:
-    """Runs of each batch's replicates that are worth a task, given what each one costs."""
-    return [
-        (number, span)
-        for number, own in enumerate(flops)
-        for span in _even(len(own), len(own) * _TASK_FLOPS // max(int(own.sum()), 1))
-    ]
+def _tasks(
+    batches: Sequence[Replicates], outputs: Sequence[np.ndarray], flops: Sequence[np.ndarray]
+) -> list[Task]:
+    """Runs of replicates that cost about _TASK_FLOPS, given the `flops` (B,) of each batch's."""
+    tasks = []
+    for batch, output, costs in zip(batches, outputs, flops, strict=True):
+        batch_flops = max(int(costs.sum()), 1)
+        replicates_per_task = len(batch) * _TASK_FLOPS // batch_flops
+        for span in _even_spans(len(batch), replicates_per_task):
+            tasks.append(Task(batch, span, output))
+    return tasks

@@ -17,6 +17,7 @@ from pathlib import Path
 
 _HERE = Path(__file__).resolve().parent
 _AVX2 = "-mavx2 -mfma -mbmi -mbmi2"
+# Each build's further flags, narrowest first. Those that have any are for x86-64.
 WIDTHS = {
     "portable": "",
     "avx2": _AVX2,
@@ -30,41 +31,61 @@ _FLAGS = (
 
 
 def allowed_widths() -> list[str]:
-    """TARP_GPU_NATIVE is 0 for none, or names the widest. It governs both building and loading."""
-    wanted, widths = os.environ.get("TARP_GPU_NATIVE", "").strip().lower() or "1", list(WIDTHS)
-    choices = {"0": [], "1": widths} | {name: widths[: i + 1] for i, name in enumerate(widths)}
-    if wanted not in choices:
-        raise ValueError(f"TARP_GPU_NATIVE must be one of {', '.join(choices)}, not {wanted!r}.")
-    return choices[wanted]
+    """The widths to build or load. TARP_GPU_NATIVE is 0 for none, or names the widest."""
+    widths = list(WIDTHS)
+    wanted = os.environ.get("TARP_GPU_NATIVE", "").strip().lower()
+    if wanted == "0":
+        return []
+    if wanted in ("", "1"):
+        return widths
+    if wanted not in widths:
+        choices = ", ".join(["0", "1", *widths])
+        raise ValueError(f"TARP_GPU_NATIVE must be one of {choices}, not {wanted!r}.")
+    return widths[: widths.index(wanted) + 1]
 
 
-def _stream() -> Path:
+def _stream_header() -> Path:
     """The CUDA sources lie inside an installed package, and beside a checked-out one."""
-    installed, checked_out = (_HERE.parents[up] / "cuda_kernels" / "stream.cuh" for up in (1, 2))
-    return installed if installed.exists() else checked_out
+    package = _HERE.parents[1]
+    installed = package / "cuda_kernels" / "stream.cuh"
+    if installed.exists():
+        return installed
+    return package.parent / "cuda_kernels" / "stream.cuh"
 
 
 def fingerprint() -> str:
     """A digest of the C++. Each module carries the one that it was built from."""
-    files = [_stream(), _HERE / "src" / "module.cpp", *sorted(_HERE.glob("src/*.h"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    headers = sorted(_HERE.glob("src/*.h"))
+    digest = hashlib.sha256()
+    for file in [_stream_header(), _HERE / "src" / "module.cpp", *headers]:
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+def _command(width: str, target: Path) -> list[str]:
+    command = shlex.split(os.environ.get("CXX") or "c++")
+    command += _FLAGS.split()
+    command += WIDTHS[width].split()
+    command += [f"-DMODULE=_{width}", f"-DFINGERPRINT=sha{fingerprint()}"]
+    if sys.platform == "darwin":  # Python's own symbols are found when the module is loaded
+        command += ["-undefined", "dynamic_lookup"]
+    command.append(f"-I{_stream_header().parent}")
+    command.append(f"-I{sysconfig.get_path('include')}")
+    command.append(f"-I{sysconfig.get_path('platinclude')}")
+    command += shlex.split(os.environ.get("CXXFLAGS", ""))
+    command += [str(_HERE / "src" / "module.cpp"), "-o", str(target)]
+    return command
 
 
 def _compile(width: str, target: Path) -> bool:
     """Whether it worked. If not, nothing is left at `target`, and the compiler has said why."""
     target.unlink(missing_ok=True)
-    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    if width not in allowed_widths() or (WIDTHS[width] and not is_x86):
+    if width not in allowed_widths():
         return False
-    includes = [_stream().parent, *map(sysconfig.get_path, ("include", "platinclude"))]
-    command = [
-        *shlex.split(os.environ.get("CXX") or "c++"),
-        *f"{_FLAGS} {WIDTHS[width]} -DMODULE=_{width} -DFINGERPRINT=sha{fingerprint()}".split(),
-        *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []),
-        *(f"-I{folder}" for folder in includes),
-        *shlex.split(os.environ.get("CXXFLAGS", "")),
-        *(str(_HERE / "src" / "module.cpp"), "-o", str(target)),
-    ]
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    if WIDTHS[width] and not is_x86:
+        return False
+    command = _command(width, target)
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         return subprocess.run(command, check=False).returncode == 0
@@ -74,14 +95,14 @@ def _compile(width: str, target: Path) -> bool:
 
 
 def compile_all(targets: dict[str, Path]) -> list[str]:
-    """The widths that were built."""
+    """Build each width at its path, all at once. Returns the widths that were built."""
     with ThreadPoolExecutor() as pool:
-        worked = list(pool.map(_compile, targets, targets.values()))
-    return [width for width, ok in zip(targets, worked, strict=True) if ok]
+        builds = {width: pool.submit(_compile, width, path) for width, path in targets.items()}
+        return [width for width, build in builds.items() if build.result()]
 
 
 if __name__ == "__main__":
     suffix = sysconfig.get_config_var("EXT_SUFFIX")
     built = compile_all({width: _HERE / f"_{width}{suffix}" for width in WIDTHS})
     print("Built:", ", ".join(built) or "nothing")
-    sys.exit(not built)
+    sys.exit(0 if built else 1)
