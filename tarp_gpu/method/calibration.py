@@ -10,12 +10,9 @@ from scipy.special import stdtrit
 
 from tarp_gpu.method.predictive import Predictive
 
-_MIN_FOLD_REPLICATES = 20
-
-
-def fold_replicates(n_replicates: int, n_folds: int) -> int:
-    """Enough that all folds together cost about one more fit."""
-    return min(n_replicates, max(_MIN_FOLD_REPLICATES, math.ceil(n_replicates / max(n_folds, 1))))
+# Sums of weights are not exact, and their rounding must not move a rank past a whole number.
+_SIZE_DECIMALS = 6
+_RANK_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,24 +25,28 @@ class Scores:
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray) -> Scores:
         order = np.argsort(values, kind="stable")
-        return cls(values[order], weights[order])
+        return cls(values=values[order], weights=weights[order])
 
     def quantile(self, level: float) -> float:
         """The ceil((n + 1) level)-th smallest of n scores, where a weight counts as copies."""
         ranks = np.cumsum(self.weights)
-        n = round(ranks[-1], 6)
-        if (n + 1) * level - 1e-9 > n:
+        n = round(ranks[-1], _SIZE_DECIMALS)
+        rank = (n + 1) * level - _RANK_ROUNDING
+        if rank > n:
+            highest = math.floor(1e4 * n / (n + 1)) / 1e4  # rounded down, so that it is usable
             raise ValueError(
                 f"level={level} cannot be calibrated from {n:g} held-out rows. The usable range is "
-                f"0 < level <= {math.floor(1e4 * n / (n + 1)) / 1e4} ({n:g}/{n + 1:g}). Lower the "
+                f"0 < level <= {highest} ({n:g}/{n + 1:g}). Lower the "
                 'level, or pass kind="paper" for an uncalibrated interval.'
             )
-        return float(self.values[np.searchsorted(ranks[:-1], (n + 1) * level - 1e-9)])
+        return float(self.values[np.searchsorted(ranks[:-1], rank)])
 
     def mean_square(self) -> float:
         return float(np.average(self.values**2, weights=self.weights))
 
 
 def paper_half_width(predictive: Predictive, df: float, level: float) -> np.ndarray:
-    """The mean of the replicates' t half-widths, whose scale is sd x sqrt((df - 2) / df)."""
-    return predictive.spread[0] * float(stdtrit(df, (1 + level) / 2) * math.sqrt((df - 2) / df))
+    """(n,): the mean of the half-widths of the t laws that are mixed."""
+    quantile = stdtrit(df, (1 + level) / 2)
+    scale_per_sd = math.sqrt((df - 2) / df)
+    return predictive.spread[0] * float(quantile * scale_per_sd)

@@ -1,4 +1,4 @@
-"""Predictions with their spreads, for new rows and for held-out ones."""
+"""Predictions with their spreads, for new rows and for held-out ones. All are on the host."""
 
 from __future__ import annotations
 
@@ -10,33 +10,37 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Predictive:
-    """The predictive distributions of C cells, each a mixture over its replicates."""
+    """The predictive distributions of C cells for n rows. Each may be a mixture."""
 
     mean: np.ndarray  # (C, T, n)
-    variance: np.ndarray  # (C, n): the mean of the replicates' variances + that of their means
-    spread: np.ndarray  # (C, n): the mean of their standard deviations
+    variance: np.ndarray  # (C, n): the mean of the components' variances + that of their means
+    spread: np.ndarray  # (C, n): the mean of the components' standard deviations
 
     @classmethod
     def joined(cls, pieces: Sequence[Predictive]) -> Predictive:
         """Predictives of consecutive rows, as one."""
-        fields = zip(*(vars(piece).values() for piece in pieces), strict=True)
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in fields))
+        return cls(
+            mean=np.concatenate([piece.mean for piece in pieces], axis=-1),
+            variance=np.concatenate([piece.variance for piece in pieces], axis=-1),
+            spread=np.concatenate([piece.spread for piece in pieces], axis=-1),
+        )
 
     def mix(self, weights: np.ndarray) -> Predictive:
         """One cell: the mixture with weights (C,), or (C, n) to give each row its own."""
-        w = weights.reshape(len(weights), -1)
-        mean = (w[:, None] * self.mean).sum(axis=0, keepdims=True)
-        between = ((self.mean - mean) ** 2).sum(axis=1)
-        variance = (w * (self.variance + between)).sum(axis=0, keepdims=True)
-        return Predictive(mean, variance, (w * self.spread).sum(axis=0, keepdims=True))
+        weights = weights.reshape(len(weights), -1)
+        mean = (weights[:, None] * self.mean).sum(axis=0, keepdims=True)
+        between_cells = ((self.mean - mean) ** 2).sum(axis=1)
+        variance = (weights * (self.variance + between_cells)).sum(axis=0, keepdims=True)
+        spread = (weights * self.spread).sum(axis=0, keepdims=True)
+        return Predictive(mean=mean, variance=variance, spread=spread)
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     """Out-of-fold predictions of every cell for one trait, on h held-out rows."""
 
-    rows: np.ndarray  # (h,)
-    fold: np.ndarray  # (h,)
+    rows: np.ndarray  # (h,): their places in X. A row that two folds hold out is here twice
+    fold: np.ndarray  # (h,): the split that holds each out, counted from 0
     y: np.ndarray  # (T, h)
     weights: np.ndarray  # (h,)
     cells: Predictive
@@ -48,11 +52,13 @@ class HeldOut:
         """From each fold's held-out rows, and the trait's y (T, n) and weights (n,)."""
         rows = np.concatenate(tests)
         fold = np.repeat(np.arange(len(tests)), [len(test) for test in tests])
-        return cls(rows, fold, y[:, rows], weights[rows], cells)
+        return cls(rows=rows, fold=fold, y=y[:, rows], weights=weights[rows], cells=cells)
 
     def size(self, used: np.ndarray) -> float:
-        """The total weight of these rows. One that is held out twice counts once."""
-        return self.weights[used][np.unique(self.rows[used], return_index=True)[1]].sum()
+        """The total weight of the rows that `used` (h,) marks. Each row of X counts once."""
+        _, first_places = np.unique(self.rows[used], return_index=True)
+        return self.weights[used][first_places].sum()
 
     def average(self, values: np.ndarray) -> float:
+        """The weighted mean of values (h,)."""
         return float(np.average(values, weights=self.weights))

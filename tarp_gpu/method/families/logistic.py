@@ -1,4 +1,7 @@
-"""Classes: one logistic model for two, one against the rest for more, and their calibration."""
+"""Classes: one logistic model for two, one against the rest for more, and their calibration.
+
+There are K classes and T responses. T is K, except that two classes have just one: the second's.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +14,13 @@ from scipy.special import log_softmax, softmax
 from tarp_gpu.method.families.exponential import ExponentialFamily
 from tarp_gpu.method.families.platt import platt
 from tarp_gpu.method.folds import Folds
-from tarp_gpu.method.model import Model
+from tarp_gpu.method.model import EnsembleT, Model
 from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.sources.base import Array
 
+_EVENTS_PER_COVARIATE = 10  # with fewer rows of the rarest class, noise could separate the classes
 _SLACK = 30.0  # log odds beside X can be several times those of a covariate alone
+_MIN_INFORMATION = 1e-9  # a fold may lack a class, and then has none about it
 
 
 @dataclass(frozen=True)
@@ -28,9 +33,12 @@ class Logistic(ExponentialFamily):
 
     def moments(self, xp: Any, eta: Array) -> tuple[Array, Array]:
         odds = xp.exp(-xp.abs(eta))  # of the less likely outcome, so it cannot overflow
-        return xp.where(eta > 0, 1.0, odds) / (1 + odds), odds / (1 + odds) ** 2
+        mean = xp.where(eta > 0, 1.0, odds) / (1 + odds)
+        variance = odds / (1 + odds) ** 2
+        return mean, variance
 
     def start(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The log odds, with half a row added to each side so that they are finite."""
         return np.log((totals + 0.5) / (sizes - totals + 0.5))
 
     def fixed_precision(self, folds: Folds) -> np.ndarray:
@@ -38,46 +46,68 @@ class Logistic(ExponentialFamily):
 
         They then share a unit of prior variance, and one that stands out from chance gets more.
         """
-        precision, count = super().fixed_precision(folds), folds.fixed.shape[1] - 1
-        if not count:
+        precision = super().fixed_precision(folds)
+        c = folds.fixed.shape[1] - 1  # the intercept comes first
+        if c == 0:
             return precision
-        weights, sizes = folds.weights[:, None], folds.sizes[:, None, None]
-        events = (folds.y * weights).sum(axis=2, keepdims=True)
-        information = np.maximum(events * (1 - events / sizes), 1e-9)
-        slopes = ((folds.y - events / sizes) * weights) @ folds.fixed[:, 1:].swapaxes(1, 2)
-        chance = 2 * np.log(2 * count)  # a squared z score that none of the noise is likely to pass
-        excess = np.maximum(slopes**2 / information - chance, 0) / information
-        is_scarce = np.minimum(events, sizes - events)[folds.owners].min(axis=(1, 2)) < 10 * count
-        precision[is_scarce, 1:] = 1 / (1 / count + _SLACK * excess[is_scarce].max(axis=1))
+
+        events = (folds.y * folds.weights[:, None]).sum(axis=2)  # (F, T)
+        rarest = np.minimum(events, folds.sizes[:, None] - events).min(axis=1)
+        is_scarce = rarest[folds.owners] < _EVENTS_PER_COVARIATE * c  # judged on all rows
+        squared_effects = _squared_effects(folds, events)[is_scarce].max(axis=1)
+        precision[is_scarce, 1:] = 1 / (1 / c + _SLACK * squared_effects)
         return precision
 
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
+        """The log losses."""
         eta = held_out.cells.mean
         if calibrated:
-            slopes, shifts = platt(
-                _one_hot(held_out.y), all_classes(eta), held_out.weights, self.doubt
-            )
-            eta = slopes[:, None, None] * eta + _own_scores(shifts)[:, :, None]
+            slopes, shifts = self._calibrations(held_out)
+            eta = slopes[:, None, None] * eta + shifts[:, :, None]
         return log_losses(held_out.y, eta)
 
-    def calibrate(self, model: Model, held_out: HeldOut | None) -> Model:
+    def calibrate(self, model: Model[EnsembleT], held_out: HeldOut | None) -> Model[EnsembleT]:
+        """Folds a slope, and a shift for each class, into the linear predictor."""
         if held_out is None:
             return model
-        y, eta = held_out.y, held_out.cells.mean
-        (slope,), shifts = platt(_one_hot(y), all_classes(eta), held_out.weights, self.doubt)
-        (shift,) = _own_scores(shifts)
-        loss = held_out.average(log_losses(y, slope * eta[0] + shift[:, None]))
+        (slope,), (shift,) = self._calibrations(held_out)
+        eta = slope * held_out.cells.mean[0] + shift[:, None]
+        loss = held_out.average(log_losses(held_out.y, eta))
         return replace(model, linear=model.linear.rescaled(slope, shift), loss=loss)
+
+    def _calibrations(self, held_out: HeldOut) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's slope (C,), and its shifts (C, T) of the responses."""
+        labels = _one_hot(held_out.y)
+        scores = all_classes(held_out.cells.mean)
+        slopes, shifts = platt(labels, scores, held_out.weights, self.doubt)
+        if len(labels) == 2:
+            shifts = np.diff(shifts)  # the one response is the second class against the first
+        return slopes, shifts
+
+
+def _squared_effects(folds: Folds, events: np.ndarray) -> np.ndarray:
+    """(F, T, c): the square of each covariate's log odds ratio alone, less what chance explains."""
+    covariates = folds.fixed[:, 1:]
+    events = events[:, :, None]
+    rates = events / folds.sizes[:, None, None]
+    information = np.maximum(events * (1 - rates), _MIN_INFORMATION)
+    gradients = ((folds.y - rates) * folds.weights[:, None]) @ covariates.swapaxes(1, 2)
+    squared_z = gradients**2 / information
+    by_chance = 2 * np.log(2 * covariates.shape[1])  # none of the noise is likely to pass this
+    return np.maximum(squared_z - by_chance, 0) / information
 
 
 def indicators(codes: np.ndarray, n_classes: int) -> np.ndarray:
-    """The responses (T, n): a row for each class, or only the second class's when there are two."""
-    return (codes == np.arange(n_classes)[int(n_classes == 2) :, None]).astype(np.float64)
+    """The responses (T, n), from each row's class (n,), counted from 0."""
+    classes = np.array([1]) if n_classes == 2 else np.arange(n_classes)
+    return (codes == classes[:, None]).astype(np.float64)
 
 
 def all_classes(eta: np.ndarray) -> np.ndarray:
     """Scores (..., K, n) for every class from (..., T, n): of two classes, the first scores 0."""
-    return np.concatenate([np.zeros(eta.shape), eta], axis=-2) if eta.shape[-2] == 1 else eta
+    if eta.shape[-2] == 1:
+        return np.concatenate([np.zeros(eta.shape), eta], axis=-2)
+    return eta
 
 
 def probabilities(eta: np.ndarray) -> np.ndarray:
@@ -86,14 +116,10 @@ def probabilities(eta: np.ndarray) -> np.ndarray:
 
 
 def log_losses(y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """Of each row, for responses (T, n) and linear predictors (..., T, n)."""
+    """(..., n), for responses (T, n) and linear predictors (..., T, n)."""
     return -(_one_hot(y) * log_softmax(all_classes(eta), axis=-2)).sum(axis=-2)
 
 
-def _own_scores(scores: np.ndarray) -> np.ndarray:
-    """(C, T) from (C, K)."""
-    return np.diff(scores) if scores.shape[1] == 2 else scores
-
-
 def _one_hot(y: np.ndarray) -> np.ndarray:
+    """Every class's indicators (K, n), from the responses (T, n)."""
     return np.concatenate([1 - y, y]) if len(y) == 1 else y

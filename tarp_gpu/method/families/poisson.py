@@ -10,12 +10,18 @@ from scipy.special import kl_div
 
 from tarp_gpu.method.calibration import Scores
 from tarp_gpu.method.families.exponential import ExponentialFamily
-from tarp_gpu.method.model import Model
+from tarp_gpu.method.model import EnsembleT, Model
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.sources.base import Array
 
-_MAX_LOG_RATE = 300.0  # far past any count, and its square is still finite
-_ANSCOMBE = 3 / 8
+_MAX_LOG_RATE = 300.0  # far past any count, and the rate's square is still finite
+_ANSCOMBE = 3 / 8  # added to a count, it makes the variance of the square root nearly constant
+_NOISE_SDS = 2  # a total within this many Poisson sds of its prediction is taken for noise
+_COUNT_ROUNDING = 1e-9  # an end that misses a whole count by this much still includes it
+# Bounds on the sd of a log rate. It is a divisor. Past 1 it mostly reflects a rate near 0, and
+# would inflate an interval's upper end.
+_MIN_SD = 1e-12
+_MAX_SD = 1.0
 
 
 def rate(xp: Any, eta: Array) -> Array:
@@ -33,62 +39,78 @@ class Poisson(ExponentialFamily):
         return mean, mean
 
     def start(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The log of the mean, with half a count added so that it is finite."""
         return np.log((totals + 0.5) / sizes)
 
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
         """The deviances."""
         return 2 * kl_div(held_out.y[0], rate(np, held_out.cells.mean[:, 0]))
 
-    def calibrate(self, model: Model, held_out: HeldOut | None) -> Model:
-        """A score is an error, on the scale where a new count has unit variance."""
+    def calibrate(self, model: Model[EnsembleT], held_out: HeldOut | None) -> Model[EnsembleT]:
+        """Moves the intercept by any `_shortfall`. A score is an error on a `_stabilised` scale."""
         if held_out is None:
             return model
-        shift, cells = _shortfall(held_out), held_out.cells
-        held_out = replace(held_out, cells=replace(cells, mean=cells.mean + shift))
-        model = replace(model, linear=model.linear.rescaled(1.0, shift))
-        mean, sd = _rate_and_sd(held_out.cells)
-        errors = np.abs(_stabilise(held_out.y[0], sd) - _stabilise(mean, sd))
-        loss = held_out.average(self.losses(held_out)[0])
-        return replace(model, scores=Scores.of(errors, held_out.weights), loss=loss)
+        shift = _shortfall(held_out)
+        shifted = replace(held_out.cells, mean=held_out.cells.mean + shift)
+        held_out = replace(held_out, cells=shifted)
+
+        mean, sd = _rate_and_sd(shifted)
+        errors = np.abs(_stabilised(held_out.y[0], sd) - _stabilised(mean, sd))
+        (deviances,) = self.losses(held_out)
+        return replace(
+            model,
+            linear=model.linear.rescaled(slope=1.0, shift=shift),
+            scores=Scores.of(errors, held_out.weights),
+            loss=held_out.average(deviances),
+        )
 
 
 def _shortfall(held_out: HeldOut) -> float:
-    """The log of the held-out total over its prediction, if Poisson noise cannot explain it.
+    """The log of the held-out total over its prediction, or 0 if Poisson noise can explain it.
 
     Averaging log rates loses whatever the replicates disagree on, as they do when the counts are
-    overdispersed. A rate is capped at the largest count, so that one wild row cannot decide.
+    overdispersed.
     """
-    (y,), weights = held_out.y, held_out.weights
-    observed, expected = (
-        y @ weights,
-        np.minimum(rate(np, held_out.cells.mean[0, 0]), y.max()) @ weights,
-    )
-    if abs(observed - expected) <= 2 * np.sqrt(expected) or min(observed, expected) <= 0:
+    (y,) = held_out.y
+    # A rate is capped at the largest count, so that one wild row cannot decide.
+    rates = np.minimum(rate(np, held_out.cells.mean[0, 0]), y.max())
+    observed = y @ held_out.weights
+    expected = rates @ held_out.weights
+    is_noise = abs(observed - expected) <= _NOISE_SDS * np.sqrt(expected)
+    if is_noise or min(observed, expected) <= 0:
         return 0.0
     return float(np.log(observed / expected))
 
 
 def count_interval(predictive: Predictive, score: float, level: float) -> np.ndarray:
-    """(n, 2): the counts whose score is at most this one, and always the one nearest the mean."""
+    """(n, 2): the counts whose score is at most `score`, and always the one nearest the mean."""
     mean, sd = _rate_and_sd(predictive)
-    centre, nearest = _stabilise(mean, sd), np.rint(mean)
+    centre = _stabilised(mean, sd)
+    lower = np.ceil(_count_at(centre - score, sd) - _COUNT_ROUNDING)
 
-    def count_at(stable: np.ndarray) -> np.ndarray:
-        angle = np.clip(sd * stable / 2, 0.0, _MAX_LOG_RATE)
-        return (np.sinh(angle) / sd) ** 2 - _ANSCOMBE
-
-    lower = np.minimum(np.ceil(count_at(centre - score) - 1e-9), nearest)
     # The transform fails for rates near 0, where Markov's inequality is the sharper bound.
-    markov = mean * np.exp(sd * sd / 2) / ((1 - level) / 2)
-    upper = np.floor(np.minimum(count_at(centre + score) + 1e-9, markov))
-    return np.stack([np.abs(lower), np.maximum(upper, nearest)], axis=1)
+    tail = (1 - level) / 2
+    markov_bound = mean * np.exp(sd * sd / 2) / tail
+    upper = np.floor(np.minimum(_count_at(centre + score, sd) + _COUNT_ROUNDING, markov_bound))
+
+    nearest = np.rint(mean)
+    lower = np.abs(np.minimum(lower, nearest))  # `ceil` gives -0.0 for an end just below 0
+    upper = np.maximum(upper, nearest)
+    return np.stack([lower, upper], axis=1)
 
 
 def _rate_and_sd(predictive: Predictive) -> tuple[np.ndarray, np.ndarray]:
-    # Past 1, the sd of a log rate mostly reflects a rate near 0, and would inflate the upper end.
-    return rate(np, predictive.mean[0, 0]), np.clip(np.sqrt(predictive.variance[0]), 1e-12, 1.0)
+    """Each row's rate, and the sd of its logarithm."""
+    sd = np.clip(np.sqrt(predictive.variance[0]), _MIN_SD, _MAX_SD)
+    return rate(np, predictive.mean[0, 0]), sd
 
 
-def _stabilise(count: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def _stabilised(count: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Unit variance for a count of variance mu + (sd mu)^2: Poisson, with an uncertain log rate."""
     return 2 / sd * np.arcsinh(sd * np.sqrt(count + _ANSCOMBE))
+
+
+def _count_at(stabilised: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The inverse of `_stabilised`."""
+    angle = np.clip(sd * stabilised / 2, 0.0, _MAX_LOG_RATE)
+    return (np.sinh(angle) / sd) ** 2 - _ANSCOMBE

@@ -1,224 +1,291 @@
-"""Running the steps for a set of folds, and collecting their predictions and their models."""
+"""Running the steps for a run's folds, and summing what each wave of replicates gives."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tarp_gpu.backends.base import Replicates
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.backends.stream import GROUP
-from tarp_gpu.method.folds import Folds
-from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import HeldOut, Predictive
-from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.replicates import averaging
+from tarp_gpu.method.replicates.assembly import FinalFit, ScreenedBatch, assemble
+from tarp_gpu.method.replicates.averaging import EXTRA_MOMENTS, Forecast, mixture, moments
+from tarp_gpu.method.replicates.conjugate import GaussianPosterior
 from tarp_gpu.method.replicates.ensemble import Batch, Ensemble
-from tarp_gpu.method.replicates.posterior import solve
-from tarp_gpu.method.replicates.projection import Projected, project
+from tarp_gpu.method.replicates.posterior import Posterior, Solved, solve
+from tarp_gpu.method.replicates.run import Run
 from tarp_gpu.method.replicates.screening import Screen
-from tarp_gpu.method.replicates.settings import Setting
-from tarp_gpu.runtime.tiles import Columns
+from tarp_gpu.method.replicates.waves import Level, Wave, project
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array
 
-Forecast = tuple[np.ndarray, np.ndarray, np.ndarray, Array, Array]  # folds, shares, cells, moments
+
+@dataclass(frozen=True)
+class _HeldOutForecast:
+    """What B replicates predict for the rows that their folds hold out, under C settings."""
+
+    folds: np.ndarray  # (B,)
+    shares: np.ndarray  # (B,): each one's part in the average of its fold
+    settings: np.ndarray  # (C,)
+    forecast: Forecast
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Of one batch. It lists the replicates of final fits first, and may have none of either."""
+
+    forecasts: list[_HeldOutForecast]
+    final: Batch | None = None
+    theta: Array = None  # (B, T, c + M) of `final`, times each one's part in its model
+
+
+@dataclass(frozen=True)
+class _ColumnUnits:
+    """Of the run's columns, in the final fits."""
+
+    mean: Array  # (traits, K)
+    weight: Array  # (traits, K): 1 / sd
+
+
+@dataclass(frozen=True)
+class _Download:
+    """All that the host needs of a wave, so that it takes one wait."""
+
+    finals: list[Batch]
+    fixed_thetas: list[Array]  # (B, T, c) for each of those, or none if c is 0
+    coef: Array  # (traits, T, K), or None
+    forecasts: list[_HeldOutForecast]
+    # These two are None once the host has them.
+    screen: Screen | None
+    units: _ColumnUnits | None
 
 
 class Collector:
-    """A batch lists each trait's own replicates first, then those that predict held-out rows."""
+    """The sums over a run's replicates, on the host."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        folds: Folds,
-        x: Columns,
-        settings: Sequence[Setting],
-        screens: Sequence[Screen],
-        is_sweep: bool,
-        keeps_factors: bool,
-    ) -> None:
-        self.problem, self.folds, self.x, self.backend = problem, folds, x, x.backend
-        self.settings, self.screens = dict(enumerate(settings)), list(screens)
-        self.is_sweep, self.keeps_factors = is_sweep, keeps_factors
-        self.traits, (_, responses, _) = len(folds.traits), folds.y.shape
-        width = folds.padded_tests.shape[1]
-        self.averages = np.zeros((len(folds), len(settings), responses + 2, width))
-        self.coef = np.zeros((self.traits, responses, len(x.indices)))
-        self.fixed_coef = np.zeros((self.traits, responses, folds.fixed.shape[1]))
-        self.batches: list[list[tuple[int, Batch]]] = [[] for _ in folds.traits]  # with a cell
-        self.on_host: dict[Screen, Screen] = {}
-        self.units: list[np.ndarray] = []  # of the kept columns, for each trait
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        folds = run.folds
+        responses = folds.y.shape[1]
+        most_held_out = folds.padded_tests.shape[1]
+        self.moments = np.zeros(
+            (len(folds), len(run.settings), responses + EXTRA_MOMENTS, most_held_out)
+        )
+        self.coef = np.zeros((run.n_traits, responses, len(run.x.indices)))
+        self.fixed_coef = np.zeros((run.n_traits, responses, folds.fixed.shape[1]))
+        self.batches: list[list[ScreenedBatch]] = [[] for _ in folds.traits]
+        self.host_screens: dict[Screen, Screen] = {}  # by the run's own, which may be on a device
+        self.units: _ColumnUnits | None = None
 
     def train(self, which: range, weights: np.ndarray, tick: Callable[[int], object]) -> None:
-        """Fit these folds, for the cells that have some of the weights (traits, C)."""
-        chosen = np.flatnonzero(weights.any(axis=0)).tolist()
-        cells = {cell: (self.settings[cell], self.screens[cell]) for cell in chosen}
-        seed, p = self.problem.seed, self.problem.source.shape[1]
-        for projected in project(self.x, self.folds, which, cells, seed, p):
-            self._train_wave(projected, weights, tick)
-            del projected  # or two waves would be in memory at once
+        """Fit the folds `which`, for the settings that have some of the weights (traits, C)."""
+        settings = np.flatnonzero(weights.any(axis=0)).tolist()
+        for wave in project(self.run, which, settings):
+            self._train_wave(wave, weights, tick)
+            del wave  # or two waves would be in memory at once
 
     def held_out(self, trait: int) -> HeldOut | None:
-        own, number = np.flatnonzero(self.folds.owners == trait)[1:], self.folds.traits[trait]
-        tests = [self.folds.tests[fold] for fold in own]
-        if not tests:
+        """Every setting's out-of-fold predictions of the run's trait, if it has any splits."""
+        folds = self.run.folds
+        split_folds = np.flatnonzero(folds.owners == trait)[1:]  # the first is the final fit
+        if len(split_folds) == 0:
             return None
+        tests = [folds.tests[fold] for fold in split_folds]
         pieces = [
-            averaging.mixture(self.averages[fold, :, :, : len(test)], self.folds.units[fold])
-            for fold, test in zip(own, tests, strict=True)
+            mixture(self.moments[fold, :, :, : len(test)], folds.units[fold])
+            for fold, test in zip(split_folds, tests, strict=True)
         ]
-        y, weights = self.problem.y[number], self.problem.weights[number]
-        return HeldOut.of(tests, y, weights, Predictive.joined(pieces))
+        problem = self.run.problem
+        number = folds.traits[trait]
+        cells = Predictive.joined(pieces)
+        return HeldOut.of(tests, problem.y[number], problem.weights[number], cells)
 
-    def models(self, weights: np.ndarray) -> list[Model]:
-        return [self._model(trait, own) for trait, own in enumerate(weights)]
+    def model(self, trait: int, weights: np.ndarray) -> Model[Ensemble]:
+        """Of the run's trait, whose final fit was trained with these weights (C,)."""
+        assert self.units is not None
+        screens = {
+            number: self.host_screens[self.run.screens[number]]
+            for number in np.flatnonzero(weights).tolist()
+        }
+        final_fit = FinalFit(
+            coef=self.coef[trait],
+            fixed_coef=self.fixed_coef[trait],
+            mean=self.units.mean[trait],
+            weight=self.units.weight[trait],
+            screens=screens,
+            batches=self.batches[trait],
+        )
+        return assemble(self.run, trait, final_fit, weights)
 
-    def _train_wave(
-        self, projected: Projected, weights: np.ndarray, tick: Callable[[int], object]
-    ) -> None:
-        solved = []
+    def _train_wave(self, wave: Wave, weights: np.ndarray, tick: Callable[[int], object]) -> None:
+        run = self.run
+        level = wave.level
+
+        def solve_batch(place: int) -> _Outcome:
+            solved = solve(run, level, wave.batches[place], wave.features[place])
+            return _outcome(run, level, solved, weights)
+
+        outcomes = []
         with stage("solve"):
-            numbers = range(len(projected.batches))
-            found = self.backend.map(partial(self._solve, projected, weights), numbers)
-            for batch, outcome in zip(projected.batches, found, strict=True):
-                solved.append(outcome)
-                tick(len(projected.cells) * int(self._copies(projected, batch).sum()))
-        self._collect(projected, *zip(*solved, strict=True))
+            solving = run.backend.map(solve_batch, range(len(wave.batches)))
+            for batch, outcome in zip(wave.batches, solving, strict=True):
+                outcomes.append(outcome)
+                tick(len(level.settings) * int(_copies(run, level, batch).sum()))
 
-    def _copies(self, projected: Projected, batch: Replicates) -> np.ndarray:
-        return self.folds.n_replicates[batch.folds] if projected.alone else np.ones(len(batch))
+        download = self._download(level, outcomes)
+        self._add_final_fits(level, download)
+        for forecast in download.forecasts:
+            self._add_forecast(forecast)
 
-    def _solve(
-        self, projected: Projected, weights: np.ndarray, number: int
-    ) -> tuple[Batch | None, Array, list[Forecast]]:
-        """One batch's part of the models with its thetas, and its forecasts. On any thread."""
-        backend, folds, batch = self.backend, self.folds, projected.batches[number]
-        basis, design, posteriors = solve(
-            backend, self.problem, folds, self.settings, projected, number, self.is_sweep
-        )
-        shares = self._copies(projected, batch) / folds.n_replicates[batch.folds]
-        count = int(np.count_nonzero(batch.folds < self.traits))
-        own, rest = slice(0, count), slice(count, None)
-        forecasts = []
-        for posterior in posteriors if count < len(batch) else ():
-            found = posterior[rest].predict(
-                backend, design[rest], folds.padded_tests[batch.folds[rest]]
-            )
-            forecasts.append((batch.folds[rest], shares[rest], posterior.cells, *found))
-        if not count:
-            return None, None, forecasts
+    def _download(self, level: Level, outcomes: Sequence[_Outcome]) -> _Download:
+        run = self.run
+        finals = [outcome.final for outcome in outcomes if outcome.final is not None]
+        thetas = [outcome.theta for outcome in outcomes if outcome.theta is not None]
+        n_fixed = run.folds.fixed.shape[1]
 
-        posteriors, theta = [posterior[own] for posterior in posteriors], None
-        for posterior in posteriors:
-            cells = weights[batch.folds[own]][:, posterior.cells]
-            term = posterior.theta(backend, cells * shares[own, None])
-            if theta is None and term.shape[2] == design.shape[1]:
-                theta = term
-                continue
-            if theta is None:
-                theta = backend.xp.zeros((*term.shape[:2], design.shape[1]))
-            theta[:, :, : term.shape[2]] += term
-        if not self.keeps_factors:
-            posteriors = [posterior.without_factor() for posterior in posteriors]
-        copies, basis = (
-            int(self._copies(projected, batch)[0]),
-            None if basis is None else basis[own],
-        )
-        part = Batch(projected.projection, None, batch[own], copies, basis, posteriors)
-        return part, theta, forecasts
-
-    def _collect(self, projected: Projected, *solved: Sequence[Any]) -> None:
-        """Project the thetas back, and bring all to the host with one wait."""
-        parts, thetas = ([item for item in items if item is not None] for items in solved[:2])
-        fixed, coef = self.fixed_coef.shape[2], None
-        extras: dict[str, Any] = {}
+        coef = None
         if thetas:
             with stage("back_project"):
-                coef = self._back_project(
-                    projected, parts, [theta[:, :, fixed:] for theta in thetas]
-                )
-        if parts and projected.screen not in self.on_host:
-            extras["screen"] = projected.screen
-        if parts and not self.units:
-            extras["units"] = [self.x.mean[: self.traits], self.x.weight[: self.traits]]
-        leads = [theta[:, :, :fixed] for theta in thetas if fixed]
-        parts, leads, coef, forecasts, extras = to_host(
-            self.backend, (parts, leads, coef, list(solved[2]), extras)
+                coef = _back_project(run, level, finals, thetas)
+        screen = None
+        if finals and level.screen not in self.host_screens:
+            screen = level.screen
+        units = None
+        if finals and self.units is None:
+            traits = slice(run.n_traits)
+            units = _ColumnUnits(mean=run.x.mean[traits], weight=run.x.weight[traits])
+
+        download = _Download(
+            finals=finals,
+            fixed_thetas=[theta[:, :, :n_fixed] for theta in thetas if n_fixed > 0],
+            coef=coef,
+            forecasts=[forecast for outcome in outcomes for forecast in outcome.forecasts],
+            screen=screen,
+            units=units,
         )
-        self.units = extras.get("units", self.units)
-        if "screen" in extras:
-            self.on_host[projected.screen] = extras["screen"]
+        return to_host(run.backend, download)
 
-        if coef is not None:
-            self.coef += coef
-        for part, lead in zip(parts, leads, strict=False):
-            np.add.at(self.fixed_coef, part.replicates.folds, lead)
-        for part in parts:
-            for trait in np.unique(part.replicates.folds):
-                span = slice(*np.searchsorted(part.replicates.folds, [trait, trait + 1]))
-                self.batches[trait].append((projected.cells[0], _take(part, span)))
-        for owners, shares, cells, locations, variances in (f for own in forecasts for f in own):
-            terms, labels = (
-                averaging.moments(averaging.Forecast(locations, variances)),
-                np.unique(owners),
+    def _add_final_fits(self, level: Level, download: _Download) -> None:
+        if download.units is not None:
+            self.units = download.units
+        if download.screen is not None:
+            self.host_screens[level.screen] = download.screen
+        if download.coef is not None:
+            self.coef += download.coef
+        for batch, fixed_theta in zip(download.finals, download.fixed_thetas, strict=False):
+            np.add.at(self.fixed_coef, batch.replicates.folds, fixed_theta)
+
+        for batch in download.finals:
+            screen = self.host_screens[level.screen]
+            traits = batch.replicates.folds  # increasing. A final fit's fold is its trait
+            for trait in np.unique(traits):
+                start, stop = np.searchsorted(traits, [trait, trait + 1])
+                of_trait = _trimmed(batch, slice(start, stop))
+                self.batches[trait].append(ScreenedBatch(screen, of_trait))
+
+    def _add_forecast(self, held_out: _HeldOutForecast) -> None:
+        terms = moments(held_out.forecast)
+        folds = np.unique(held_out.folds)
+        shares = (held_out.folds == folds[:, None]) * held_out.shares  # (folds, B)
+        sums = shares @ terms.reshape(len(terms), -1)
+        self.moments[folds[:, None], held_out.settings] += sums.reshape(-1, *terms.shape[1:])
+
+
+def _outcome(run: Run, level: Level, solved: Solved, weights: np.ndarray) -> _Outcome:
+    """What is needed of a solved batch, without its design. It may run on any thread."""
+    n_final = int(np.count_nonzero(solved.replicates.folds < run.n_traits))
+    forecasts = []
+    if n_final < len(solved.replicates):
+        forecasts = _held_out_forecasts(run, level, solved[n_final:])
+    if n_final == 0:
+        return _Outcome(forecasts)
+
+    final = solved[:n_final]
+    theta = _weighted_theta(run, level, final, weights)
+    posteriors = final.posteriors
+    if not run.keeps_factors:
+        posteriors = [_without_factor(posterior) for posterior in posteriors]
+    batch = Batch(
+        projection=level.projection,
+        bits=None,  # they are known once the model's columns are
+        replicates=final.replicates,
+        copies=int(_copies(run, level, final.replicates)[0]),
+        basis=final.basis,
+        posteriors=posteriors,
+    )
+    return _Outcome(forecasts, final=batch, theta=theta)
+
+
+def _held_out_forecasts(run: Run, level: Level, solved: Solved) -> list[_HeldOutForecast]:
+    folds = solved.replicates.folds
+    shares = _shares(run, level, solved.replicates)
+    forecasts = []
+    for posterior in solved.posteriors:
+        forecast = posterior.predict(run.backend, solved.design, run.folds.padded_tests[folds])
+        forecasts.append(
+            _HeldOutForecast(
+                folds=folds, shares=shares, settings=posterior.cells, forecast=forecast
             )
-            sums = ((owners == labels[:, None]) * shares) @ terms.reshape(len(terms), -1)
-            self.averages[labels[:, None], cells] += sums.reshape(-1, *terms.shape[1:])
-
-    def _back_project(
-        self, projected: Projected, parts: Sequence[Batch], thetas: Sequence[Array]
-    ) -> Array:
-        coefficients = [
-            theta if part.basis is None else theta @ part.basis
-            for part, theta in zip(parts, thetas, strict=True)
-        ]
-        batches, bits = [part.replicates for part in parts], projected.screen.bits
-        return projected.projection.back_project(self.x, bits, batches, coefficients, self.traits)
-
-    def _model(self, trait: int, weights: np.ndarray) -> Model:
-        """One trait's share, without the cells and the columns that it does not use."""
-        folds, chosen = self.folds, np.flatnonzero(weights)
-        screens = {cell: self.on_host[self.screens[cell]] for cell in chosen}
-        first, last = folds.first_slots[trait : trait + 2]
-        words = {screen: screen.bits[first // GROUP : last // GROUP] for screen in screens.values()}
-        used = np.flatnonzero(np.concatenate(list(words.values())).any(axis=0))
-        words = {screen: bits.take(used, axis=1) for screen, bits in words.items()}
-
-        batches = []
-        for cell, batch in self.batches[trait]:
-            posteriors, own = (
-                [p for p in batch.posteriors if weights[p.cells].any()],
-                batch.replicates,
-            )
-            if posteriors or not batch.posteriors:
-                own = replace(own, folds=np.zeros_like(own.folds), slots=own.slots - first)
-                bits = words[self.on_host[self.screens[cell]]]
-                batches.append(replace(batch, bits=bits, replicates=own, posteriors=posteriors))
-
-        mean, weight = (values[trait, used] for values in self.units)
-        units, p = folds.units[trait], self.problem.source.shape[1]
-        coef, columns = self.coef[trait][:, used], self.x.indices[used]
-        linear = Linear.of(coef, self.fixed_coef[trait], columns, mean, weight, units, p)
-        shares = {s: sum(weights[cell] for cell in chosen if screens[cell] is s) for s in words}
-        q = np.empty(p)
-
-        def average(span: slice) -> None:
-            q[span] = sum(share * s.probabilities(trait, span) for s, share in shares.items())
-
-        list(self.backend.map(average, self.backend.spans(p, 32)))
-        delta = self.settings[int(weights.argmax())].deltas(folds.sizes[trait : trait + 1], p)
-        ensemble = Ensemble(weight, units, batches, self.problem.n_replicates)
-        family = self.problem.family
-        df = None if family is None else family.df(float(folds.sizes[trait]))
-        return Model(linear, ensemble, weights, q, float(delta[0]), df=df)
+        )
+    return forecasts
 
 
-def _take(part: Batch, span: slice) -> Batch:
-    basis = None if part.basis is None else part.basis[span]
-    posteriors = [posterior[span].trimmed() for posterior in part.posteriors]
-    return replace(part, replicates=part.replicates[span], basis=basis, posteriors=posteriors)
+def _weighted_theta(run: Run, level: Level, final: Solved, weights: np.ndarray) -> Array:
+    """(B, T, c + M): each replicate's part in its model's theta, or None without posteriors."""
+    order = final.design.shape[1]
+    shares = _shares(run, level, final.replicates)
+    total = None
+    for posterior in final.posteriors:
+        setting_weights = weights[final.replicates.folds][:, posterior.cells]
+        theta = posterior.theta(run.backend, setting_weights * shares[:, None])
+        count, responses, length = theta.shape  # a posterior may not use all of the design
+        if total is None and length == order:
+            total = theta
+            continue
+        if total is None:
+            total = run.backend.xp.zeros((count, responses, order))
+        total[:, :, :length] += theta
+    return total
+
+
+def _back_project(
+    run: Run, level: Level, finals: Sequence[Batch], thetas: Sequence[Array]
+) -> Array:
+    """(traits, T, K): each trait's sum of R' theta."""
+    n_fixed = run.folds.fixed.shape[1]
+    coefficients = []
+    for batch, theta in zip(finals, thetas, strict=True):
+        of_z = theta[:, :, n_fixed:]
+        coefficients.append(of_z if batch.basis is None else of_z @ batch.basis)
+    batches = [batch.replicates for batch in finals]
+    bits = level.screen.bits
+    return level.projection.back_project(run.x, bits, batches, coefficients, run.n_traits)
+
+
+def _copies(run: Run, level: Level, batch: Replicates) -> np.ndarray:
+    """(B,): how many of its fold's replicates each one stands for."""
+    return run.folds.n_replicates[batch.folds] if level.alone else np.ones(len(batch))
+
+
+def _shares(run: Run, level: Level, batch: Replicates) -> np.ndarray:
+    """(B,): each replicate's part in the average of its fold."""
+    return _copies(run, level, batch) / run.folds.n_replicates[batch.folds]
+
+
+def _without_factor(posterior: Posterior) -> Posterior:
+    # Only a fit of several traits drops its factors, and only the Gaussian family has several.
+    assert isinstance(posterior, GaussianPosterior)
+    return replace(posterior, factor=None)
+
+
+def _trimmed(batch: Batch, replicates: slice) -> Batch:
+    """Some of a batch's replicates, without the padding that the others needed."""
+    return replace(
+        batch,
+        replicates=batch.replicates[replicates],
+        basis=None if batch.basis is None else batch.basis[replicates],
+        posteriors=[posterior[replicates].trimmed() for posterior in batch.posteriors],
+    )

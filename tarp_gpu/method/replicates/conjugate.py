@@ -53,9 +53,6 @@ class GaussianPosterior:
         whitened = np.ascontiguousarray(self.whitened[:, used])
         return replace(self, factor=factor, whitened=whitened, precision=precision)
 
-    def without_factor(self) -> GaussianPosterior:
-        return replace(self, factor=None)
-
     def theta(self, backend: Backend, shares: np.ndarray) -> Array:
         # A setting's theta solves L' theta = w, with w set to 0 past its cut. That is linear in w,
         # so one solve gives the weighted sum.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Replicates
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.replicates.posterior import Posterior
 from tarp_gpu.method.replicates.projection import Projection
 from tarp_gpu.method.standardising import Units
@@ -62,3 +63,9 @@ class Ensemble:
     batches: list[Batch]
     n_replicates: int
     training: TrainingRows | None = None
+
+
+def ensemble_of(model: Model[Ensemble]) -> Ensemble:
+    """Of a model that this engine has fitted, which always has one."""
+    assert model.ensemble is not None
+    return model.ensemble

@@ -1,159 +1,150 @@
-"""A whole fit: screen, project, solve and average, for all folds, cells and traits together.
+"""A whole fit: screen, project, solve and average, for all folds, settings and traits together.
 
-A plain fit is a grid of one cell. Its calibration folds are more replicates of the same batch. A
-sweep runs its folds first, and then fits on all rows only the cells that earned some weight.
+A plain fit has one setting, and its calibration folds are more replicates of the same batches. A
+grid runs its folds first, and then fits on all rows only the settings that earned some weight.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.calibration import fold_replicates
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.replicates import cost
+from tarp_gpu.method.replicates.assembly import with_training_rows
+from tarp_gpu.method.replicates.calibrating import calibrate, fold_replicates
 from tarp_gpu.method.replicates.collecting import Collector
 from tarp_gpu.method.replicates.correlation import scan
-from tarp_gpu.method.replicates.ensemble import Ensemble, TrainingRows
-from tarp_gpu.method.replicates.screening import Screen, screen
+from tarp_gpu.method.replicates.cost import fit_sizes
+from tarp_gpu.method.replicates.ensemble import Ensemble
+from tarp_gpu.method.replicates.run import Run
+from tarp_gpu.method.replicates.screening import screen
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.budget import trait_passes
-from tarp_gpu.runtime.products import digest
+from tarp_gpu.runtime.memory.replicates import may_keep_factors, require_room
 from tarp_gpu.runtime.progress import progress
-from tarp_gpu.runtime.tiles import Columns, hold, hold_if_small, own_copy
-from tarp_gpu.sources.base import union
+from tarp_gpu.runtime.tiles import Columns, hold, hold_if_small
+from tarp_gpu.sources.base import Source, union
 
-Weigh = Callable[[HeldOut], np.ndarray]  # a trait's out-of-fold predictions to cell weights
-Fitted = list[tuple[Model, HeldOut | None]]  # for each trait
+Weigh = Callable[[HeldOut], np.ndarray]  # from a trait's out-of-fold predictions to weights (C,)
 
 
-def fit(backend: Backend, problem: Problem, setting: Setting) -> list[Model]:
+class Fitted(NamedTuple):
+    """One trait, before calibration."""
+
+    model: Model[Ensemble]
+    held_out: HeldOut | None  # with a cell for each setting
+
+
+def fit(backend: Backend, problem: Problem, setting: Setting) -> list[Model[Ensemble]]:
     """A model for each trait, calibrated if the problem has splits."""
     models = []
-    for model, held_out in fit_cells(backend, problem, [setting]):
+    for model, held_out in fit_settings(backend, problem, [setting]):
         if problem.family is not None and held_out is not None:
-            model = problem.family.calibrate(model, held_out)
-            model = _allow_for_shrinking_sd(model, held_out)
+            model = calibrate(problem.family, model, held_out)
         models.append(model)
     return models
 
 
-def _allow_for_shrinking_sd(model: Model[Ensemble], held_out: HeldOut) -> Model[Ensemble]:
-    """Raise a Gaussian "pcr" model's scores, if its sd is below its folds' for no gain in accuracy.
-
-    With almost no noise, the sd is far above the real errors: it is the prior's rate over sqrt(n).
-    The scores' mean square is then near 0. From 1/2 upwards they are left as they are.
-    """
-    assert model.ensemble is not None
-    is_pcr = model.ensemble.batches[0].basis is not None
-    if not is_pcr or model.df is None or model.scores is None:
-        return model
-    n_folds = held_out.fold.max() + 1
-    fold_df = max(model.df - held_out.weights.sum() / n_folds, 1)
-    power = max(0.0, 0.5 - model.scores.mean_square())
-    values = model.scores.values * (model.df / fold_df) ** power
-    return replace(model, scores=replace(model.scores, values=values))
-
-
-def fit_cells(
+def fit_settings(
     backend: Backend, problem: Problem, settings: Sequence[Setting], weigh: Weigh | None = None
-) -> Fitted:
-    """`weigh` makes it a sweep, whose folds have as many replicates as the final fit."""
-    keeps_factors = cost.check(problem, settings, backend.options.host_budget)
-    counts = [
-        problem.n_replicates if weigh else fold_replicates(problem.n_replicates, len(splits))
-        for splits in problem.splits
-    ]
-    placed = problem
-    if backend.should_hold(problem.source):
-        placed = replace(problem, source=hold(backend, problem.source))
+) -> list[Fitted]:
+    """Fit each trait. `weigh` makes it a grid, whose folds have all the replicates."""
+    sizes = fit_sizes(problem, settings)
+    keeps_factors = may_keep_factors(sizes, backend.options.host_budget)
+    require_room(sizes, keeps_factors)
 
-    fitted: Fitted = []
-    most_folds = 1 + max(map(len, problem.splits))
+    if weigh is None:
+        counts = [fold_replicates(problem.n_replicates, len(splits)) for splits in problem.splits]
+    else:
+        counts = [problem.n_replicates for _ in problem.splits]
+    held = problem
+    if backend.should_hold(problem.source):
+        held = replace(problem, source=hold(backend, problem.source))
+
+    fitted: list[Fitted] = []
+    most_folds = 1 + max(len(splits) for splits in problem.splits)
     for spans in trait_passes(backend, problem.source, len(problem.y), most_folds):
         runs = [problem.folds(range(span.start, span.stop), counts) for span in spans]
-        scanned = zip(runs, scan(backend, placed, runs, settings), strict=True)
-        kept, screens = zip(
-            *(screen(backend, placed, f, settings, s) for f, s in scanned), strict=True
-        )
-        for folds, x, own in zip(runs, _columns(backend, placed, runs, kept), screens, strict=True):
-            fitted += _fit_run(placed, folds, x, settings, own, weigh, keeps_factors)
-    return _with_training_rows(backend, problem, fitted, keeps_factors)
+        fitted += _fit_pass(backend, held, runs, settings, weigh, keeps_factors)
+
+    models = with_training_rows(backend, problem, [trait.model for trait in fitted], keeps_factors)
+    return [Fitted(model, trait.held_out) for model, trait in zip(models, fitted, strict=True)]
 
 
-def _columns(
-    backend: Backend, problem: Problem, runs: Sequence[Folds], kept: Sequence[np.ndarray]
-) -> Iterator[Columns]:
-    """Each run's kept columns. From a slow source, one read serves them all if there is room."""
-    source, places = problem.source, kept
-    if len(runs) > 1 and not source.in_memory:
-        everyones = union(kept)
-        source = hold_if_small(backend, source.subset(everyones))
-        places = [np.searchsorted(everyones, own) for own in kept]
-    for folds, own, place in zip(runs, kept, places, strict=True):
-        yield Columns(backend, source.subset(place), own, weights=folds.weights)
-
-
-def _fit_run(
+def _fit_pass(
+    backend: Backend,
     problem: Problem,
-    folds: Folds,
-    x: Columns,
+    runs: Sequence[Folds],
     settings: Sequence[Setting],
-    screens: Sequence[Screen],
     weigh: Weigh | None,
     keeps_factors: bool,
-) -> Fitted:
-    backend, traits = x.backend, len(folds.traits)
-    if not x.fits and (weigh or (backend.xp is np and settings[0].projection == "pcr")):
-        x.source = hold_if_small(backend, x.source)
-    collector = Collector(problem, folds, x, settings, screens, weigh is not None, keeps_factors)
+) -> list[Fitted]:
+    """Fit the runs of traits that share one scan of X."""
+    screened = [
+        screen(backend, problem, folds, settings, scanned)
+        for folds, scanned in zip(runs, scan(backend, problem, runs, settings), strict=True)
+    ]
+    sources = _kept_sources(backend, problem.source, [columns for columns, _ in screened])
 
-    def train(label: str, which: range, weights: np.ndarray) -> None:
-        total = int(folds.n_replicates[which].sum() * weights.any(axis=0).sum())
-        with stage(label), progress(label, total, "replicates", problem.verbose) as tick:
-            collector.train(which, weights, tick)
-
-    weights = np.ones((traits, len(settings)))
-    if weigh is None:
-        train("fitting", range(len(folds)), weights)
-    else:
-        train("validating", range(traits, len(folds)), weights)
-    held_out = [collector.held_out(trait) for trait in range(traits)]
-    if weigh is not None:
-        weights = np.array([weigh(own) for own in held_out if own])
-        train("fitting", range(traits), weights)
-    return list(zip(collector.models(weights), held_out, strict=True))
-
-
-def _with_training_rows(
-    backend: Backend, problem: Problem, fitted: Fitted, keeps_factors: bool
-) -> Fitted:
-    """Give the models that need their training rows one copy, which all traits share."""
-    needy = {
-        t: (model.linear, model.ensemble)
-        for t, (model, _) in enumerate(fitted)
-        if model.ensemble
-        and (not keeps_factors or any(b.projection.needs_rows for b in model.ensemble.batches))
-    }
-    if not needy:
-        return fitted
-    columns = union([linear.columns for linear, _ in needy.values()])
-    copy = own_copy(backend.options, problem.source.subset(columns))
-    for t, (linear, ensemble) in needy.items():
-        own = copy.subset(np.searchsorted(columns, linear.columns)) if len(needy) > 1 else copy
-        rows = TrainingRows(own, linear.mean, ensemble.weight)
-        if own.distributed:
-            rows = replace(rows, digest=digest(backend, own, rows.weight))
-        if not keeps_factors:
-            fixed = ensemble.units.fixed(problem.covariates)
-            rows = replace(rows, row_weights=problem.weights[t], fixed=fixed)
-        model, held_out = fitted[t]
-        fitted[t] = replace(model, ensemble=replace(ensemble, training=rows)), held_out
+    fitted = []
+    for folds, (columns, screens), source in zip(runs, screened, sources, strict=True):
+        run = Run(
+            problem=problem,
+            folds=folds,
+            x=Columns(backend, source, columns, weights=folds.weights),
+            settings=settings,
+            screens=screens,
+            is_grid=weigh is not None,
+            keeps_factors=keeps_factors,
+        )
+        fitted += _fit_run(run, weigh)
     return fitted
+
+
+def _kept_sources(backend: Backend, source: Source, kept: Sequence[np.ndarray]) -> Iterator[Source]:
+    """Each run's kept columns. From a slow source, one read serves them all if there is room."""
+    if len(kept) == 1 or source.in_memory:
+        for columns in kept:
+            yield source.subset(columns)
+        return
+    all_kept = union(kept)
+    shared = hold_if_small(backend, source.subset(all_kept))
+    for columns in kept:
+        yield shared.subset(np.searchsorted(all_kept, columns))
+
+
+def _fit_run(run: Run, weigh: Weigh | None) -> list[Fitted]:
+    is_cpu_pcr = run.backend.xp is np and run.settings[0].projection == "pcr"
+    reads_x_often = run.is_grid or is_cpu_pcr
+    if reads_x_often and not run.x.fits:
+        run.x.source = hold_if_small(run.backend, run.x.source)
+
+    collector = Collector(run)
+    traits = range(run.n_traits)  # these are also the folds of the final fits
+    weights = np.ones((run.n_traits, len(run.settings)))
+    if weigh is None:
+        _train(collector, "fitting", range(len(run.folds)), weights)
+        held_outs = [collector.held_out(trait) for trait in traits]
+    else:
+        _train(collector, "validating", range(run.n_traits, len(run.folds)), weights)
+        held_outs = [collector.held_out(trait) for trait in traits]
+        weights = np.array([weigh(held_out) for held_out in held_outs if held_out is not None])
+        _train(collector, "fitting", traits, weights)
+    return [Fitted(collector.model(trait, weights[trait]), held_outs[trait]) for trait in traits]
+
+
+def _train(collector: Collector, label: str, which: range, weights: np.ndarray) -> None:
+    """`Collector.train`, under a progress bar."""
+    run = collector.run
+    n_settings = np.count_nonzero(weights.any(axis=0))
+    total = int(run.folds.n_replicates[which].sum() * n_settings)
+    with stage(label), progress(label, total, "replicates", run.problem.verbose) as tick:
+        collector.train(which, weights, tick)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,88 +12,118 @@ from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.correlation import orthonormal_rows
-from tarp_gpu.runtime.limits import require_memory
-from tarp_gpu.runtime.shards import Results, merge
+from tarp_gpu.runtime.memory.replicates import require_room_for_joint_screening
+from tarp_gpu.runtime.shards import Results, Task, merge
 from tarp_gpu.runtime.tiles import Columns
 from tarp_gpu.sources.base import Array
 
-ROUNDS = 13
-RIDGE = 0.05
+_REWEIGHTING_ROUNDS = 13  # each concentrates the weights on fewer columns
+_REWEIGHTING_PENALTY = 0.05  # a ratio of noise to signal, since the prior variances sum to 1
 
 
 def joint_utilities(
     backend: Backend, problem: Problem, folds: Folds, name: str, varies: Array
 ) -> Array:
-    """(F, p) for "holp" or "reweighted", where `varies` (F, p) marks the columns that do."""
-    (n, p), xp = problem.source.shape, backend.xp
-    require_memory(
-        40 * n * n, f"This screening needs {n} x {n} matrices", 'screening="correlation"'
-    )
+    """(F, p) for "holp" or "reweighted". `varies` (F, p) marks the columns that vary."""
+    xp = backend.xp
+    n, p = problem.source.shape
+    require_room_for_joint_screening(n)
     x = Columns(backend, problem.source, np.arange(p), weights=folds.weights)
     covariates, targets = orthonormal_rows(problem, folds)
+
     utilities = []
-    for f, size in enumerate(folds.sizes):
-        ridge_fit = _RidgeFits(x, f, np.sqrt(folds.weights[f]), covariates[f], targets[f])
+    for fold, size in enumerate(folds.sizes):
+        ridge = _Ridge(x, fold, folds.weights[fold], covariates[fold], targets[fold])
         if name == "holp":
-            utilities.append(ridge_fit.norms(xp.ones(p), math.sqrt(size) + math.sqrt(p)))
-            continue
-        # Each round's prior variances are the sizes of the last one's coefficients.
-        weights = _normalised(xp, varies[f].astype(np.float64))
-        for _ in range(ROUNDS):
-            weights = _normalised(xp, weights * ridge_fit.norms(weights, RIDGE))
-        utilities.append(weights)
+            utilities.append(ridge.norms(xp.ones(p), penalty=math.sqrt(size) + math.sqrt(p)))
+        else:
+            utilities.append(_reweighted(xp, ridge, varies[fold]))
     return xp.stack(utilities)
 
 
-def _normalised(xp: Array, weights: Array) -> Array:
+def _reweighted(xp: Any, ridge: _Ridge, varies: Array) -> Array:
+    """(p,). Each round's prior variances are the sizes of the last round's coefficients."""
+    variances = _normalised(xp, varies.astype(np.float64))
+    for _ in range(_REWEIGHTING_ROUNDS):
+        variances = _normalised(xp, variances * ridge.norms(variances, _REWEIGHTING_PENALTY))
+    return variances
+
+
+def _normalised(xp: Any, weights: Array) -> Array:
     return weights / xp.maximum(weights.sum(), np.finfo(np.float64).tiny)
 
 
-class _RidgeFits:
-    """Ridge regressions on one fold, of targets (T, n) on what covariates (c, n) leave of X."""
+class _Ridge:
+    """Ridge regressions on one fold, of targets on what the covariates leave of X."""
 
     def __init__(
-        self, x: Columns, fold: int, roots: np.ndarray, covariates: np.ndarray, targets: np.ndarray
+        self,
+        x: Columns,
+        fold: int,
+        weights: np.ndarray,  # (n,)
+        covariates: np.ndarray,  # (c, n), orthonormal
+        targets: np.ndarray,  # (T, n)
     ) -> None:
-        self.x, self.fold, self.backend = x, fold, x.backend
-        self.roots, self.covariates, self.targets = map(
-            x.backend.asarray, (roots, covariates, targets.T[None])
-        )
-        self.standard = x.backend.standardise(x.whole(), fold) if x.fits else None
+        backend = x.backend
+        self.backend = backend
+        self.x = x
+        self.fold = fold
+        self.root_weights = backend.asarray(np.sqrt(weights))
+        self.covariates = backend.asarray(covariates)
+        self.targets = backend.asarray(targets.T[None])
+        # Columns that do not fit one tile are read and standardised again for each product.
+        self.standard = backend.standardise(x.whole(), fold) if x.fits else None
 
-    def norms(self, weights: Array, ridge: float) -> Array:
-        """|X'(X W X' + ridge I)^-1 y| for each column."""
-        backend, q, roots = self.backend, self.covariates, self.roots
-        gram = self._over_columns(_weighted_gram, backend.xp.sqrt(weights))[0][0]
-        gram *= roots[:, None] * roots
-        if len(q):
-            gram -= q.T @ (q @ gram)
-            gram -= (gram @ q.T) @ q
-        factor = backend.cholesky((gram + ridge * backend.xp.eye(len(gram)))[None])
-        half = backend.solve_triangular(factor, self.targets)
-        dual = backend.solve_triangular(factor, half, transpose=True)[0] * roots[:, None]
-        sent = backend.download([dual])[0] if self.x.source.distributed else dual
-        return self._over_columns(partial(_product_norms, sent))[1][0]
+    def norms(self, variances: Array, penalty: float) -> Array:
+        """(p,): |X'(X V X' + penalty I)^-1 y| over the targets y, for prior variances V (p,)."""
+        backend = self.backend
+        gram = self._gram(variances)
+        factor = backend.cholesky((gram + penalty * backend.xp.eye(len(gram)))[None])
+        whitened = backend.solve_triangular(factor, self.targets)
+        dual = backend.solve_triangular(factor, whitened, transpose=True)[0]
+        dual = dual * self.root_weights[:, None]
+        if self.x.source.distributed:
+            (dual,) = backend.download([dual])
+        (norms,) = self._over_columns(partial(_product_norms, dual)).per_column
+        return norms
 
-    def _over_columns(self, task: Array, *per_column: Array) -> Results:
+    def _gram(self, variances: Array) -> Array:
+        """X V X' (n, n) of the weighted rows, with the covariates taken out of both sides."""
+        (gram,) = self._over_columns(_scaled_gram, self.backend.xp.sqrt(variances)).sums
+        gram *= self.root_weights[:, None] * self.root_weights
+        covariates = self.covariates
+        if len(covariates):
+            gram -= covariates.T @ (covariates @ gram)
+            gram -= (gram @ covariates.T) @ covariates
+        return gram
+
+    def _over_columns(self, task: Task, *per_column: Array) -> Results:
+        """Merge `task(backend, standardised columns, *per_column)` over all of X."""
         if self.standard is not None:
             return task(self.backend, self.standard, *per_column)
-        return self.x.reduce(partial(_standardised, task, self.fold), *per_column)
+        return self.x.reduce(partial(_on_standardised, task, self.fold), *per_column)
 
 
-def _standardised(task: Array, fold: int, backend: Backend, tile: Tile, *arrays: Array) -> Results:
-    return task(backend, backend.standardise(tile, fold), *arrays)
+def _on_standardised(
+    task: Task, fold: int, backend: Backend, tile: Tile, *per_column: Array
+) -> Results:
+    return task(backend, backend.standardise(tile, fold), *per_column)
 
 
-def _weighted_gram(backend: Backend, standard: Array, roots: Array) -> Results:
+def _scaled_gram(backend: Backend, standard: Array, scales: Array) -> Results:
+    """The products (n, n) between the rows, of columns (K, n) times their scales (K,)."""
+    width, n = standard.shape
+
     def product(span: slice) -> Results:
-        scaled = standard[span] * roots[span, None]
-        return [scaled.T @ scaled], []
+        scaled = standard[span] * scales[span, None]
+        return Results(sums=[scaled.T @ scaled], per_column=[])
 
-    spans = backend.spans(standard.shape[0], 8 * standard.shape[1] // 2)
+    # Each span gives a whole n x n matrix, so they are twice the usual length.
+    spans = backend.spans(width, n * standard.itemsize // 2)
     return merge(backend.xp, backend.map(product, spans))
 
 
 def _product_norms(dual: Array, backend: Backend, standard: Array) -> Results:
     products = standard @ backend.asarray(dual)
-    return [], [backend.xp.sqrt((products * products).sum(axis=1))]
+    norms = backend.xp.sqrt((products * products).sum(axis=1))
+    return Results(sums=[], per_column=[norms])

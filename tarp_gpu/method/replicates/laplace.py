@@ -64,9 +64,6 @@ class LaplacePosterior:
             precision=np.ascontiguousarray(self.precision[:, used]),
         )
 
-    def without_factor(self) -> LaplacePosterior:
-        return replace(self, factor=None)
-
     def theta(self, backend: Backend, shares: np.ndarray) -> Array:
         return self.mode * (self.gains * backend.asarray(shares))[:, None]
 

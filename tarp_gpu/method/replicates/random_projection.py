@@ -15,6 +15,8 @@ from tarp_gpu.sources.base import Array
 
 
 class RandomProjection:
+    """A `Projection` whose features are Z' itself, so that it needs no basis."""
+
     name = "random"
     additive = True
     needs_rows = False
@@ -22,8 +24,9 @@ class RandomProjection:
     def features(
         self, x: Columns, bits: Array, batches: Sequence[Replicates], training: Columns | None
     ) -> list[Array]:
-        x, bits = x.kept_by(bits, np.concatenate([batch.slots for batch in batches]))
-        return x.reduce(partial(_project, batches), bits)[0]
+        slots = np.concatenate([batch.slots for batch in batches])
+        x, bits = x.kept_by(bits, slots)
+        return x.reduce(partial(_project, batches), bits).sums
 
     def basis(
         self, backend: Backend, features: Array, batch: Replicates, weights: np.ndarray, whole: bool
@@ -41,9 +44,10 @@ class RandomProjection:
         return x.backend.back_project(x.indices, bits, batches, coefficients, folds)
 
     def matrix(self, x: Columns, single: Replicates, basis: Array) -> np.ndarray:
-        keys = stream.child(single.keys[0], x.indices)
-        return stream.signs(keys, single.order, int(single.thresholds[0])).T * single.gains[0]
+        column_keys = stream.child(single.keys[0], x.indices)
+        signs = stream.signs(column_keys, single.order, int(single.thresholds[0]))
+        return signs.T * single.gains[0]
 
 
 def _project(batches: Sequence[Replicates], backend: Backend, tile: Tile, bits: Array) -> Results:
-    return backend.project(tile, bits, batches), []
+    return Results(sums=backend.project(tile, bits, batches), per_column=[])

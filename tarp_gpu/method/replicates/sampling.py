@@ -1,25 +1,29 @@
-"""Joint draws of new responses from a Gaussian ensemble's mixture of t distributions."""
+"""Joint draws of new responses from a Gaussian ensemble's mixture of t distributions.
+
+Each draw picks a setting and a replicate, which is a component of the mixture. From that
+component's posterior it then takes sigma^2, theta and the noise.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.replicates.conjugate import GaussianPosterior
-from tarp_gpu.method.replicates.ensemble import Batch
-from tarp_gpu.method.replicates.prediction import over_designs, row_spans, shared_columns
-from tarp_gpu.runtime.limits import require_memory
+from tarp_gpu.method.replicates.designs import over_designs, row_spans, shared_columns
+from tarp_gpu.method.replicates.ensemble import Batch, Ensemble, ensemble_of
+from tarp_gpu.runtime.memory.replicates import require_room_for_draws
 from tarp_gpu.sources.base import Array, Source
 
 
 def sample(
     backend: Backend,
-    models: Sequence[Model],
+    models: Sequence[Model[Ensemble]],
     source: Source,
     covariates: np.ndarray,
     eta: np.ndarray,  # (traits, 1, n)
@@ -27,67 +31,107 @@ def sample(
     seed: int,
 ) -> np.ndarray:
     """(traits, n, count). The traits are independent of each other."""
-    shape, source = (len(models), source.shape[0], count), shared_columns(backend, models, source)
-    reason = f"{count:,} draws for {shape[0] * shape[1]:,} responses need"
-    require_memory(8 * math.prod(shape), reason, "a smaller n_samples, or fewer rows at a time")
-    draws = np.empty(shape)
-    seeds = [
-        seed,
-        *np.random.SeedSequence(seed).generate_state(len(models) - 1, np.uint64).tolist(),
-    ]
-    for t, model in enumerate(models):
-        _sample(backend, model, source, covariates, eta[t], seeds[t], draws[t])
+    n = source.shape[0]
+    source = shared_columns(backend, models, source)
+    require_room_for_draws(traits=len(models), n=n, count=count)
+    draws = np.empty((len(models), n, count))
+
+    # The first trait gets the draws that it would get alone.
+    other_seeds = np.random.SeedSequence(seed).generate_state(len(models) - 1, np.uint64)
+    seeds = [seed, *other_seeds.tolist()]
+    for trait, model in enumerate(models):
+        if model.ensemble is None:
+            assert model.spread is not None
+            _fill_with_normals(draws[trait], eta[trait, 0], model.spread, seeds[trait])
+        else:
+            _Sampler(backend, model, seeds[trait], draws[trait]).fill(source, covariates)
     return draws
 
 
-def _sample(
-    backend: Backend,
-    model: Model,
-    source: Source,
-    covariates: np.ndarray,
-    eta: np.ndarray,
-    seed: int,
-    draws: np.ndarray,
-) -> None:
-    """Fill `draws` (n, count). Each picks a cell and a replicate, then sigma^2, theta and noise."""
-    generator, ensemble, (n, count) = np.random.default_rng(seed), model.ensemble, draws.shape
-    if ensemble is None:
-        assert model.spread is not None
-        for row, mean in zip(draws, eta[0], strict=True):
-            row[:] = mean + model.spread * generator.standard_normal(count)
-        return
-    cells: Array = generator.choice(len(model.cell_weights), size=count, p=model.cell_weights)
-    replicates = generator.integers(ensemble.n_replicates, size=count)
+def _fill_with_normals(draws: np.ndarray, means: np.ndarray, sd: float, seed: int) -> None:
+    """Fill `draws` (n, count), a row at a time so that nothing else of that size is made."""
+    generator = np.random.default_rng(seed)
+    for row, mean in zip(draws, means, strict=True):
+        row[:] = mean + sd * generator.standard_normal(len(row))
 
-    def components(batch: Batch) -> Iterator[tuple[GaussianPosterior, int, int, np.ndarray]]:
+
+class _Component(NamedTuple):
+    """One replicate under one setting, and the draws that picked it."""
+
+    replicate: int  # its place in the batch
+    setting: int  # its place in the posterior
+    draws: np.ndarray
+
+
+class _Sampler:
+    """Fills one trait's `draws` (n, count)."""
+
+    def __init__(
+        self, backend: Backend, model: Model[Ensemble], seed: int, draws: np.ndarray
+    ) -> None:
+        self.backend = backend
+        self.model = model
+        self.ensemble = ensemble_of(model)
+        self.seed = seed
+        self.draws = draws
+
+        count = draws.shape[1]
+        generator = np.random.default_rng(seed)
+        weights = model.cell_weights
+        self.picked_settings: Array = generator.choice(len(weights), size=count, p=weights)
+        self.picked_replicates = generator.integers(self.ensemble.n_replicates, size=count)
+
+    def fill(self, source: Source, covariates: np.ndarray) -> None:
+        for rows in row_spans(self.backend, self.ensemble, len(self.draws)):
+            task = partial(self._fill_batch, rows)
+            list(over_designs(self.backend, self.model, source, covariates, rows, task))
+        self.draws *= self.ensemble.units.y_scale
+        self.draws += self.ensemble.units.y_mean
+
+    def _fill_batch(self, rows: slice, batch: Batch, design: Array) -> None:
+        backend = self.backend
         for posterior in batch.posteriors:
             assert isinstance(posterior, GaussianPosterior)
-            for b, number in enumerate(batch.replicates.slots):
-                own = np.flatnonzero(replicates // batch.copies == number)
-                for c in np.flatnonzero(np.isin(posterior.cells, cells[own])).tolist():
-                    yield posterior, b, c, own[cells[own] == posterior.cells[c]]
+            components = self._components(batch, posterior)
+            if not components:
+                continue
+            factor = backend.asarray(posterior.factor)
+            sides = design[:, : posterior.order]
+            (whitened_design,) = backend.download([backend.solve_triangular(factor, sides)])
+            for component in components:
+                self._fill_component(rows, batch, posterior, component, whitened_design)
 
-    def fill(rows: slice, batch: Batch, design: Array) -> None:
-        solved: dict[int, np.ndarray] = {}
-        for posterior, b, c, which in components(batch):
-            if id(posterior) not in solved:
-                factor, sides = backend.asarray(posterior.factor), design[:, : posterior.order]
-                solved = {
-                    id(posterior): backend.download([backend.solve_triangular(factor, sides)])[0]
-                }
-            cut = posterior.cuts[b, c]
-            # Its own stream makes a component's draws independent of the batching.
-            own = np.random.default_rng([seed, posterior.cells[c], batch.replicates.slots[b]])
-            precision = own.gamma(posterior.noise_shape[b], size=len(which))
-            sigma = np.sqrt(posterior.noise_rate[b, c] / precision)
-            theta = posterior.whitened[b, :cut, None] + sigma * own.standard_normal(
-                (cut, len(which))
-            )
-            if rows.start == 0:
-                draws[:, which] = sigma * own.standard_normal((n, len(which)))
-            draws[rows, which] += solved[id(posterior)][b, :cut].T @ theta
+    def _components(self, batch: Batch, posterior: GaussianPosterior) -> list[_Component]:
+        """Those of a posterior that any draw has picked."""
+        components = []
+        picked_slots = self.picked_replicates // batch.copies
+        for replicate, slot in enumerate(batch.replicates.slots):
+            draws = np.flatnonzero(picked_slots == slot)
+            their_settings = self.picked_settings[draws]
+            for setting in np.flatnonzero(np.isin(posterior.cells, their_settings)).tolist():
+                of_setting = draws[their_settings == posterior.cells[setting]]
+                components.append(_Component(replicate, setting, of_setting))
+        return components
 
-    for rows in row_spans(backend, ensemble, n):
-        list(over_designs(backend, model, source, covariates, rows, partial(fill, rows)))
-    draws *= ensemble.units.y_scale
-    draws += ensemble.units.y_mean
+    def _fill_component(
+        self,
+        rows: slice,
+        batch: Batch,
+        posterior: GaussianPosterior,
+        component: _Component,
+        whitened_design: np.ndarray,  # (B, M, h): L^-1 times the design of these rows
+    ) -> None:
+        replicate, setting, draws = component
+        cut = posterior.cuts[replicate, setting]
+        # A stream of its own gives a component the same sigma and theta in any batch and any rows.
+        stream = [self.seed, posterior.cells[setting], batch.replicates.slots[replicate]]
+        generator = np.random.default_rng(stream)
+
+        gamma = generator.gamma(posterior.noise_shape[replicate], size=len(draws))
+        sigma = np.sqrt(posterior.noise_rate[replicate, setting] / gamma)
+        # L' theta is normal about w, with the sd sigma in every direction.
+        centre = posterior.whitened[replicate, :cut, None]
+        whitened_theta = centre + sigma * generator.standard_normal((cut, len(draws)))
+        if rows.start == 0:  # the noise of all rows is drawn at once
+            self.draws[:, draws] = sigma * generator.standard_normal((len(self.draws), len(draws)))
+        self.draws[rows, draws] += whitened_design[replicate, :cut].T @ whitened_theta

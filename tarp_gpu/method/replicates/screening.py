@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _TINY = np.finfo(np.float64).tiny  # the peak of a constant y, whose utilities a
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """The draws of one utility and delta, on every fold."""
+    """The draws of one utility and delta, on every fold. q = min(1, utility / peak)^power."""
 
     bits: Array  # over the kept columns; `Folds.first_slots` says whose they are
     sizes: np.ndarray  # each slot's p_gamma
@@ -34,81 +35,107 @@ class Screen:
     powers: np.ndarray  # (F,)
 
     def probabilities(self, trait: int, span: slice) -> np.ndarray:
-        """q, once the utilities are on the host."""
+        """q for these columns, once the utilities are on the host."""
         utility = self.utilities[trait, span]
         return stream.probabilities(utility, self.peaks[trait], self.powers[trait])
 
 
+class Screened(NamedTuple):
+    columns: np.ndarray  # (K,), increasing: those that any replicate keeps
+    screens: list[Screen]  # one for each setting. Those with the same `screen_key` share theirs
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """How a screen turns utilities into q."""
+
+    utility: int  # its place in the list of distinct utilities
+    peaks: np.ndarray  # (F,)
+    powers: np.ndarray  # (F,)
+
+
 def screen(
     backend: Backend, problem: Problem, folds: Folds, settings: Sequence[Setting], scanned: Scanned
-) -> tuple[np.ndarray, list[Screen]]:
-    """The columns that any replicate keeps, and each setting's screen."""
-    count, p = len(folds), problem.source.shape[1]
+) -> Screened:
+    """Draw the columns of every replicate, for all folds and settings at once."""
+    p = problem.source.shape[1]
     utilities: list[Array] = []
-    rules: dict[object, tuple[int, np.ndarray, np.ndarray]] = {}
+    rules: dict[Hashable, _Rule] = {}
     for alike in group_by(settings, lambda setting: setting.utility):
-        utility, peaks = _utilities(backend, problem, folds, alike[0].screening, scanned)
+        utility, largest = _utility(backend, problem, folds, alike[0].screening, scanned)
         for setting in alike:
-            rule = np.maximum(peaks, _TINY), setting.deltas(folds.sizes, p)
-            if setting.utility == "reweighted":
-                # q = n w, raised so that the top column is always in, however thin the weights.
-                rule = np.minimum(rule[0], 1 / folds.sizes), np.ones(count)
-            rules[setting.screen] = (len(utilities), *rule)
+            rules[setting.screen_key] = _rule(setting, len(utilities), largest, folds, p)
         utilities.append(utility)
 
-    numbers, peaks, powers = map(np.array, zip(*rules.values(), strict=True))
-    rows = (count * numbers[:, None] + np.arange(count)).ravel()
-    keys = stream.keys(problem.seed, stream.Purpose.SCREEN, stream.groups(problem.n_replicates))
-    laws = Screens(
-        rows, peaks.ravel(), powers.ravel(), np.tile(folds.n_replicates, len(rules)), keys
-    )
+    request = _draw_request(problem, folds, list(rules.values()))
     stacked = utilities[0] if len(utilities) == 1 else backend.xp.concatenate(utilities)
-    columns, bits, sizes = draw(backend, problem.source, stacked, laws, scanned[2])
-
-    bits = bits.reshape(len(rules), folds.first_slots[-1] // stream.GROUP, len(columns))
-    sizes, traits = sizes.reshape(len(rules), -1), len(folds.traits)
-    screens = {
-        key: Screen(bits[i], sizes[i], utilities[number][:traits], *rule)
-        for i, (key, (number, *rule)) in enumerate(rules.items())
-    }
-    return columns, [screens[setting.screen] for setting in settings]
-
-
-def draw(
-    backend: Backend, source: Source, utilities: Array, screens: Screens, candidates: Array
-) -> tuple[np.ndarray, Array, np.ndarray]:
-    """`Backend.draw`, where the columns live."""
     with stage("draw"):
-        task = partial(_draw_shard, screens)
-        (sizes,), (columns, bits) = over_shards(backend, task, [source], utilities, candidates)
-    return columns, backend.asarray(bits), sizes
+        task = partial(_draw_shard, request)
+        drawn = over_shards(backend, task, [problem.source], stacked, scanned.candidates)
+    (sizes,) = drawn.sums
+    columns, bits = drawn.per_column
+
+    words = folds.first_slots[-1] // stream.GROUP  # for each column and screen
+    bits = backend.asarray(bits).reshape(len(rules), words, len(columns))
+    sizes = sizes.reshape(len(rules), -1)
+    screens = {}
+    for place, (key, rule) in enumerate(rules.items()):
+        screens[key] = Screen(
+            bits=bits[place],
+            sizes=sizes[place],
+            utilities=utilities[rule.utility][: len(folds.traits)],
+            peaks=rule.peaks,
+            powers=rule.powers,
+        )
+    return Screened(columns, [screens[setting.screen_key] for setting in settings])
 
 
-def _utilities(
+def _utility(
     backend: Backend, problem: Problem, folds: Folds, screening: str | np.ndarray, scanned: Scanned
 ) -> tuple[Array, np.ndarray]:
-    """(F, p), with CONSTANT for a column that does not vary, and each fold's largest."""
-    correlation, peaks, _ = scanned
+    """(F, p), with CONSTANT for a column that does not vary, and each fold's largest (F,)."""
     if isinstance(screening, str) and screening == "correlation":
-        return backend.asarray(correlation), peaks
-    varies = backend.asarray(correlation) >= 0
+        return backend.asarray(scanned.correlation), scanned.peaks
+    varies = backend.asarray(scanned.correlation) >= 0
     if isinstance(screening, str):
         with stage(screening):
             utility = joint_utilities(backend, problem, folds, screening, varies)
     else:
         utility = backend.asarray(screening)
     utility = backend.xp.where(varies, utility, CONSTANT)
-    return utility, backend.download([utility.max(axis=1)])[0]
+    (largest,) = backend.download([utility.max(axis=1)])
+    return utility, largest
+
+
+def _rule(setting: Setting, utility: int, largest: np.ndarray, folds: Folds, p: int) -> _Rule:
+    peaks = np.maximum(largest, _TINY)
+    if setting.utility == "reweighted":
+        # q = n w, raised so that the top column is always in, however thin the weights w are.
+        return _Rule(utility, peaks=np.minimum(peaks, 1 / folds.sizes), powers=np.ones(len(folds)))
+    return _Rule(utility, peaks=peaks, powers=setting.deltas(folds.sizes, p))
+
+
+def _draw_request(problem: Problem, folds: Folds, rules: Sequence[_Rule]) -> Screens:
+    """A set of draws for each rule and fold. The utilities are stacked, with F rows each."""
+    n_folds = len(folds)
+    return Screens(
+        rows=np.concatenate([n_folds * rule.utility + np.arange(n_folds) for rule in rules]),
+        peaks=np.concatenate([rule.peaks for rule in rules]),
+        powers=np.concatenate([rule.powers for rule in rules]),
+        counts=np.tile(folds.n_replicates, len(rules)),
+        keys=stream.keys(problem.seed, stream.Purpose.SCREEN, stream.groups(problem.n_replicates)),
+    )
 
 
 def _draw_shard(
-    screens: Screens,
+    request: Screens,
     backend: Backend,
     sources: Sequence[Source],
     first: int,
     utilities: Array,
     candidates: Array,
 ) -> Results:
-    hints = backend.asarray(candidates) if candidates.shape[1] else None
-    columns, bits, sizes = backend.draw(backend.asarray(utilities), first, screens, hints)
-    return [sizes], [columns, bits]
+    has_candidates = candidates.shape[1] > 0
+    hints = backend.asarray(candidates) if has_candidates else None
+    columns, bits, sizes = backend.draw(backend.asarray(utilities), first, request, hints)
+    return Results(sums=[sizes], per_column=[columns, bits])
