@@ -1,0 +1,700 @@
+"""The default sweep, one fold and one cell at a time, under the steps of docs/method.md.
+
+It was written from that page, and imports nothing from the product.
+
+In the shapes, "responses" is 1 for numbers and for two classes, and otherwise the number of
+classes. A new kind of cell is a function and a line in KINDS. A new family is a class with the
+methods of Numbers.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from tests import oracle as stream
+
+NO_SIGNAL = 1e6  # the penalty that leaves only the mean and the covariates
+
+
+# 1. Units and folds
+
+
+def copies_of(sample_weight):
+    """Whole weights are copies. Others are scaled to a mean of 1 over the positive ones."""
+    weights = np.asarray(sample_weight, dtype=float)
+    if np.all(weights == np.round(weights)):
+        return weights
+    return weights / weights[weights > 0].mean()
+
+
+@dataclass(frozen=True)
+class Units:
+    """What standardises each column of a matrix."""
+
+    mean: np.ndarray
+    sd: np.ndarray  # 1 for a constant column
+    varies: np.ndarray
+
+    @classmethod
+    def of(cls, values, weights):
+        filled = fill(values, weights)
+        mean = np.average(filled, axis=0, weights=weights)
+        variance = weights @ (filled - mean) ** 2 / (weights.sum() - 1)
+        varies = np.nanmax(values, axis=0) > np.nanmin(values, axis=0)
+        return cls(mean=mean, sd=np.where(varies, np.sqrt(variance), 1), varies=varies)
+
+    def standardise(self, values):
+        standard = (values - self.mean) / self.sd
+        return np.where(self.varies & ~np.isnan(values), standard, 0)
+
+
+def fill(values, weights):
+    """Each NaN replaced by the mean of its column."""
+    measured = ~np.isnan(values)
+    mean = weights @ np.nan_to_num(values) / (weights @ measured)
+    return np.where(measured, values, mean)
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int
+    n_replicates: int
+    psi: tuple  # the ends of its range
+    shortest_list: int
+    longest_list: int
+
+
+@dataclass(frozen=True)
+class Fold:
+    """What steps 2 and 3 see. The fit on all rows is one of these too."""
+
+    X: np.ndarray  # (rows, p), standardised
+    D: np.ndarray  # (rows, 1 + covariates): ones, and the standardised covariates
+    Y: np.ndarray  # (rows, responses), what least squares is fitted to
+    weights: np.ndarray  # (rows,), 0 on the rows that it does not train on
+    k: np.ndarray  # (covariates,), their penalties
+    n: int  # the total weight of all rows
+    varies: np.ndarray  # (p,)
+    most_replicates: int
+    settings: Settings
+
+
+# 2. One cell
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A fitted cell, in standardised units."""
+
+    b: np.ndarray  # (p, responses)
+    g: np.ndarray  # (1 + covariates, responses): the intercept, and the covariates' coefficients
+    inclusion: np.ndarray  # (p,)
+
+
+def regress_on_covariates(fold, values):
+    """The g that minimises sum w (values - D g)^2 + k'(g^2), for each column of values."""
+    DW = fold.D.T * fold.weights
+    return np.linalg.solve(DW @ fold.D + np.diag([0, *fold.k]), DW @ values)
+
+
+def without_covariates(fold, values):
+    """A matrix E with E'E = values' M values: the weighted residuals, above those of the prior."""
+    g = regress_on_covariates(fold, values)
+    residuals = np.sqrt(fold.weights)[:, None] * (values - fold.D @ g)
+    prior_residuals = -np.sqrt(fold.k)[:, None] * g[1:]
+    return np.vstack([residuals[fold.weights > 0], prior_residuals])
+
+
+def ridge_on(fold, Z, penalty):
+    """The coefficients of Z, beside the intercept and the covariates, under penalty |theta|^2."""
+    penalty = max(penalty, 1e-11 * fold.n)
+    E = without_covariates(fold, Z)
+    target = without_covariates(fold, fold.Y)
+    rows, columns = E.shape
+    # The larger of the two systems is singular but for the penalty, and would lose digits.
+    if columns < rows:
+        return np.linalg.solve(E.T @ E + penalty * np.eye(columns), E.T @ target)
+    return E.T @ np.linalg.solve(E @ E.T + penalty * np.eye(rows), target)
+
+
+def coefficients(fold, v, penalty):
+    """b, (p, responses), under prior variances in proportion to v."""
+    kept = np.flatnonzero(v)
+    sd = np.sqrt(v[kept] / v.sum())
+    b = np.zeros((len(v), fold.Y.shape[1]))
+    b[kept] = sd[:, None] * ridge_on(fold, fold.X[:, kept] * sd, penalty)
+    return b
+
+
+def cell_of(fold, b, inclusion):
+    g = regress_on_covariates(fold, fold.Y - fold.X @ b)
+    return Cell(b=b, g=g, inclusion=inclusion)
+
+
+def cells_with_variances(fold, v, penalties):
+    return [cell_of(fold, coefficients(fold, v, penalty), v / v.max()) for penalty in penalties]
+
+
+def size_of(b):
+    return np.linalg.norm(b, axis=1)
+
+
+# 3. The kinds
+
+
+def ridge(fold, penalties):
+    return cells_with_variances(fold, fold.varies.astype(float), penalties)
+
+
+def leading(fold, penalties):
+    """V = F F' is p x p, so it is left in factors: b = F theta."""
+    varying = fold.varies.sum()
+    root_of_S = without_covariates(fold, fold.X).T / np.sqrt(varying)
+    trace_of_square = np.sum((root_of_S.T @ root_of_S) ** 2)
+    F = root_of_S * np.sqrt(fold.weights.sum() / (varying * max(trace_of_square, 1)))
+    inclusion = fold.varies.astype(float)
+    return [
+        cell_of(fold, F @ ridge_on(fold, fold.X @ F, penalty), inclusion) for penalty in penalties
+    ]
+
+
+def marginal_utility(fold):
+    return size_of(coefficients(fold, fold.varies.astype(float), NO_SIGNAL))
+
+
+def joint_utility(fold):
+    return size_of(coefficients(fold, fold.varies.astype(float), 0.01))
+
+
+def list_length(fold):
+    """L."""
+    return np.clip(3 * fold.n, fold.settings.shortest_list, fold.settings.longest_list)
+
+
+def cut(values, length):
+    """The largest values, less the largest that is left out. The others become 0."""
+    if len(values) <= length:
+        return values
+    largest_left_out = np.sort(values)[::-1][length]
+    return np.maximum(values - largest_left_out, 0)
+
+
+def taper(fold, utility, power):
+    return cut((utility / utility.max()) ** power, list_length(fold))
+
+
+def marginal(fold, penalties):
+    return cells_with_variances(fold, taper(fold, marginal_utility(fold), 3), penalties)
+
+
+@dataclass(frozen=True)
+class Round:
+    s: float
+    d: float
+
+
+def reweighted(fold, rounds):
+    """The prior variances that the rounds end with."""
+    v = taper(fold, joint_utility(fold), 1)
+    length = list_length(fold)
+    for step in rounds:
+        b = coefficients(fold, v, step.s * math.sqrt(fold.n))
+        length = max(length // 2, 64, fold.n // 2)
+        v = cut(size_of(b) ** step.d, length)
+    return v
+
+
+def joint(fold, penalties):
+    rounds = 2 * [Round(s=1, d=1)]
+    return cells_with_variances(fold, reweighted(fold, rounds), penalties)
+
+
+def sparse(fold, penalties):
+    rounds = 5 * [Round(s=0.025, d=1)] + 4 * [Round(s=0.07, d=1.5)]
+    return cells_with_variances(fold, reweighted(fold, rounds), penalties)
+
+
+def draw_dimension(fold, replicate):
+    """m."""
+    p = len(fold.varies)
+    high = min(3 * fold.n // 4, p, 200)
+    low = max(math.ceil(2 * math.log(p)), 1)
+    low = min(low, high)
+    uniform = stream.unit(stream.key(fold.settings.seed, 0, replicate))
+    return low + int((high - low + 1) * uniform)
+
+
+def draw_psi(fold, replicate):
+    low, high = fold.settings.psi
+    return low + (high - low) * stream.unit(stream.key(fold.settings.seed, 1, replicate))
+
+
+def splitmix(states, indices):
+    """stream.splitmix for arrays of uint64, whose arithmetic wraps by itself."""
+    z = states + (indices + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ z >> np.uint64(31)
+
+
+def draw_columns(fold, replicate, q):
+    """Those whose stream.screening_uniform is below q."""
+    key = np.uint64(stream.key(fold.settings.seed, 2, replicate // 32))
+    place = replicate % 32
+    words = splitmix(key, np.arange(len(q), dtype=np.uint64))
+    smallest = 1 - (1 - stream.unit(words)) ** (1 / 32)
+    pairs = splitmix(words, np.array([place // 2], dtype=np.uint64))
+    other = (pairs >> 32 * (place % 2)) % 2**32 / 2**32
+    uniform = np.where(words % 32 == place, smallest, smallest + (1 - smallest) * other)
+    return np.flatnonzero(uniform < q)
+
+
+def draw_projection(fold, replicate, columns):
+    """R, (m, kept columns): stream.sign over sqrt(2 psi)."""
+    psi = draw_psi(fold, replicate)
+    key = np.uint64(stream.key(fold.settings.seed, 3, replicate))
+    rows = np.arange(draw_dimension(fold, replicate), dtype=np.uint64)[:, None]
+    words = splitmix(splitmix(key, columns.astype(np.uint64)), rows // 4)
+    draws = (words >> 16 * (rows % 4)) % 2**16
+    threshold = round(psi * 2**16)
+    signs = np.select([draws < threshold, draws >= 2**16 - threshold], [1, -1], default=0)
+    return signs / math.sqrt(2 * psi)
+
+
+def paper_replicate(fold, replicate, q, penalty):
+    """b, (p, responses)."""
+    columns = draw_columns(fold, replicate, q)
+    R = draw_projection(fold, replicate, columns)
+    b = np.zeros((len(q), fold.Y.shape[1]))
+    b[columns] = R.T @ ridge_on(fold, fold.X[:, columns] @ R.T, penalty)
+    return b
+
+
+def paper(fold, penalties):
+    delta = stream.default_delta(fold.n, len(fold.varies))
+    q = taper(fold, marginal_utility(fold), delta) * fold.varies
+    count = min(fold.settings.n_replicates, fold.most_replicates)
+    cells = []
+    for penalty in penalties:
+        replicates = [paper_replicate(fold, replicate, q, penalty) for replicate in range(count)]
+        cells.append(cell_of(fold, np.mean(replicates, axis=0), q))
+    return cells
+
+
+@dataclass(frozen=True)
+class Kind:
+    fit: Callable  # from a fold and the penalties, a Cell for each penalty
+    penalties: tuple
+    prior: float
+
+
+KINDS = (
+    Kind(ridge, penalties=(1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NO_SIGNAL), prior=1),
+    Kind(leading, penalties=(1,), prior=5),
+    Kind(marginal, penalties=(1e-6, 1e-5, 1e-4, 1e-3, 0.003, 0.03, 0.3, 1, 3), prior=1.6),
+    Kind(joint, penalties=(0.01, 0.03, 0.1, 1, 3), prior=1),
+    Kind(sparse, penalties=(1e-5, 0.003, 0.03, 0.3, 3), prior=0.3),
+    Kind(paper, penalties=(1,), prior=0.1),
+)
+KIND_OF_CELL = np.array([kind.fit.__name__ for kind in KINDS for _ in kind.penalties])
+
+
+def fit_cells(fold):
+    return [cell for kind in KINDS for cell in kind.fit(fold, kind.penalties)]
+
+
+# The families
+
+
+@dataclass(frozen=True)
+class Line:
+    """slope x + shift. It takes fitted values to scores, or scores to calibrated ones."""
+
+    slope: float
+    shift: np.ndarray  # (responses,)
+
+    def __call__(self, values):
+        return self.slope * values + self.shift
+
+
+class Numbers:
+    """A score is a prediction in y's units."""
+
+    temper = 0.4
+    prior_power = 3
+
+    def __init__(self, y, weights):
+        self.y = y[:, None]
+        units = Units.of(self.y, weights)
+        self.Y = units.standardise(self.y)
+        self.to_scores = Line(slope=units.sd[0], shift=units.mean)
+
+    def covariate_penalties(self, covariates, weights):
+        return np.full(covariates.shape[1], 1e-4)
+
+    def calibrate(self, scores, rows, weights):
+        return Line(slope=1, shift=np.zeros(1))
+
+    def losses(self, scores, rows):
+        return (scores - self.y[rows])[:, 0] ** 2
+
+
+class Classes:
+    """A score is a log odds."""
+
+    temper = 0.05
+    prior_power = 0.5
+
+    def __init__(self, y, weights):
+        self.indicators = (y[:, None] == np.unique(y)).astype(float)
+        self.rarest = np.min(weights @ self.indicators)
+        self.two = self.indicators.shape[1] == 2
+        self.Y = self.indicators[:, 1:] if self.two else self.indicators
+        slope = 8 if self.two else 4
+        share = np.average(self.Y, axis=0, weights=weights)
+        base = self.to_responses(np.log(weights @ self.indicators + 0.5))
+        self.to_scores = Line(slope=slope, shift=base - slope * share)
+
+    def to_responses(self, class_scores):
+        """Of two classes, only the second's lead over the first is kept."""
+        return class_scores[1:] - class_scores[0] if self.two else class_scores
+
+    def covariate_penalties(self, covariates, weights):
+        """All rows decide whether events are scarce. The fold's own rows decide the rest."""
+        count = covariates.shape[1]
+        if self.rarest >= 10 * count:
+            return np.full(count, 16 / 100**2)
+        covariates = Units.of(covariates, weights).standardise(covariates)
+        n = weights.sum()
+        e = weights @ self.indicators
+        information = e * (1 - e / n)
+        z = (covariates.T * weights) @ (self.indicators - e / n) / np.sqrt(information)
+        evidence = np.maximum(z**2 - 2 * math.log(2 * count), 0) / information
+        return 16 / (1 / count + 30 * evidence.max(axis=1))
+
+    def calibrate(self, scores, rows, weights):
+        labels = self.indicators[rows]
+        e = weights @ labels
+        spread = (labels @ (0.25 / (e + 1)))[:, None]
+        targets = labels * (1 - spread) + (1 - labels) * spread / (len(e) - 1)
+        base = np.log(e + 0.5)
+        slope, shifts = fit_slope_and_shifts(for_each_class(scores) - base, base, targets, weights)
+        return Line(slope=slope, shift=self.to_responses((1 - slope) * base + shifts))
+
+    def losses(self, scores, rows):
+        return -np.sum(self.indicators[rows] * log_probabilities(scores), axis=1)
+
+
+def for_each_class(scores):
+    """(rows, classes). Of two classes, the first scores 0."""
+    if scores.shape[1] == 1:
+        return np.column_stack([np.zeros(len(scores)), scores])
+    return scores
+
+
+def log_probabilities(scores):
+    return special.log_softmax(for_each_class(scores), axis=1)
+
+
+def fit_slope_and_shifts(centred, base, targets, weights):
+    """The objective is convex, so this finds where its gradient is 0, or else takes a bound."""
+
+    def residuals(slope, shifts):
+        return special.softmax(base + slope * centred + shifts, axis=1) - targets
+
+    def best_shifts(slope):
+        def gradient(shifts):
+            return weights @ residuals(slope, shifts) + shifts
+
+        return optimize.root(gradient, np.zeros(len(base)), method="lm", tol=1e-14).x
+
+    def derivative(slope):
+        return np.sum(weights @ (residuals(slope, best_shifts(slope)) * centred))
+
+    if derivative(0) >= 0:
+        slope = 0
+    elif derivative(20) <= 0:
+        slope = 20
+    else:
+        slope = optimize.brentq(derivative, 0, 20, xtol=1e-13)
+    return slope, best_shifts(slope)
+
+
+# 4. The stack
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The folds' test rows, one fold after another. A row appears each time that it is tested."""
+
+    rows: np.ndarray  # (tests,), among the trait's measured rows
+    folds: np.ndarray  # (tests,)
+    weights: np.ndarray  # (tests,)
+    scores: np.ndarray  # (cells, tests, responses)
+
+    def where(self, chosen):
+        return HeldOut(
+            rows=self.rows[chosen],
+            folds=self.folds[chosen],
+            weights=self.weights[chosen],
+            scores=self.scores[:, chosen],
+        )
+
+    @property
+    def h(self):
+        """The total weight of the rows, each counted once."""
+        _, first_tests = np.unique(self.rows, return_index=True)
+        return self.weights[first_tests].sum()
+
+    def groups(self):
+        """(tests,). A group's honest weights are chosen on the other groups."""
+        first_folds = np.array([self.folds[self.rows == row].min() for row in self.rows])
+        if first_folds.any():
+            return first_folds
+        _, ranks = np.unique(self.rows, return_inverse=True)
+        return ranks % 5
+
+
+def t_loss(r, weights):
+    s = np.average(r, weights=weights)
+    for _ in range(8):
+        s = np.average(5 * r / (4 + r / s), weights=weights)
+    return (math.log(s) + 5 * np.average(np.log1p(r / (4 * s)), weights=weights)) / 2
+
+
+def prior_weight(family, kind, penalty):
+    if penalty == NO_SIGNAL:
+        return kind.prior * 12
+    signal = 1 / (1 + penalty)
+    return kind.prior * ((4 * signal * (1 - signal)) ** family.prior_power + 0.02)
+
+
+def stack_weights(family, held_out):
+    priors = [prior_weight(family, kind, penalty) for kind in KINDS for penalty in kind.penalties]
+    truth = family.to_scores(family.Y[held_out.rows])
+    squared_errors = np.sum((held_out.scores - truth) ** 2, axis=2)
+    losses = np.array([t_loss(r, held_out.weights) for r in squared_errors])
+    return special.softmax(np.log(priors) - family.temper * held_out.h * losses)
+
+
+def calibrated_losses(family, held_out):
+    """(cells, tests), once each cell has had a calibration of its own."""
+    losses = []
+    for scores in held_out.scores:
+        calibration = family.calibrate(scores, held_out.rows, held_out.weights)
+        losses.append(family.losses(calibration(scores), held_out.rows))
+    return np.array(losses)
+
+
+def score_folds(held_out, losses):
+    """(cells, folds), from each cell's loss in each test."""
+    scores = []
+    for fold in np.unique(held_out.folds):
+        tested = held_out.folds == fold
+        scores.append(-np.average(losses[:, tested], axis=1, weights=held_out.weights[tested]))
+    return np.transpose(scores)
+
+
+def all_on_the_best(fold_scores):
+    weights = np.zeros(len(fold_scores))
+    weights[fold_scores.mean(axis=1).argmax()] = 1
+    return weights
+
+
+def choose_weights(family, held_out, losses, combine):
+    if combine == "best":
+        return all_on_the_best(score_folds(held_out, losses))
+    return stack_weights(family, held_out)
+
+
+def mix(weights, arrays):
+    return np.tensordot(weights, arrays, axes=1)
+
+
+# 5. The model
+
+
+@dataclass(frozen=True)
+class Sweep:
+    held_out: HeldOut
+    fold_scores: np.ndarray  # (cells, folds)
+    weights: np.ndarray  # (cells,)
+    honest_weights: np.ndarray  # (groups, cells)
+    honest_losses: np.ndarray  # (tests,)
+    coef: np.ndarray  # (responses, p)
+    intercept: np.ndarray  # (responses,)
+    covariate_coef: np.ndarray  # (responses, covariates)
+    inclusion_probabilities: np.ndarray  # (p,)
+    oof_loss: float
+    column_means: np.ndarray  # (p,), which stand in for missing values
+
+    def scores(self, X, covariates=None):
+        """(rows, responses)."""
+        scores = np.where(np.isnan(X), self.column_means, X) @ self.coef.T + self.intercept
+        if covariates is not None:
+            scores += covariates @ self.covariate_coef.T
+        return scores
+
+    def predict(self, X, covariates=None):
+        return self.scores(X, covariates)[:, 0]
+
+    def predict_interval(self, X, level, covariates=None):
+        errors = np.sqrt(self.honest_losses)
+        order = np.argsort(errors)
+        running_total = np.cumsum(self.held_out.weights[order])
+        enough = running_total >= (running_total[-1] + 1) * level
+        half_width = errors[order][enough][0]
+        centre = self.predict(X, covariates)
+        return np.column_stack([centre - half_width, centre + half_width])
+
+    def predict_proba(self, X, covariates=None):
+        return np.exp(log_probabilities(self.scores(X, covariates)))
+
+
+@dataclass(frozen=True)
+class Trait:
+    """One trait's measured rows, in standardised units."""
+
+    family: Numbers | Classes
+    X: np.ndarray
+    covariates: np.ndarray
+    weights: np.ndarray
+    column_units: Units
+    covariate_units: Units
+
+    @classmethod
+    def of(cls, family, X, y, weights, covariates):
+        column_units = Units.of(X, weights)
+        covariate_units = Units.of(covariates, weights)
+        return cls(
+            family=family(y, weights),
+            X=column_units.standardise(X),
+            covariates=covariate_units.standardise(covariates),
+            weights=weights,
+            column_units=column_units,
+            covariate_units=covariate_units,
+        )
+
+    def fold(self, weights, settings, most_replicates):
+        return Fold(
+            X=self.X,
+            D=np.column_stack([np.ones(len(weights)), self.covariates]),
+            Y=self.family.Y,
+            weights=weights,
+            k=self.family.covariate_penalties(self.covariates, weights),
+            n=round(self.weights.sum()),  # it is whole, but for rounding
+            varies=self.column_units.varies,
+            most_replicates=most_replicates,
+            settings=settings,
+        )
+
+
+def renumber(rows, measured):
+    """From positions among all rows to positions among the measured ones, leaving out the rest."""
+    positions = np.cumsum(measured) - 1
+    return positions[rows[measured[rows]]]
+
+
+def cross_validate(trait, splits, settings):
+    rows = []
+    folds = []
+    scores = []
+    for index, (train, test) in enumerate(splits):
+        times_listed = np.bincount(train, minlength=len(trait.weights))
+        fold = trait.fold(times_listed * trait.weights, settings, most_replicates=10)
+        fitted = [fold.X[test] @ cell.b + fold.D[test] @ cell.g for cell in fit_cells(fold)]
+        rows.extend(test)
+        folds.extend([index] * len(test))
+        scores.append(trait.family.to_scores(np.array(fitted)))
+    return HeldOut(
+        rows=np.array(rows),
+        folds=np.array(folds),
+        weights=trait.weights[rows],
+        scores=np.concatenate(scores, axis=1),
+    )
+
+
+def build_model(trait, held_out, cells, combine):
+    family = trait.family
+    losses = calibrated_losses(family, held_out)
+    weights = choose_weights(family, held_out, losses, combine)
+
+    honest_weights = []
+    honest = np.empty_like(held_out.scores[0])
+    groups = held_out.groups()
+    for group in np.unique(groups):
+        tested = groups == group
+        judges = held_out.where(~tested)
+        group_weights = choose_weights(family, judges, losses[:, ~tested], combine)
+        honest[tested] = mix(group_weights, held_out.scores[:, tested])
+        honest_weights.append(group_weights)
+    calibration = family.calibrate(honest, held_out.rows, held_out.weights)
+    honest_losses = family.losses(calibration(honest), held_out.rows)
+
+    b = mix(weights, [cell.b for cell in cells])
+    g = mix(weights, [cell.g for cell in cells])
+    slope = calibration.slope * family.to_scores.slope
+    coef = slope * b.T / trait.column_units.sd
+    covariate_coef = slope * g[1:].T / trait.covariate_units.sd
+    score_at_means = calibration(family.to_scores(g[0]))
+    offset = coef @ trait.column_units.mean + covariate_coef @ trait.covariate_units.mean
+    return Sweep(
+        held_out=held_out,
+        fold_scores=score_folds(held_out, losses),
+        weights=weights,
+        honest_weights=np.array(honest_weights),
+        honest_losses=honest_losses,
+        coef=coef,
+        intercept=score_at_means - offset,
+        covariate_coef=covariate_coef,
+        inclusion_probabilities=mix(weights, [cell.inclusion for cell in cells]),
+        oof_loss=np.average(honest_losses, weights=held_out.weights),
+        column_means=trait.column_units.mean,
+    )
+
+
+def default_sweep(
+    family,
+    X,
+    y,
+    splits,
+    *,
+    seed,
+    sample_weight=None,
+    covariates=None,
+    n_replicates=100,
+    psi=(0.1, 0.4),
+    combine="stack",
+    shortest_list=4000,
+    longest_list=8000,
+):
+    """The Sweep of one trait.
+
+    `family` is Numbers or Classes. y is (rows,), with NaN where it was not measured. `splits` is a
+    list of (train, test) arrays, which number the rows of X.
+    """
+    if sample_weight is None:
+        sample_weight = np.ones(len(y))
+    if covariates is None:
+        covariates = np.empty((len(y), 0))
+    if np.isscalar(psi):
+        psi = (psi, psi)
+    settings = Settings(
+        seed=seed,
+        n_replicates=n_replicates,
+        psi=psi,
+        shortest_list=shortest_list,
+        longest_list=longest_list,
+    )
+
+    measured = ~np.isnan(y) & (sample_weight > 0)
+    weights = copies_of(sample_weight[measured])
+    trait = Trait.of(family, X[measured], y[measured], weights, covariates[measured])
+    splits = [(renumber(train, measured), renumber(test, measured)) for train, test in splits]
+
+    held_out = cross_validate(trait, splits, settings)
+    cells = fit_cells(trait.fold(weights, settings, most_replicates=32))
+    return build_model(trait, held_out, cells, combine)
