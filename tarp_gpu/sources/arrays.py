@@ -10,7 +10,7 @@ import numpy as np
 
 from tarp_gpu.sources.base import Array, Columns, Source, as_positions, compact
 
-_STORED_ENTRIES = 1 << 21  # read at once, to pick scattered columns from
+_STORED_ENTRIES = 1 << 21  # bounds the range that is read at once, to pick scattered columns from
 
 
 def is_device_array(value: object) -> bool:
@@ -20,6 +20,7 @@ def is_device_array(value: object) -> bool:
 
 
 def _is_memory_mapped(array: Any) -> bool:
+    """Whether this is a memory map, or a view of one."""
     while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
         array = array.base
     return isinstance(array, np.memmap)
@@ -27,7 +28,10 @@ def _is_memory_mapped(array: Any) -> bool:
 
 def native(dtype: np.dtype) -> np.dtype:
     """The nearest dtype that BLAS and CUDA know: no foreign byte order, and no long double."""
-    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+    widest = np.dtype(np.float64)
+    if dtype.itemsize > widest.itemsize:
+        return widest
+    return dtype.newbyteorder("=")
 
 
 def unmask(array: Any) -> Any:
@@ -36,15 +40,20 @@ def unmask(array: Any) -> Any:
         return array
     if not np.ma.is_masked(array):
         return array.data
-    return np.ma.filled(array if array.dtype.kind in "fO" else array.astype(np.float64), np.nan)
+    can_hold_nan = array.dtype.kind in "fO"
+    if not can_hold_nan:
+        array = array.astype(np.float64)
+    return np.ma.filled(array, np.nan)
 
 
 class Dense(Source):
     """A two-dimensional array of any real dtype and layout."""
 
     def __init__(self, array: Array, gaps: bool = False) -> None:
-        self.array, self.gaps = array, gaps
-        self.shape, self.dtype = array.shape, native(array.dtype)
+        self.array = array
+        self.gaps = gaps
+        self.shape = array.shape
+        self.dtype = native(array.dtype)
         self.on_device = is_device_array(array)
         self.in_memory = not _is_memory_mapped(array)
 
@@ -55,7 +64,8 @@ class Dense(Source):
         if isinstance(columns, slice):
             return self.array[:, columns]
         if self.on_device:
-            return self.array.T[sys.modules["cupy"].asarray(columns)].T
+            cupy = sys.modules["cupy"]
+            return self.array.T[cupy.asarray(columns)].T
         # `take` walks along rows, which suits the prefetcher, but it copies any other layout whole.
         if self.array.flags.c_contiguous and self.array.flags.aligned:
             return self.array.take(columns, axis=1, mode="clip")
@@ -70,14 +80,18 @@ class Sparse(Source):
 
     def __init__(self, matrix: Any, gaps: bool = False) -> None:
         self.matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsc()
-        self.shape, self.dtype, self.gaps = matrix.shape, native(matrix.dtype), gaps
+        self.gaps = gaps
+        self.shape = matrix.shape
+        self.dtype = native(matrix.dtype)
 
     @cached_property
     def _by_column(self) -> Any:
+        """The matrix as CSC. It is made on the first read, as `product` does not need it."""
         return self.matrix.tocsc()
 
     def read(self, columns: Columns) -> Array:
-        return self._by_column[:, columns].toarray(order="F").astype(self.dtype, copy=False)
+        block = self._by_column[:, columns].toarray(order="F")
+        return block.astype(self.dtype, copy=False)
 
     def rows(self, rows: slice) -> Source:
         return type(self)(self.matrix[rows], self.gaps)
@@ -91,10 +105,10 @@ class Sparse(Source):
     def product(self, coef: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray | None:
         matrix = self.matrix
         if self.gaps and fill is not None and np.isnan(matrix.data).any():
-            matrix = matrix.tocsr().astype(np.float64)  # a copy
+            matrix = matrix.tocsr().astype(np.float64)  # a copy, so X is not modified
             matrix.sum_duplicates()
-            gaps = np.isnan(matrix.data)
-            matrix.data[gaps] = fill[matrix.indices[gaps]]
+            is_gap = np.isnan(matrix.data)
+            matrix.data[is_gap] = fill[matrix.indices[is_gap]]
         return np.asarray(matrix @ coef.T, dtype=np.float64).T
 
 
@@ -104,9 +118,11 @@ class DeviceSparse(Sparse):
     on_device = True
 
     def read(self, columns: Columns) -> Array:
-        cupy, entries = sys.modules["cupy"], self._by_column[:, columns].tocoo()
+        cupy = sys.modules["cupy"]
+        entries = self._by_column[:, columns].tocoo()
         entries.sum_duplicates()
-        block = cupy.zeros(entries.shape[::-1], dtype=self.dtype)
+        n, k = entries.shape
+        block = cupy.zeros((k, n), dtype=self.dtype)
         block[cupy.asarray(entries.col), cupy.asarray(entries.row)] = cupy.asarray(entries.data)
         return block.T
 
@@ -116,21 +132,32 @@ class Stored(Source):
 
     in_memory = False
 
-    def __init__(self, array: Any, gaps: bool = False, lines: range | None = None) -> None:
-        self.array, self.gaps = array, gaps
-        self.lines = range(array.shape[0]) if lines is None else lines
-        self.shape, self.dtype = (len(self.lines), array.shape[1]), native(array.dtype)
+    def __init__(self, array: Any, gaps: bool = False, row_range: range | None = None) -> None:
+        if row_range is None:
+            row_range = range(array.shape[0])
+        self.array = array
+        self.gaps = gaps
+        self.row_range = row_range
+        self.shape = (len(row_range), array.shape[1])
+        self.dtype = native(array.dtype)
 
     def read(self, columns: Columns) -> Array:
-        wanted, lines = as_positions(columns, self.shape[1]), self.lines
-        block = np.empty((len(lines), len(wanted)), dtype=self.dtype)
-        stretches = wanted // max(1, _STORED_ENTRIES // max(1, len(lines)))
+        n, p = self.shape
+        wanted = as_positions(columns, p)
+        rows = slice(self.row_range.start, self.row_range.stop, self.row_range.step)
+        block = np.empty((n, len(wanted)), dtype=self.dtype)
+
+        # The array is cut into stretches of columns, and one range is read from each that is used.
+        stretch_width = max(1, _STORED_ENTRIES // max(1, n))
+        stretches = wanted // stretch_width
         for stretch in np.unique(stretches):
-            own = np.flatnonzero(stretches == stretch)
-            first, last = wanted[own].min(), wanted[own].max()
-            values = self.array[lines.start : lines.stop : lines.step, first : last + 1]
-            block[:, compact(own)] = values[:, compact(wanted[own] - first)]
+            targets = np.flatnonzero(stretches == stretch)
+            in_stretch = wanted[targets]
+            first = in_stretch.min()
+            last = in_stretch.max()
+            values = self.array[rows, first : last + 1]
+            block[:, compact(targets)] = values[:, compact(in_stretch - first)]
         return block
 
     def rows(self, rows: slice) -> Source:
-        return Stored(self.array, self.gaps, self.lines[rows])
+        return Stored(self.array, self.gaps, self.row_range[rows])

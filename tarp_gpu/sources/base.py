@@ -9,9 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
-Columns: TypeAlias = "slice | np.ndarray"
+Columns: TypeAlias = "slice | np.ndarray"  # a range of columns, or their positions
 
-MISSING_INT8 = -127
+MISSING_INT8 = -127  # int8 has no NaN, so this value marks a gap
+
+# A view of some rows reads all the rows of its parent. Each such read holds at most about this
+# many times the entries that the caller asked for.
+_OVERREAD_FACTOR = 2
 
 
 class Source(ABC):
@@ -21,8 +25,8 @@ class Source(ABC):
     dtype: np.dtype
     gaps = False  # NaN, or MISSING_INT8 in int8 data, stands for the column's training mean
     on_device = False  # `read` returns CuPy arrays
-    in_memory = True
-    distributed = False
+    in_memory = True  # false if a read may have to go to a disk or a cluster
+    distributed = False  # the columns are in shards, and work should be sent to them
     packed = False  # `read_packed` gives two-bit calls
 
     @abstractmethod
@@ -44,23 +48,28 @@ class Source(ABC):
     def product(self, coef: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray | None:
         """coef X' (T, n) on the host, or None if reading the blocks is the best way to get it.
 
-        `fill` (p,) stands in for gaps. A row that holds a value that is not finite gives one.
+        `coef` is (T, p), and `fill` (p,) stands in for gaps. If a row of X holds a value that is
+        not finite, its products are not finite either.
         """
         return None
 
     @property
     def nbytes(self) -> int:
-        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+        n, p = self.shape
+        return n * p * self.dtype.itemsize
 
 
 class Subset(Source):
     """Some columns of another source."""
 
     def __init__(self, parent: Source, columns: np.ndarray) -> None:
-        self.parent, self.columns = parent, columns
+        self.parent = parent
+        self.columns = columns
         self.shape = (parent.shape[0], len(columns))
-        self.dtype, self.gaps = parent.dtype, parent.gaps
-        self.on_device, self.in_memory = parent.on_device, parent.in_memory
+        self.dtype = parent.dtype
+        self.gaps = parent.gaps
+        self.on_device = parent.on_device
+        self.in_memory = parent.in_memory
 
     def read(self, columns: Columns) -> Array:
         return self.parent.read(compact(self.columns[columns]))
@@ -79,53 +88,75 @@ class SomeRows(Source):
     """Some rows of another source, in any order."""
 
     def __init__(self, parent: Source, positions: np.ndarray) -> None:
-        self.parent, self.positions = parent, positions
+        self.parent = parent
+        self.positions = positions
         self.shape = (len(positions), parent.shape[1])
-        self.dtype, self.gaps = parent.dtype, parent.gaps
-        self.on_device, self.in_memory = parent.on_device, parent.in_memory
+        self.dtype = parent.dtype
+        self.gaps = parent.gaps
+        self.on_device = parent.on_device
+        self.in_memory = parent.in_memory
 
     def read(self, columns: Columns) -> Array:
+        n, p = self.shape
+        wanted = as_positions(columns, p)
         # The parent may have far more rows than the caller has allowed for.
-        wanted = as_positions(columns, self.shape[1])
-        width = max(1, 2 * len(wanted) * self.shape[0] // self.parent.shape[0])
-        spans = split(len(wanted), width) or [slice(0)]
+        entries_per_read = _OVERREAD_FACTOR * n * len(wanted)
+        spans = split(len(wanted), entries_per_read // self.parent.shape[0])
+        if not spans:
+            spans = [slice(0)]  # the parent still supplies the empty block, on its own device
         parts = [self.parent.read(compact(wanted[span]))[self.positions] for span in spans]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts, axis=1)
 
     def rows(self, rows: slice) -> Source:
         positions = self.positions[rows]
-        first, last = (int(positions.min()), int(positions.max())) if len(positions) else (0, 0)
+        first = last = 0
+        if len(positions):
+            first = int(positions.min())
+            last = int(positions.max())
         return SomeRows(self.parent.rows(slice(first, last + 1)), positions - first)
 
 
 def compact(columns: np.ndarray) -> Columns:
-    """Consecutive indices as a slice: less to send, and a view to read."""
-    if len(columns) and columns[-1] - columns[0] + 1 == len(columns):
-        is_run = (np.diff(columns) == 1).all()
-        return slice(int(columns[0]), int(columns[-1]) + 1) if is_run else columns
+    """Consecutive indices as a slice, which is less to send and reads as a view. Others stay."""
+    if not len(columns):
+        return columns
+    first = columns[0]
+    last = columns[-1]
+    # The first test rules out most lists without a pass over them.
+    if last - first + 1 == len(columns) and (np.diff(columns) == 1).all():
+        return slice(int(first), int(last) + 1)
     return columns
 
 
 def as_positions(columns: Columns, p: int) -> np.ndarray:
-    return np.arange(*columns.indices(p)) if isinstance(columns, slice) else columns
+    """The columns, out of p, as an array of their positions."""
+    if isinstance(columns, slice):
+        start, stop, step = columns.indices(p)
+        return np.arange(start, stop, step)
+    return columns
 
 
 def find_gaps(block: Array) -> Array:
     """Which entries of a block are missing, for a source that has gaps."""
-    return block == MISSING_INT8 if block.dtype == np.int8 else block != block
+    if block.dtype == np.int8:
+        return block == MISSING_INT8
+    return block != block  # only NaN differs from itself, in NumPy and CuPy alike
 
 
 def split(count: int, width: int) -> list[slice]:
-    """Consecutive slices of at most `width` that cover range(count)."""
+    """Consecutive slices that cover range(count), each of at most `width` but at least one."""
     width = max(1, width)
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
 def union(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """Of increasing lists of columns."""
+    """The columns that are in any of these increasing lists, in increasing order."""
     if len(columns) == 1:
         return columns[0]
-    wanted = np.zeros(1 + max(own.max(initial=0) for own in columns), dtype=bool)
-    for own in columns:
-        wanted[own] = True
+    last = max(listed.max(initial=0) for listed in columns)
+    wanted = np.zeros(last + 1, dtype=bool)
+    for listed in columns:
+        wanted[listed] = True
     return np.flatnonzero(wanted)

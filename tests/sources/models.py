@@ -25,19 +25,31 @@ MODELS = {
 
 
 def response(name, y):
+    """A continuous y, turned into the kind of response that the model of this name takes."""
     ranks = np.argsort(np.argsort(y))
-    return {"classes": 3 * ranks // len(y), "class_sweep": y > 0, "counts": ranks // 5}.get(name, y)
+    if name == "classes":
+        return 3 * ranks // len(y)
+    if name == "class_sweep":
+        return y > 0
+    if name == "counts":
+        return ranks // 5
+    return y
 
 
 def outputs(model, X, **extra):
     """Everything that the model says about these rows, side by side."""
-    calls = ("predict", "predict_interval", "predict_proba", "transform")
-    found = [getattr(model, n)(X, **extra) for n in calls if hasattr(model, n)]
-    return np.column_stack([each.reshape(len(each), -1) for each in found])
+    answers = []
+    for method in ("predict", "predict_interval", "predict_proba", "transform"):
+        if hasattr(model, method):
+            answer = getattr(model, method)(X, **extra)
+            answers.append(answer.reshape(len(answer), -1))
+    return np.column_stack(answers)
 
 
 def assert_same_model(name, source, dense, y, **config):
-    expected = outputs(clone(MODELS[name]).fit(dense, response(name, y)), dense)
+    """A fit on `source`, under scikit-learn's `config`, answers as a fit on `dense` does."""
+    dense_model = clone(MODELS[name]).fit(dense, response(name, y))
+    expected = outputs(dense_model, dense)
     with config_context(**config):
         model = clone(MODELS[name]).fit(source, response(name, y))
         assert_allclose(outputs(model, source), expected, atol=1e-8)
@@ -50,8 +62,11 @@ class Counted(Source):
     in_memory = False
 
     def __init__(self, array):
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
-        self.reads, self.lock = np.zeros(array.shape[1], dtype=int), threading.Lock()
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.reads = np.zeros(array.shape[1], dtype=int)
+        self.lock = threading.Lock()
 
     def read(self, columns):
         with self.lock:

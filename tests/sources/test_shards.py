@@ -33,29 +33,33 @@ def client():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_shards_give_the_dense_model_and_never_reach_the_client(client, small, monkeypatch, name):
-    X, y = small[0].copy(), small[1]
+    X, y = small[:2]
+    X = X.copy()
     X[3, ::7] = np.nan
     monkeypatch.setattr(Sharded, "read", lambda *_: pytest.fail("X travelled to the client"))
     assert_same_model(name, da.from_array(X, chunks=(20, 130)).persist(), X, y)
 
 
 def test_a_value_that_is_not_finite_is_located_across_shards(client, small):
-    X = small[0].copy()
+    X, y = small[:2]
+    X = X.copy()
     X[7, 222] = np.inf
     with pytest.raises(ValueError, match="infinity at row 7, column 222"):
-        tarp_gpu.TARPRegressor().fit(da.from_array(X, chunks=(50, 100)), small[1])
+        tarp_gpu.TARPRegressor().fit(da.from_array(X, chunks=(50, 100)), y)
 
 
 def test_a_saved_pcr_model_needs_no_cluster(client, small, tmp_path):
-    model = clone(MODELS["pcr_of_rows"]).fit(da.from_array(small[0], chunks=(50, 100)), small[1])
+    X, y, X_new, _ = small
+    model = clone(MODELS["pcr_of_rows"]).fit(da.from_array(X, chunks=(50, 100)), y)
     model.save(tmp_path / "model")
-    assert_allclose(outputs(tarp_gpu.load(tmp_path / "model"), small[2]), outputs(model, small[2]))
+    assert_allclose(outputs(tarp_gpu.load(tmp_path / "model"), X_new), outputs(model, X_new))
 
 
 @pytest.mark.parametrize("fatal_read", [1, 2])  # during the scan, and during a later stage
 def test_a_killed_worker_changes_nothing(client, small, tmp_path, monkeypatch, fatal_read):
     monkeypatch.setattr(shards, "_HELD_SHARE", 0)  # as if X were too large to keep
-    X, y, log = *small[:2], str(tmp_path / "reads")
+    X, y = small[:2]
+    log = str(tmp_path / "reads")  # the ID of each process that reads the second shard
 
     def read(block, block_id=None):
         if block_id == (0, 1):
@@ -74,7 +78,8 @@ def test_a_killed_worker_changes_nothing(client, small, tmp_path, monkeypatch, f
 
 @pytest.mark.parametrize("scheduler", ["synchronous", "cluster"])
 def test_a_lazy_array_is_computed_once(client, small, tmp_path, scheduler):
-    X, y, log = *small[:2], tmp_path / "reads"
+    X, y = small[:2]
+    log = tmp_path / "reads"  # a character for each chunk that is computed
 
     def read(block):
         with open(log, "a") as file:
@@ -88,7 +93,8 @@ def test_a_lazy_array_is_computed_once(client, small, tmp_path, scheduler):
 
 
 def test_chunks_lost_with_their_client_are_named(client, small):
+    X, y = small[:2]
     with Client(client.scheduler.address, set_as_default=False) as other:
-        lost = other.persist(da.from_array(small[0], chunks=(50, 100)) + 1)
+        lost = other.persist(da.from_array(X, chunks=(50, 100)) + 1)
     with pytest.raises(ValueError, match="client that has been closed"):
-        tarp_gpu.TARPRegressor().fit(lost, small[1])
+        tarp_gpu.TARPRegressor().fit(lost, y)
