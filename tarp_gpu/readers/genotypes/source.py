@@ -5,39 +5,28 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tarp_gpu.messages import examples
-from tarp_gpu.readers.genotypes.fields import ID
-from tarp_gpu.readers.genotypes.listing import Catalogue, Listing
+from tarp_gpu.readers.genotypes.dosages import as_dosages
+from tarp_gpu.readers.genotypes.file import NO_FAMILY, GenotypeFile
 from tarp_gpu.readers.genotypes.packed import HardCalls, PackedCalls
+from tarp_gpu.readers.genotypes.variants.catalogue import Catalogue
+from tarp_gpu.readers.genotypes.variants.tidy import ID
 from tarp_gpu.readers.tables import read_phenotypes
-from tarp_gpu.sources.base import MISSING_INT8, Array, Columns, Source
+from tarp_gpu.sources.base import Array, Columns, Source
 
 
-class Calls(Protocol):
-    @property
-    def dtype(self) -> np.dtype:
-        """int8 for hard calls, or float32 for dosages."""
+class _Share(NamedTuple):
+    """The part of a block of columns that one file holds."""
 
-    def read(self, variants: Columns, rows: np.ndarray) -> np.ndarray:
-        """A new (k, n) array. A slice has a start, a stop and no step."""
-
-
-@dataclass(frozen=True)
-class GenotypeFile:
-    """What each format supplies."""
-
-    path: Path
-    family_ids: Sequence[str] | None
-    sample_ids: Sequence[str]
-    listing: Listing
-    calls: Calls
-    sample_file: Path | None = None  # a .fam or .psam, which may hold traits
+    file: GenotypeFile
+    rows: np.ndarray  # the block's samples, as the file numbers them
+    variants: Columns  # the part's columns, as the file numbers them
+    targets: Columns  # the same columns, as the block numbers them
 
 
 class Genotypes(Source):
@@ -49,10 +38,14 @@ class Genotypes(Source):
 
     def __init__(self, files: Sequence[GenotypeFile]) -> None:
         self._files = list(files)
+        # For each file, where each row's sample is in it.
         self._rows = [_row_order(files[0], other) for other in files]
-        self._edges = np.cumsum([0, *(file.listing.count for file in files)])
+        # Each file's first column, and then p.
+        self._edges = np.cumsum([0] + [file.listing.count for file in files])
+
         self.shape = (len(self._rows[0]), int(self._edges[-1]))
-        self.dtype = np.result_type(*{file.calls.dtype for file in files})
+        dtypes = {file.calls.dtype for file in files}
+        self.dtype = np.result_type(*dtypes)
         self.packed = all(isinstance(file.calls, HardCalls) for file in files)
         self.catalogue = Catalogue([file.listing for file in files])
         self.sample_file = files[0].sample_file
@@ -65,23 +58,26 @@ class Genotypes(Source):
     @property
     def family_ids(self) -> np.ndarray | None:
         """The family IDs, as text, if the files have any."""
-        names = self._files[0].family_ids
-        return None if names is None else np.array(names)[self._rows[0]]
+        families = self._files[0].family_ids
+        if families is None:
+            return None
+        return np.array(families)[self._rows[0]]
 
     @property
     def samples(self) -> list[tuple[str, str]]:
         """Each sample's FID and IID. As in PLINK, the FID is "0" where there is none."""
-        families = ["0"] * len(self) if self.family_ids is None else self.family_ids.tolist()
-        return list(zip(families, self.sample_ids.tolist(), strict=True))
+        names = self.sample_ids.tolist()
+        families = self.family_ids
+        if families is None:
+            return [(NO_FAMILY, name) for name in names]
+        return list(zip(families.tolist(), names, strict=True))
 
     @property
     def variant_ids(self) -> np.ndarray:
         """The variants' IDs as text, in the order of `coef_`. Each use reads them again."""
-        names = [
-            name
-            for fields in self.catalogue.fields()
-            for name in fields.tidy().tobytes().decode(errors="replace").split("\t")[ID::4]
-        ]
+        names = []
+        for fields in self.catalogue.fields():
+            names.extend(fields.strings(ID))
         # One long ID would set the width of them all in an array of fixed-width text.
         return np.array(names, dtype=object)
 
@@ -89,15 +85,13 @@ class Genotypes(Source):
         return self.shape[0]
 
     def __repr__(self) -> str:
-        return f"<Genotypes: {self.shape[0]:,} samples x {self.shape[1]:,} variants>"
+        n, p = self.shape
+        return f"<Genotypes: {n:,} samples x {p:,} variants>"
 
     def __getitem__(self, rows: Any) -> Genotypes:
         """A lazy subset of the samples, by positions, a slice or a mask."""
         if isinstance(rows, tuple):
-            everything = all(
-                k is ... or (isinstance(k, slice) and k == slice(None)) for k in rows[1:]
-            )
-            if not everything:
+            if not all(_selects_everything(index) for index in rows[1:]):
                 raise IndexError("Genotypes can be indexed by samples only, as g[rows].")
             rows = rows[0]
         view = copy.copy(self)
@@ -124,65 +118,93 @@ class Genotypes(Source):
         return self[rows]
 
     def read(self, columns: Columns) -> Array:
-        parts = [
-            (place, self._files[i].calls.read(variants, self._rows[i]))
-            for i, place, variants in self._divide(columns)
-        ]
-        if len(parts) == 1 and parts[0][1].dtype == self.dtype:
-            return parts[0][1].T
-        block = np.empty((sum(len(part) for _, part in parts), len(self)), dtype=self.dtype)
-        for place, part in parts:
-            block[place] = part if part.dtype == self.dtype else as_dosages(part)
+        shares = list(self._divide(columns))
+        parts = [share.file.calls.read(share.variants, share.rows) for share in shares]
+        if len(parts) == 1 and parts[0].dtype == self.dtype:
+            return parts[0].T
+
+        k = sum(len(part) for part in parts)
+        block = np.empty((k, len(self)), dtype=self.dtype)
+        for share, part in zip(shares, parts, strict=True):
+            if part.dtype == self.dtype:
+                block[share.targets] = part
+            else:
+                block[share.targets] = as_dosages(part)
         return block.T
 
     def read_packed(self, columns: Columns) -> list[PackedCalls]:
         """Increasing columns, undecoded, in a run for each file. Only where `packed` is true."""
         runs = []
-        for i, _, variants in self._divide(columns):
-            calls = self._files[i].calls
+        for share in self._divide(columns):
+            calls = share.file.calls
             if not isinstance(calls, HardCalls):
-                raise TypeError(f"The calls of {self._files[i].path} are not packed.")
-            runs.append(calls.read_packed(variants, self._rows[i]))
+                raise TypeError(f"The calls of {share.file.path} are not packed.")
+            runs.append(calls.read_packed(share.variants, share.rows))
         return runs
 
-    def _divide(self, columns: Columns) -> Iterator[tuple[int, Columns, Columns]]:
-        """Each file that holds some of the columns, their places among them, and its own."""
+    def _divide(self, columns: Columns) -> Iterator[_Share]:
+        """A share for each file that holds some of the columns."""
         if isinstance(columns, slice):
             start, stop, step = columns.indices(self.shape[1])
             if step == 1:
-                cuts = np.clip(self._edges, start, max(start, stop)).tolist()
-                for i in np.flatnonzero(np.diff(cuts)).tolist():
-                    low, high, edge = cuts[i], cuts[i + 1], int(self._edges[i])
-                    yield i, slice(low - start, high - start), slice(low - edge, high - edge)
-                return
+                return self._divide_range(start, max(start, stop))
             columns = np.arange(start, stop, step)
-        columns = np.asarray(columns, dtype=np.int64)
-        owners = np.searchsorted(self._edges, columns, side="right") - 1
-        if ((owners < 0) | (owners == len(self._files))).any():
+        return self._divide_positions(np.asarray(columns, dtype=np.int64))
+
+    def _divide_range(self, start: int, stop: int) -> Iterator[_Share]:
+        cuts = np.clip(self._edges, start, stop).tolist()
+        for number in np.flatnonzero(np.diff(cuts)).tolist():
+            low = cuts[number]
+            high = cuts[number + 1]
+            file_start = int(self._edges[number])
+            yield _Share(
+                file=self._files[number],
+                rows=self._rows[number],
+                variants=slice(low - file_start, high - file_start),
+                targets=slice(low - start, high - start),
+            )
+
+    def _divide_positions(self, columns: np.ndarray) -> Iterator[_Share]:
+        file_numbers = np.searchsorted(self._edges, columns, side="right") - 1
+        if ((file_numbers < 0) | (file_numbers == len(self._files))).any():
             raise IndexError(f"The columns must lie from 0 to {self.shape[1] - 1}.")
-        for i in np.flatnonzero(np.bincount(owners)).tolist():
-            own = np.flatnonzero(owners == i)
-            yield i, own, columns[own] - self._edges[i]
+        for number in np.flatnonzero(np.bincount(file_numbers)).tolist():
+            targets = np.flatnonzero(file_numbers == number)
+            yield _Share(
+                file=self._files[number],
+                rows=self._rows[number],
+                variants=columns[targets] - self._edges[number],
+                targets=targets,
+            )
 
 
-def as_dosages(counts: np.ndarray) -> np.ndarray:
-    return np.where(counts == MISSING_INT8, np.float32(np.nan), counts)
+def _selects_everything(index: object) -> bool:
+    """Whether an index is `...` or `:`."""
+    return index is ... or (isinstance(index, slice) and index == slice(None))
 
 
 def _row_order(first: GenotypeFile, other: GenotypeFile) -> np.ndarray:
     """Where each of the first file's samples is in another."""
-    ours, theirs = list(first.sample_ids), list(other.sample_ids)
-    if first.family_ids is not None and other.family_ids is not None:
-        ours = list(map(" ".join, zip(first.family_ids, ours, strict=True)))
-        theirs = list(map(" ".join, zip(other.family_ids, theirs, strict=True)))
+    if first.family_ids is None or other.family_ids is None:
+        ours = list(first.sample_ids)
+        theirs = list(other.sample_ids)
+    else:
+        ours = _with_families(first.family_ids, first.sample_ids)
+        theirs = _with_families(other.family_ids, other.sample_ids)
     if ours == theirs:
         return np.arange(len(ours), dtype=np.int64)
-    position = {sample: i for i, sample in enumerate(theirs)}
-    if sorted(ours) != sorted(theirs) or len(position) < len(theirs):
-        odd = sorted(set(ours) ^ set(theirs))
+
+    row_of = {sample: row for row, sample in enumerate(theirs)}
+    has_repeats = len(row_of) < len(theirs)
+    if has_repeats or sorted(ours) != sorted(theirs):
+        in_only_one = sorted(set(ours) ^ set(theirs))
         raise ValueError(
             f"{first.sample_file or first.path} ({len(ours)} samples) and "
             f"{other.sample_file or other.path} ({len(theirs)}) must list the same samples once "
-            f"each. In only one: {examples(odd) or 'none'}."
+            f"each. In only one: {examples(in_only_one) or 'none'}."
         )
-    return np.array([position[sample] for sample in ours], dtype=np.int64)
+    return np.array([row_of[sample] for sample in ours], dtype=np.int64)
+
+
+def _with_families(families: Sequence[str], names: Sequence[str]) -> list[str]:
+    return [f"{family} {name}" for family, name in zip(families, names, strict=True)]

@@ -11,7 +11,8 @@ from sklearn.model_selection import cross_val_score
 
 from bench.data import ABSENT, SHARED, write_plink
 from tarp_gpu import TARPRegressor, open_plink
-from tarp_gpu.readers.genotypes import listing, remember_variants, stores
+from tarp_gpu.readers.genotypes import Genotypes, remember_variants, stores
+from tarp_gpu.readers.genotypes.variants import listing
 from tests.readers.genotypes.files import BIM, IDS, G, N, P, dense, described, fit, write, y
 from tests.sources.models import MODELS, assert_same_model, outputs
 
@@ -41,7 +42,8 @@ def test_chromosomes_join_whatever_their_sample_order(tmp_path):
     first = write(tmp_path / "a", G[:, :37], BIM[:37], gap=" ")
     second = write(tmp_path / "b", G[::-1, 37:], BIM[37:], IDS[::-1])
     both = open_plink([first, f"{second}.bed"])
-    assert (both.shape, both.sample_ids.tolist()) == ((N, P), IDS)
+    assert both.shape == (N, P)
+    assert both.sample_ids.tolist() == IDS
     assert_same_model("rp", both, G, y)
     with pytest.raises(ValueError, match="same samples"):
         open_plink([first, write(tmp_path / "c", G[1:], BIM, IDS[1:])])
@@ -55,12 +57,14 @@ def test_a_subset_of_samples_is_lazy_and_pickles(genotypes, rows):
 
 
 def test_scikit_learn_can_split_genotypes(genotypes):
-    assert_allclose(*(cross_val_score(MODELS["rp"], X, y, cv=2) for X in (genotypes, G)))
+    scores = cross_val_score(MODELS["rp"], genotypes, y, cv=2)
+    assert_allclose(scores, cross_val_score(MODELS["rp"], G, y, cv=2))
 
 
 def test_phenotypes_and_covariates_are_joined_by_id(genotypes):
     table = pd.DataFrame({"y": y, "age": np.arange(N) % 7}, index=IDS)
-    table.loc["stranger"], table.loc["s5", "y"] = 1, np.nan
+    table.loc["stranger"] = 1
+    table.loc["s5", "y"] = np.nan
     table = table.drop(["s8", "s9"]).sample(frac=1, random_state=0)
     counts = "39 of 42.* 2 not in y, 1 missing in y, 1 in y but not genotyped"
     with pytest.warns(UserWarning, match=counts):
@@ -91,10 +95,11 @@ def test_minus_nine_is_missing_beside_real_negative_values(tmp_path, header):
     genotypes = open_plink(write(tmp_path / "g", phenotypes=values))
     lines = [f"f {name} {value}\n" for name, value in zip(IDS, values, strict=True)]
     (tmp_path / "pheno").write_text((header or "") + "".join(lines[::-1]))
-    found = genotypes.phenotypes(None if header is None else tmp_path / "pheno")
-    assert_allclose(found, [np.nan, np.nan, -9.5, np.nan, *y[4:]])
+    path = None if header is None else tmp_path / "pheno"  # None reads the .fam
+    phenotypes = genotypes.phenotypes(path)
+    assert_allclose(phenotypes, [np.nan, np.nan, -9.5, np.nan, *y[4:]])
     with pytest.warns(UserWarning, match="39 of 42.* 3 missing in y"):
-        fit(genotypes, found)
+        fit(genotypes, phenotypes)
 
 
 def test_a_phenotype_table_needs_no_family_column(genotypes, tmp_path):
@@ -117,15 +122,20 @@ def test_doubtful_readings_of_a_phenotype_are_reported(tmp_path):
 
 
 def test_variants_are_matched_by_id_and_allele(genotypes, tmp_path):
-    model, order = fit(genotypes, y), np.random.default_rng(1).permutation(P)
-    calls, bim = np.where(np.arange(P) % 3, G, 2 - G), [list(line) for line in BIM]
-    for line in bim[::3]:
-        line[4:] = "G", "A"
+    model = fit(genotypes, y)
+    order = np.random.default_rng(1).permutation(P)
+    is_swapped = np.arange(P) % 3 == 0
+    calls = np.where(is_swapped, 2 - G, G)
+    bim = [list(line) for line in BIM]
+    for j in np.flatnonzero(is_swapped):
+        bim[j][4:] = ["G", "A"]
     other = open_plink(write(tmp_path / "h", calls[:, order], [bim[j] for j in order]))
     assert_allclose(outputs(model, other), outputs(model, G), atol=1e-12)
 
-    bim[1][4:] = "C", "T"
-    fewer, holes = open_plink(write(tmp_path / "i", calls[:, 1:], bim[1:])), G.copy()
+    # Variant 0 is left out, and variant 1 has other alleles.
+    bim[1][4:] = ["C", "T"]
+    fewer = open_plink(write(tmp_path / "i", calls[:, 1:], bim[1:]))
+    holes = G.copy()
     holes[:, :2] = np.nan
     with pytest.warns(UserWarning, match="2 of the .* variants that the model uses are absent"):
         assert_allclose(outputs(model, fewer), outputs(model, holes), atol=1e-12)
@@ -148,6 +158,16 @@ def test_files_that_disagree_are_named_with_both_sizes(tmp_path, suffix, cut, si
         open_plink(tmp_path / "g")
 
 
+def unpack(runs, n):
+    """The (n, k) counts of packed runs, by the rules of the .bed format."""
+    parts = [np.empty((0, n), dtype=int)]
+    for run in runs:
+        shifts = 2 * (run.rows % 4)
+        parts.append((run.codes[:, run.rows // 4] >> shifts) & 3)
+    count_of_code = np.array([2, np.nan, 1, 0])
+    return count_of_code[np.vstack(parts)].T
+
+
 @pytest.mark.parametrize("n", [1, 3, 4, 5, 130])
 def test_any_rows_and_columns_agree_with_bed_reader(n, monkeypatch):
     open_bed = pytest.importorskip("bed_reader").open_bed
@@ -156,7 +176,8 @@ def test_any_rows_and_columns_agree_with_bed_reader(n, monkeypatch):
     for seed, p in enumerate([700, 1, 300]):
         write_plink(Path(f"c{seed}"), n, p, seed)
     whole = np.hstack([open_bed(f"c{i}.bed").read(dtype="float64") for i in range(3)])
-    genotypes, rng = open_plink(["c0", "c1", "c2"]), np.random.default_rng(n)
+    genotypes = open_plink(["c0", "c1", "c2"])
+    rng = np.random.default_rng(n)
     scattered = np.sort(rng.choice(1001, 90, replace=False))
     spans = [slice(None), slice(699, 702), slice(5, 5), slice(990, 2000)]
     for rows in (slice(None), slice(n // 2, n), rng.integers(n, size=2 * n), [n - 1], slice(0, 0)):
@@ -166,9 +187,7 @@ def test_any_rows_and_columns_agree_with_bed_reader(n, monkeypatch):
         for columns in (*spans, scattered):
             runs = view.read_packed(columns)
             assert all(run.codes.flags.c_contiguous and run.rows.dtype == np.int64 for run in runs)
-            codes = [run.codes[:, run.rows // 4] >> run.rows % 4 * 2 & 3 for run in runs]
-            counts = np.array([2, np.nan, 1, 0])[np.vstack([np.empty((0, len(view)), int), *codes])]
-            assert_array_equal(counts.T, whole[rows][:, columns])
+            assert_array_equal(unpack(runs, len(view)), whole[rows][:, columns])
 
 
 def test_threads_read_at_once(genotypes):
@@ -180,7 +199,8 @@ def test_threads_read_at_once(genotypes):
 
 @pytest.mark.parametrize("change", ["shrunk", "rewritten", "replaced", "removed"])
 def test_a_bed_that_changes_is_an_error(genotypes, change):
-    model, before = fit(genotypes, y), os.stat("g.bed")
+    model = fit(genotypes, y)
+    before = os.stat("g.bed")
     expected = model.predict(genotypes)
     if change == "shrunk":
         os.truncate("g.bed", 100)
@@ -192,7 +212,7 @@ def test_a_bed_that_changes_is_an_error(genotypes, change):
         os.utime("g.bed", ns=(0, before.st_mtime_ns))
     else:
         os.remove("g.bed")
-    for use in (model.predict, lambda g: g.read_packed(slice(0, 1))):
+    for use in (model.predict, lambda source: source.read_packed(slice(0, 1))):
         with pytest.raises(ValueError, match=r"g\.bed has (changed|been removed) since"):
             use(genotypes)
     assert_array_equal(model.predict(open_plink(write("again"))), expected)
@@ -219,8 +239,10 @@ def test_a_bim_that_changes_is_an_error(genotypes):
 )
 def test_a_bim_is_read_however_it_was_saved(genotypes, respell, monkeypatch):
     monkeypatch.setattr(listing, "_CHUNK_BYTES", 200)
-    Path(f"{write('h')}.bim").write_bytes(respell(Path("g.bim").read_text()).encode())
-    other, columns = open_plink("h"), np.arange(0, P, 3)
+    write("h")
+    Path("h.bim").write_bytes(respell(Path("g.bim").read_text()).encode())
+    other = open_plink("h")
+    columns = np.arange(0, P, 3)
     assert other.variant_ids.tolist() == [line[1] for line in BIM]
     assert described(remember_variants(other, columns)) == {
         "ID": [f"rs{j}" for j in columns],
@@ -232,7 +254,7 @@ def test_a_bim_is_read_however_it_was_saved(genotypes, respell, monkeypatch):
 
 
 def test_opening_and_remembering_parse_no_line_in_python(monkeypatch):
-    monkeypatch.setattr(listing.Listing, "_lines", None)
+    monkeypatch.setattr(listing.Listing, "_split_lines", None)
     variants = remember_variants(open_plink(write("g")), np.array([3, 80]))
     assert described(variants)["ID"] == ["rs3", "rs80"]
 
@@ -240,10 +262,14 @@ def test_opening_and_remembering_parse_no_line_in_python(monkeypatch):
 def test_predict_reads_only_the_variants_that_it_needs(genotypes, monkeypatch):
     model = TARPRegressor(delta=6, n_replicates=2, calibration_cv=None, random_state=0)
     model.fit(genotypes, y)
-    asked, read = [], type(genotypes)._divide
-    monkeypatch.setattr(
-        type(genotypes), "_divide", lambda g, c: asked.extend(np.arange(P)[c]) or read(g, c)
-    )
+    asked = []
+    divide = Genotypes._divide
+
+    def record_and_divide(source, columns):
+        asked.extend(np.arange(P)[columns])
+        return divide(source, columns)
+
+    monkeypatch.setattr(Genotypes, "_divide", record_and_divide)
     model.predict(genotypes)
     assert set(asked) == set(np.flatnonzero(model.coef_))
     assert len(asked) < P / 4

@@ -1,4 +1,4 @@
-"""The same data in every format, and each format's own turns."""
+"""The same data in every format, and what is peculiar to each."""
 
 import gc
 import gzip
@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
 
 from tarp_gpu import open_plink, open_vcf
-from tarp_gpu.readers.genotypes import conversion, files_of, open_genotypes, spool
+from tarp_gpu.readers.genotypes import files_of, open_genotypes
+from tarp_gpu.readers.genotypes.conversion import convert, spool
 from tests.readers.genotypes.files import (
     AUTOSOMAL,
     IDS,
@@ -37,9 +38,11 @@ pytest.importorskip("cyvcf2")
 pytest.importorskip("pgenlib")
 
 # Multiples of 1/64, which a .pgen holds exactly. The first 40 variants have hard calls alone.
-DOSAGES = np.abs(
-    G - np.random.default_rng(1).integers(20, size=G.shape) / 64 * (np.arange(P) >= 40)
-)
+FRACTIONS = np.random.default_rng(1).integers(20, size=G.shape) / 64
+FRACTIONS[:, :40] = 0
+DOSAGES = np.abs(G - FRACTIONS)
+
+# The file to open, and the options with which plink2 makes it.
 CONVERSIONS = {
     "h": "--make-pgen",
     "h.pgen": "--make-pgen vzs",
@@ -59,14 +62,16 @@ def test_what_plink2_converts_is_the_same_model(name):
     bed = open_plink(write("g", bim=AUTOSOMAL, phenotypes=y))
     plink2(f"--bfile g {CONVERSIONS[name]} --out h")
     other = pickle.loads(pickle.dumps(open_genotypes([name])))
-    assert (other.dtype, other.sample_ids.tolist()) == (np.int8, IDS)
+    assert other.dtype == np.int8
+    assert other.sample_ids.tolist() == IDS
     assert_array_equal(other.variant_ids, bed.variant_ids)
     counts = 2 - G if name == "h.traw" else G  # it counts REF
     assert_array_equal(dense(other[::-2], np.array([80, 3, 3])), counts[::-2, [80, 3, 3]])
-    models = fit(bed, y), fit(other, y)
-    assert_allclose(models[1].coef_, fit(counts, y).coef_, atol=1e-10)
-    assert_allclose(outputs(models[0], other), outputs(models[0], G), atol=1e-9)
-    assert_allclose(outputs(models[1], bed), outputs(models[1], counts), atol=1e-9)
+    bed_model = fit(bed, y)
+    other_model = fit(other, y)
+    assert_allclose(other_model.coef_, fit(counts, y).coef_, atol=1e-10)
+    assert_allclose(outputs(bed_model, other), outputs(bed_model, G), atol=1e-9)
+    assert_allclose(outputs(other_model, bed), outputs(other_model, counts), atol=1e-9)
     if other.sample_file:
         assert_allclose(other.phenotypes(), y, rtol=1e-5)
 
@@ -74,7 +79,7 @@ def test_what_plink2_converts_is_the_same_model(name):
 @needs_plink2
 @pytest.mark.parametrize("name", ["d.vcf", "d", "e.vcf", "e.bcf"])
 def test_dosages_give_the_dense_model(name, monkeypatch):
-    monkeypatch.setattr(conversion, "_BATCH_CALLS", 300)
+    monkeypatch.setattr(convert, "_BATCH_CALLS", 300)
     plink2(f"--vcf {write_dosages('d.vcf', DOSAGES)} dosage=DS --make-pgen --out d")
     plink2("--pfile d --export vcf vcf-dosage=DS --out e")
     plink2("--pfile d --export bcf vcf-dosage=DS-force --out e")
@@ -94,6 +99,7 @@ def test_hard_calls_and_dosages_join_and_predict_each_other():
     assert_allclose(model.predict(both), model.predict(2 - values), atol=1e-10)
 
 
+# Each record, and the columns that it gives.
 SITES = {
     "1 1 two G A GT 0/1 1|1 ./.": [[1, 2, nan]],
     "1 2 three G A,T GT 0/2 1/2 2|2": [[0, 1, 0], [1, 1, 2]],
@@ -110,8 +116,10 @@ def test_several_alleles_and_odd_calls(name):
     write_vcf("v.vcf", SITES)
     plink2("--vcf v.vcf --vcf-half-call missing --make-pgen --out v")
     plink2("--pfile v --make-pgen vzs --out z")
-    rest = "; 2 half-missing.*; 2 haploid" * (name == "v.vcf")
-    with pytest.warns(UserWarning, match=rf"2 site\(s\) with more than two alleles.*{rest}"):
+    warning = r"2 site\(s\) with more than two alleles.*"
+    if name == "v.vcf":
+        warning += "; 2 half-missing.*; 2 haploid"
+    with pytest.warns(UserWarning, match=warning):
         genotypes = open_genotypes([name])
     expected = np.vstack(list(SITES.values())).T
     assert_array_equal(dense(genotypes), expected)
@@ -247,7 +255,8 @@ def test_a_truncated_file_is_an_error(name, cut):
 def test_a_pgen_must_agree_with_its_companions_and_stay_as_it_is():
     plink2(f"--bfile {write('g', bim=AUTOSOMAL)} --make-pgen --out h")
     genotypes = open_plink("h")
-    Path("h.pvar").write_text("".join(Path("h.pvar").read_text().splitlines(True)[:-1]))
+    lines = Path("h.pvar").read_text().splitlines(keepends=True)
+    Path("h.pvar").write_text("".join(lines[:-1]))
     with pytest.raises(ValueError, match=rf"{N} samples and {P} variants, but.*h\.pvar {P - 1}"):
         open_plink("h")
     Path("h.pgen").write_bytes(Path("h.pgen").read_bytes()[:200])
@@ -263,14 +272,15 @@ def test_a_large_conversion_goes_to_a_file_that_lasts_as_long_as_its_users(
     values, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 300)
-    monkeypatch.setattr(conversion, "_BATCH_CALLS", 300)
+    monkeypatch.setattr(convert, "_BATCH_CALLS", 300)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     genotypes = open_vcf(write_dosages("d.vcf", values))
     saved = pickle.dumps(genotypes)
     genotypes = pickle.loads(saved)
     gc.collect()
     assert len(list(tmp_path.glob("tarp-genotypes-*"))) == 2
-    assert_allclose(*(cross_val_score(MODELS["rp"], X, y, cv=2) for X in (genotypes, values)))
+    scores = cross_val_score(MODELS["rp"], genotypes, y, cv=2)
+    assert_allclose(scores, cross_val_score(MODELS["rp"], values, y, cv=2))
     del genotypes
     gc.collect()
     assert not list(tmp_path.glob("tarp-genotypes-*"))
@@ -284,7 +294,9 @@ def test_a_large_conversion_goes_to_a_file_that_lasts_as_long_as_its_users(
 )
 def test_hapmap_is_the_same_model(gap, spellings):
     calls = np.array(spellings)[np.nan_to_num(G, nan=3).astype(int)]
-    records = [f"{v[1]} G/A {v[0]} {v[3]} {' '.join(calls[:, j])}" for j, v in enumerate(AUTOSOMAL)]
+    records = []
+    for j, (chromosome, name, _, position, _, _) in enumerate(AUTOSOMAL):
+        records.append(f"{name} G/A {chromosome} {position} {' '.join(calls[:, j])}")
     genotypes = open_vcf(write_hapmap("g.hmp.txt", records, " ".join(IDS), gap))
     assert genotypes.sample_ids.tolist() == IDS
     assert_array_equal(dense(genotypes), G)
@@ -315,18 +327,19 @@ def test_hapmap_is_the_same_model(gap, spellings):
     ],
 )
 def test_hapmap_dialects(listed, calls, expected):
-    assert_array_equal(
-        dense(open_vcf(write_hapmap("h.txt", [f"m {listed} 1 5 {calls}"]))).T, expected
-    )
+    genotypes = open_vcf(write_hapmap("h.txt", [f"m {listed} 1 5 {calls}"]))
+    assert_array_equal(dense(genotypes).T, expected)
 
 
 def test_hapmap_as_r_and_tassel_save_it():
     text = Path(write_hapmap("h.txt", ["m A/C 1 1e+05 AA AC CC"])).read_text()
     quoted = "".join('"' + line.replace("\t", '"\t"') + '"\r\n' for line in text.splitlines())
+    numbered = text.replace("\nm", "\n1\tm")
+    numbered_csv = "," + numbered.replace("\t", ",")
     for saved in (
         quoted.replace("#", ".").encode("utf-16"),
-        text.replace("\nm", "\n1\tm").encode(),
-        ("," + text.replace("\nm", "\n1\tm").replace("\t", ",")).encode(),
+        numbered.encode(),
+        numbered_csv.encode(),
         gzip.compress(f"##SAMPLE=<>\n{text}".encode()),
     ):
         Path("h.txt").write_bytes(saved)
@@ -359,7 +372,8 @@ def test_another_format_is_refused_with_a_line_that_converts_it(export, name):
     plink2(f"--bfile {write('g', bim=AUTOSOMAL)} --export {export} --out f")
     with pytest.raises(ValueError, match="which is not read") as caught:
         open_genotypes([name])
-    plink2(str(caught.value).partition("plink2")[2])
+    _, _, advised_options = str(caught.value).partition("plink2")
+    plink2(advised_options)
     model = fit(open_plink("g"), y)
     assert_allclose(model.predict(open_plink("converted")), model.predict(G), atol=1e-9)
 
@@ -383,6 +397,8 @@ def test_paths_are_recognised():
 @pytest.mark.parametrize(("module", "extra"), [("pgenlib", "plink"), ("cyvcf2", "vcf")])
 def test_a_missing_library_gives_the_line_to_install(module, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    Path(f"{write('g')}.bed").rename("g.pgen")
+    write("g")
+    Path("g.bed").rename("g.pgen")
+    name = "g" if extra == "plink" else write_vcf("v.vcf", [])
     with pytest.raises(ImportError, match=rf"pip install .*\[{extra}\]"):
-        open_genotypes(["g" if extra == "plink" else write_vcf("v.vcf", [])])
+        open_genotypes([name])

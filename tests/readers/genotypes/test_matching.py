@@ -1,5 +1,6 @@
 import re
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -10,106 +11,213 @@ from tarp_gpu import open_plink
 from tarp_gpu.readers.genotypes import Variants, match_variants, remember_variants
 from tests.readers.genotypes.files import BIM, G, dense, fit, write, y
 
+ANCHOR = "9 anchor 9 A G"  # ends both files, so that they always have a variant in common
 
-def bim(lines):
+
+class Case(NamedTuple):
+    training: str  # variants, as `bim` takes them
+    new: str
+    expected: str  # where each kept variant is among the new: "j", "-j" if swapped, "." if absent
+    kept: list[int] | None = None  # the training variants that the model uses, if not all
+    warning: str = ""  # a pattern, or "" if there must be no warning
+
+
+def bim(variants):
     """From "CHROM ID POS COUNTED OTHER", with commas between the variants."""
-    return [[*fields[:2], "0", *fields[2:]] for fields in map(str.split, lines.split(","))]
+    lines = []
+    for variant in variants.split(","):
+        chromosome, name, position, counted, other = variant.split()
+        lines.append([chromosome, name, "0", position, counted, other])
+    return lines
 
 
-def matched(training, new, kept=None, version=2):
-    """Where each kept variant is, as "j", "-j" if swapped, or "." if absent; and the notes."""
-    training, new = bim(training + ", 9 anchor 9 A G"), bim(new + ", 9 anchor 9 A G")
-    columns = np.array([*(range(len(training) - 1) if kept is None else kept), len(training) - 1])
+def matched(case, version=2):
+    """Where the kept variants are, in the form of `Case.expected`, and the warnings' text."""
+    training = bim(f"{case.training}, {ANCHOR}")
+    new = bim(f"{case.new}, {ANCHOR}")
+    anchor = len(training) - 1
+    kept = range(anchor) if case.kept is None else case.kept
+    columns = np.array([*kept, anchor])
+
     old = open_plink(write("old", G[:, : len(training)], training))
     variants = Variants.from_document(remember_variants(old, columns).to_document())
     if version == 1:
         text = "".join(" ".join(training[j]) + "\n" for j in columns).encode()
         variants = Variants.from_version_1(columns, np.frombuffer(text, dtype=np.uint8))
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        source = match_variants(
-            open_plink(write("new", G[:, : len(new)], new)), variants, old.shape[1]
-        )
-    options = {".": G[:, 0] * np.nan}
-    for j in range(len(new)):
-        options |= {f"{j}": G[:, j], f"-{j}": 2 - G[:, j]}
-    found = [
-        next(name for name, calls in options.items() if np.array_equal(calls, got, equal_nan=True))
-        for got in dense(source, columns[:-1]).T
-    ]
-    return " ".join(found), " ".join(str(warning.message) for warning in caught)
+        genotypes = open_plink(write("new", G[:, : len(new)], new))
+        source = match_variants(genotypes, variants, old.shape[1])
+    origins = [origin_of(calls, len(new)) for calls in dense(source, columns[:-1]).T]
+    return " ".join(origins), " ".join(str(warning.message) for warning in caught)
+
+
+def origin_of(calls, p):
+    """Which of the first p columns of G these calls are, in the form of `Case.expected`."""
+    if np.isnan(calls).all():
+        return "."
+    for j in range(p):
+        if np.array_equal(calls, G[:, j], equal_nan=True):
+            return f"{j}"
+        if np.array_equal(calls, 2 - G[:, j], equal_nan=True):
+            return f"-{j}"
+    pytest.fail("The calls are those of no column.")
 
 
 CASES = {
-    "by ID": ("1 a 1 A G, 1 b 2 A G", "1 b 2 G A, 1 a 1 a g", None, "1 -0", ""),
-    "another build": (
-        "1 a 1 A G, 1 b 2 A G",
-        "1 a 2 A G, 1 b 3 A G",
-        None,
-        "0 1",
-        "other positions",
+    "by ID": Case(
+        training="1 a 1 A G, 1 b 2 A G",
+        new="1 b 2 G A, 1 a 1 a g",
+        expected="1 -0",
     ),
-    "renamed": ("1 a 1 A G", "chr1 1:1:A:G 1 G A", None, "-0", "1 of the 2 variants.*other IDs"),
-    "no ID": ("1 a 1 A G, 1 . 2 A G", "1 b 2 A G, 1 . 1 A G", None, "1 0", ""),
-    "spellings": (
-        "X . 1 A G, MT . 1 A G, 2 . 1 A G, 20 . 1 A G, 25 . 1 A G",
-        "chr20 . 1 A G, Chr02 . 1 A G, chrM . 1 A G, 23 . 1 A G, PAR1 . 1 A G",
-        None,
-        "3 2 1 0 4",
-        "",
+    "another build": Case(
+        training="1 a 1 A G, 1 b 2 A G",
+        new="1 a 2 A G, 1 b 3 A G",
+        expected="0 1",
+        warning="other positions",
     ),
-    "another chromosome": ("1 . 1 A G", "2 . 1 A G", None, ".", "absent"),
-    "no position": ("0 a 0 A G, 0 . 0 A G", "0 . 0 A G, 0 b 0 A G", None, ". .", "absent"),
-    "renumbered": ("1 a 1 A G, 1 b 2 A G", "1 c 1 A G, 1 b 3 A G", None, ". 1", "absent"),
-    "other alleles": ("1 a 1 A G", "1 a 1 C G", None, ".", "absent"),
-    "split site": ("1 a 1 A G, 1 a 1 T G", "1 a 1 T G, 1 a 1 G A", None, "-1 0", ""),
-    "ID on the other allele": ("1 a 1 A G", "1 a 1 C G, 1 . 1 A G", None, "1", ""),
-    "both orders": (
-        "1 . 1 A AT, 1 . 1 AT A",
-        "1 . 1 AT A, 1 . 1 A AT",
-        None,
-        "1 0",
-        "allele order",
+    "renamed": Case(
+        training="1 a 1 A G",
+        new="chr1 1:1:A:G 1 G A",
+        expected="-0",
+        warning="1 of the 2 variants.*other IDs",
     ),
-    "both orders, named": ("1 a 1 A AT, 1 b 1 AT A", "1 b 1 A AT, 1 a 1 AT A", None, "-1 -0", ""),
-    "exact first": ("1 . 1 A AT", "1 . 1 AT A, 1 . 1 A AT", None, "1", "allele order"),
-    "mirror not kept": ("1 . 1 A AT, 1 . 1 AT A", "1 . 1 AT A", [0], ".", "absent"),
-    "twin not kept": ("1 t 1 A G, 1 t 2 A G", "1 t 2 A G", [0], ".", "absent"),
-    "twin in the new file": ("1 t 2 A G", "1 t 1 A G, 1 t 2 A G", None, "1", ""),
-    "long twins": (
-        "1 scaffold_12_at_1000001 1 A G, 1 scaffold_12_at_1000002 2 A G",
-        "1 scaffold_12_at_1000002 2 A G, 1 scaffold_12_at_1000001 1 A G",
-        [0],
-        "1",
-        "",
+    "no ID": Case(
+        training="1 a 1 A G, 1 . 2 A G",
+        new="1 b 2 A G, 1 . 1 A G",
+        expected="1 0",
     ),
-    "second probe": ("1 a 1 A G, 1 b 1 A G", "1 b 1 A G", [0], ".", "absent"),
-    "never for two": ("1 . 1 A G, 1 . 1 A G", "1 . 1 A G", None, ". .", "absent"),
-    "duplicates": (
-        "1 . 1 A G, 1 . 1 A G",
-        "2 x 5 A G, 1 . 1 A G, 1 . 1 A G",
-        [1],
-        "2",
-        "line order",
+    "spellings": Case(
+        training="X . 1 A G, MT . 1 A G, 2 . 1 A G, 20 . 1 A G, 25 . 1 A G",
+        new="chr20 . 1 A G, Chr02 . 1 A G, chrM . 1 A G, 23 . 1 A G, PAR1 . 1 A G",
+        expected="3 2 1 0 4",
     ),
-    "monomorphic": ("1 a 1 A G, 1 . 2 A G", "1 a 1 0 G, 1 . 2 0 A", None, "0 -1", ""),
-    "palindromes": (
-        "1 a 1 A T, 1 b 2 C G",
-        "1 a 1 T A, 1 b 2 C G",
-        None,
-        "-0 1",
-        "2 of.*strand.*1 of",
+    "another chromosome": Case(
+        training="1 . 1 A G",
+        new="2 . 1 A G",
+        expected=".",
+        warning="absent",
     ),
-    "other strand": ("1 a 1 A G", "1 a 1 T C", None, ".", "1 seem to be on the other strand"),
+    "no position": Case(
+        training="0 a 0 A G, 0 . 0 A G",
+        new="0 . 0 A G, 0 b 0 A G",
+        expected=". .",
+        warning="absent",
+    ),
+    "renumbered": Case(
+        training="1 a 1 A G, 1 b 2 A G",
+        new="1 c 1 A G, 1 b 3 A G",
+        expected=". 1",
+        warning="absent",
+    ),
+    "other alleles": Case(
+        training="1 a 1 A G",
+        new="1 a 1 C G",
+        expected=".",
+        warning="absent",
+    ),
+    "split site": Case(
+        training="1 a 1 A G, 1 a 1 T G",
+        new="1 a 1 T G, 1 a 1 G A",
+        expected="-1 0",
+    ),
+    "ID on the other allele": Case(
+        training="1 a 1 A G",
+        new="1 a 1 C G, 1 . 1 A G",
+        expected="1",
+    ),
+    "both orders": Case(
+        training="1 . 1 A AT, 1 . 1 AT A",
+        new="1 . 1 AT A, 1 . 1 A AT",
+        expected="1 0",
+        warning="allele order",
+    ),
+    "both orders, named": Case(
+        training="1 a 1 A AT, 1 b 1 AT A",
+        new="1 b 1 A AT, 1 a 1 AT A",
+        expected="-1 -0",
+    ),
+    "exact first": Case(
+        training="1 . 1 A AT",
+        new="1 . 1 AT A, 1 . 1 A AT",
+        expected="1",
+        warning="allele order",
+    ),
+    "mirror not kept": Case(
+        training="1 . 1 A AT, 1 . 1 AT A",
+        new="1 . 1 AT A",
+        kept=[0],
+        expected=".",
+        warning="absent",
+    ),
+    "twin not kept": Case(
+        training="1 t 1 A G, 1 t 2 A G",
+        new="1 t 2 A G",
+        kept=[0],
+        expected=".",
+        warning="absent",
+    ),
+    "twin in the new file": Case(
+        training="1 t 2 A G",
+        new="1 t 1 A G, 1 t 2 A G",
+        expected="1",
+    ),
+    "long twins": Case(
+        training="1 scaffold_12_at_1000001 1 A G, 1 scaffold_12_at_1000002 2 A G",
+        new="1 scaffold_12_at_1000002 2 A G, 1 scaffold_12_at_1000001 1 A G",
+        kept=[0],
+        expected="1",
+    ),
+    "second probe": Case(
+        training="1 a 1 A G, 1 b 1 A G",
+        new="1 b 1 A G",
+        kept=[0],
+        expected=".",
+        warning="absent",
+    ),
+    "never for two": Case(
+        training="1 . 1 A G, 1 . 1 A G",
+        new="1 . 1 A G",
+        expected=". .",
+        warning="absent",
+    ),
+    "duplicates": Case(
+        training="1 . 1 A G, 1 . 1 A G",
+        new="2 x 5 A G, 1 . 1 A G, 1 . 1 A G",
+        kept=[1],
+        expected="2",
+        warning="line order",
+    ),
+    "monomorphic": Case(
+        training="1 a 1 A G, 1 . 2 A G",
+        new="1 a 1 0 G, 1 . 2 0 A",
+        expected="0 -1",
+    ),
+    "palindromes": Case(
+        training="1 a 1 A T, 1 b 2 C G",
+        new="1 a 1 T A, 1 b 2 C G",
+        expected="-0 1",
+        warning="2 of.*strand.*1 of",
+    ),
+    "other strand": Case(
+        training="1 a 1 A G",
+        new="1 a 1 T C",
+        expected=".",
+        warning="1 seem to be on the other strand",
+    ),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_rules_of_matching(name):
-    training, new, kept, expected, note = CASES[name]
-    found, said = matched(training, new, kept)
-    assert found == expected
-    assert re.search(note, said) if note else not said
+    case = CASES[name]
+    origins, said = matched(case)
+    assert origins == case.expected
+    if case.warning:
+        assert re.search(case.warning, said)
+    else:
+        assert not said
 
 
 @pytest.mark.parametrize(
@@ -117,7 +225,8 @@ def test_the_rules_of_matching(name):
     [("by ID", "1 -0"), ("renamed", "."), ("twin not kept", "0"), ("twin in the new file", "1")],
 )
 def test_version_1_keeps_its_own_rules(name, expected):
-    assert matched(*CASES[name][:3], version=1)[0] == expected
+    origins, _ = matched(CASES[name], version=1)
+    assert origins == expected
 
 
 def test_no_variant_in_common_is_an_error_with_examples():
@@ -143,38 +252,55 @@ def test_a_saved_model_matches_without_its_files():
 def random_variants(rng, count):
     """Crowded, so that IDs, places and alleles repeat. No two agree in all three."""
     pairs = [("A", "G"), ("T", "G"), ("A", "T"), ("A", "AT"), ("AT", "A")]
-    lines = {
-        (
-            str(rng.integers(1, 3)),
-            rng.choice([".", f"t{rng.integers(6)}", f"rs{j}", f"rs{j}"]),
-            "0",
-            str(rng.integers(1, count)),
-            *pairs[rng.choice(5, p=[0.5, 0.38, 0.02, 0.05, 0.05])],
-        ): None
-        for j in range(count)
-    }
-    return [list(line) for line in lines]
+    chances = [0.5, 0.38, 0.02, 0.05, 0.05]
+    lines = []
+    for j in range(count):
+        chromosome = str(rng.integers(1, 3))
+        name = rng.choice([".", f"t{rng.integers(6)}", f"rs{j}", f"rs{j}"])
+        position = str(rng.integers(1, count))
+        counted, other = pairs[rng.choice(len(pairs), p=chances)]
+        line = [chromosome, name, "0", position, counted, other]
+        if line not in lines:
+            lines.append(line)
+    return lines
+
+
+def write_rearranged(prefix, lines, is_swapped, order):
+    """The variants at `order`, of which some count their other allele."""
+    calls = G[:, : len(lines)]
+    calls = np.where(is_swapped, 2 - calls, calls)
+    new_lines = []
+    for j in order:
+        *place, counted, other = lines[j]
+        alleles = [other, counted] if is_swapped[j] else [counted, other]
+        new_lines.append(place + alleles)
+    return write(prefix, calls[:, order], new_lines)
 
 
 def test_reordering_swapping_and_dropping_never_change_a_column_in_silence():
-    silent = 0
+    n_silent = 0
     for seed in range(90):
         rng = np.random.default_rng(seed)
         lines = random_variants(rng, 30)
         p = len(lines)
         kept = np.sort(rng.choice(p, 10, replace=False))
         variants = remember_variants(open_plink(write("g", G[:, :p], lines)), kept)
-        swap, order = rng.random(p) < seed % 3 / 2, rng.permutation(p)[seed % 2 * 2 :]
-        lines = [[*v[:4], *v[4:][:: -1 if s else 1]] for v, s in zip(lines, swap, strict=True)]
-        calls = np.where(swap, 2 - G[:, :p], G[:, :p])[:, order]
+
+        swapped_share = [0, 0.5, 1][seed % 3]
+        n_dropped = [0, 2][seed % 2]
+        is_swapped = rng.random(p) < swapped_share
+        order = rng.permutation(p)[n_dropped:]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            new = open_plink(write("h", calls, [lines[j] for j in order]))
-            got = dense(match_variants(new, variants, p), kept)
-        silent += not caught
-        if not any("allele order" in str(warning.message) for warning in caught):
-            absent = np.isnan(got).all(axis=0)
-            assert_array_equal(got[:, ~absent], G[:, kept[~absent]], err_msg=f"seed {seed}")
-            assert absent.any() == any("absent" in str(warning.message) for warning in caught)
-            assert seed % 2 or not absent.any(), seed
-    assert silent > 20
+            new = open_plink(write_rearranged("h", lines, is_swapped, order))
+            calls = dense(match_variants(new, variants, p), kept)
+        said = " ".join(str(warning.message) for warning in caught)
+
+        if not caught:
+            n_silent += 1
+        if "allele order" not in said:
+            absent = np.isnan(calls).all(axis=0)
+            assert_array_equal(calls[:, ~absent], G[:, kept[~absent]], err_msg=f"seed {seed}")
+            assert absent.any() == ("absent" in said)
+            assert n_dropped or not absent.any(), seed
+    assert n_silent > 20

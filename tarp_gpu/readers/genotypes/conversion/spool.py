@@ -12,27 +12,33 @@ from typing import IO, Any
 
 from tarp_gpu.readers.genotypes.stores import Held, Pinned, Store
 
-MEMORY_BYTES = 1 << 24
+MEMORY_BYTES = 1 << 24  # bounds what one spool keeps in memory
 
 
 class Spool:
+    """Takes any number of writes, and then `finish` gives the store to read them from."""
+
     def __init__(self) -> None:
         self._file: IO[bytes] = io.BytesIO()
         self._scratch: _Scratch | None = None
 
     def write(self, content: Any) -> None:
+        """Append bytes, or a contiguous array."""
         try:
             self._file.write(content)
             if isinstance(self._file, io.BytesIO) and self._file.tell() > MEMORY_BYTES:
-                held, self._scratch = self._file.getvalue(), _Scratch()
-                self._file = self._scratch.path.open("wb")
-                weakref.finalize(self, self._file.close)
-                self._file.write(held)
+                self._move_to_disk(self._file.getvalue())
         except OSError as error:
             raise OSError(
                 f"The converted genotypes cannot be written in {tempfile.gettempdir()}: "
                 f"{error.strerror}. Set TMPDIR to a folder with room."
             ) from error
+
+    def _move_to_disk(self, written: bytes) -> None:
+        self._scratch = _Scratch()
+        self._file = self._scratch.path.open("wb")
+        weakref.finalize(self, self._file.close)  # an error may keep `finish` from closing it
+        self._file.write(written)
 
     def finish(self) -> Store:
         if self._scratch is None:
@@ -44,13 +50,13 @@ class Spool:
 
 
 class _Scratch(Pinned):
-    """A file that lasts as long as this object. Other processes only borrow it."""
+    """A temporary file that lasts as long as this object. Other processes only borrow it."""
 
     def __init__(self) -> None:
         descriptor, name = tempfile.mkstemp(prefix="tarp-genotypes-")
         os.close(descriptor)
         super().__init__(Path(name))
-        _OWNED[self.path] = self
+        _OWNERS[self.path] = self
         weakref.finalize(self, _remove, name, os.getpid())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -65,16 +71,20 @@ class _Scratch(Pinned):
         super().check()
 
 
-_OWNED: weakref.WeakValueDictionary[Path, _Scratch] = weakref.WeakValueDictionary()
+# The object that keeps each of this process's temporary files alive.
+_OWNERS: weakref.WeakValueDictionary[Path, _Scratch] = weakref.WeakValueDictionary()
 
 
 def _borrow(state: dict[str, Any]) -> _Scratch:
-    scratch = _OWNED.get(state["path"]) or _Scratch.__new__(_Scratch)
+    """Unpickle as the file's owner if that is here, or else as a copy that never removes it."""
+    scratch = _OWNERS.get(state["path"])
+    if scratch is None:
+        scratch = _Scratch.__new__(_Scratch)
     vars(scratch).update(state)
     return scratch
 
 
-def _remove(name: str, owner: int) -> None:
-    if os.getpid() == owner:  # and not a forked copy of it
+def _remove(name: str, owner_pid: int) -> None:
+    if os.getpid() == owner_pid:  # a forked process inherits the finalizer, but not the file
         with suppress(OSError):
             os.remove(name)

@@ -1,0 +1,99 @@
+"""A stream of sites, written out as a list of variants and their calls."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, islice
+from pathlib import Path
+
+import numpy as np
+
+from tarp_gpu.readers.genotypes.conversion.sites import Oddities, Site, count_alleles
+from tarp_gpu.readers.genotypes.conversion.spool import Spool
+from tarp_gpu.readers.genotypes.dosages import Dosages, as_dosages
+from tarp_gpu.readers.genotypes.file import Calls, GenotypeFile
+from tarp_gpu.readers.genotypes.packed import HardCalls, pack
+from tarp_gpu.readers.genotypes.variants.listing import Listing
+from tarp_gpu.readers.genotypes.variants.tidy import tidy_line
+from tarp_gpu.sources.base import split
+
+_BATCH_CALLS = 1 << 17  # handled together, to spread the cost of each NumPy operation
+
+
+def convert(path: Path, samples: Sequence[str], sites: Iterable[Site]) -> GenotypeFile:
+    """Read every site of the file at `path` into a copy whose variants can be read in any order."""
+    if not samples:
+        raise ValueError(f"{path} has no samples.")
+    lines = Spool()
+    calls = _CallWriter(len(samples))
+    oddities = Oddities()
+    batch_size = _BATCH_CALLS // len(samples) + 1
+    for batch in _batches(sites, batch_size):
+        lines.write(b"".join(_tidy_lines(batch)))
+        calls.write(count_alleles(path, batch, oddities))
+    if not calls.n_variants:
+        raise ValueError(f"{path} has no variants.")
+
+    notes = oddities.describe()
+    if notes:
+        warnings.warn(f"In {path.name}, {notes}.", stacklevel=2)
+    return GenotypeFile(
+        path=path,
+        family_ids=None,
+        sample_ids=samples,
+        listing=Listing(lines.finish(), str(path)),
+        calls=calls.finish(),
+    )
+
+
+def _batches(sites: Iterable[Site], size: int) -> Iterator[list[Site]]:
+    """Runs of at most `size` sites whose calls have one shape, so that they stack."""
+    for _, alike in groupby(sites, lambda site: site.calls.shape):
+        while batch := list(islice(alike, size)):
+            yield batch
+
+
+def _tidy_lines(sites: list[Site]) -> Iterator[bytes]:
+    """A line for each counted allele."""
+    for site in sites:
+        chromosome = site.chromosome.encode()
+        name = site.name.encode()
+        position = site.position.encode()
+        reference = site.alleles[0].encode()
+        for allele in site.alleles[1:]:
+            yield tidy_line(chromosome, name, position, allele.encode(), reference)
+
+
+class _CallWriter:
+    """Writes two bits a call until one is not a whole number, and then four bytes for them all."""
+
+    def __init__(self, n_samples: int) -> None:
+        self.n_samples = n_samples
+        self.n_variants = 0
+        self._spool = Spool()
+        self._is_packed = True
+
+    def write(self, counts: np.ndarray) -> None:
+        """Append (k, n) float32 counts."""
+        if self._is_packed and (np.floor(counts) < counts).any():
+            self._rewrite_as_dosages()
+        if self._is_packed:
+            self._spool.write(pack(counts))
+        else:
+            self._spool.write(np.ascontiguousarray(counts))
+        self.n_variants += len(counts)
+
+    def _rewrite_as_dosages(self) -> None:
+        hard_calls = self.finish()
+        self._spool = Spool()
+        self._is_packed = False
+        everyone = np.arange(self.n_samples)
+        for span in split(self.n_variants, _BATCH_CALLS // self.n_samples):
+            self._spool.write(as_dosages(hard_calls.read(span, everyone)))
+
+    def finish(self) -> Calls:
+        store = self._spool.finish()
+        if self._is_packed:
+            return HardCalls(store, offset=0, n_samples=self.n_samples)
+        return Dosages(store, self.n_samples)

@@ -1,0 +1,133 @@
+"""A site as a parser gives it, and the counting of its alleles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+# What a call may hold in place of an allele. cyvcf2 uses the same two values.
+UNKNOWN = -1  # the allele is missing
+NO_COPY = -2  # padding: the sample has fewer copies than another at this site
+
+_DIPLOID = 2  # counts are scaled to this ploidy, so they lie from 0 to 2
+_ROUNDING = 0.01  # how far a written dosage may stray outside its range
+
+
+class Site(NamedTuple):
+    """One line of a file. Each allele but the reference becomes a variant, and so a column."""
+
+    chromosome: str
+    name: str
+    position: str
+    alleles: Sequence[str]  # the reference first
+    calls: np.ndarray  # (n, ploidy) positions in `alleles`, or UNKNOWN or NO_COPY
+    dosages: np.ndarray | None = None  # (n, alleles - 1). Where one is NaN, the call is used
+
+    def __str__(self) -> str:
+        return f"{self.chromosome}:{self.position}"
+
+
+def unknown_calls(n: int) -> np.ndarray:
+    """The calls of n diploid samples, at a site that gives none."""
+    return np.full((n, _DIPLOID), UNKNOWN, dtype=np.int16)
+
+
+@dataclass
+class Oddities:
+    """A running count of what is not a plain diploid call of one of two alleles."""
+
+    multiallelic_sites: int = 0
+    half_missing_calls: int = 0
+    haploid_calls: int = 0
+    polyploid_calls: int = 0
+
+    def describe(self) -> str:
+        """How the kinds that occur are read, or "" if none occurs."""
+        notes = []
+        if self.multiallelic_sites:
+            notes.append(
+                f"{self.multiallelic_sites:,} site(s) with more than two alleles give a column "
+                "for each allele but the first"
+            )
+        if self.half_missing_calls:
+            notes.append(f"{self.half_missing_calls:,} half-missing call(s) count as missing")
+        if self.haploid_calls:
+            notes.append(f"{self.haploid_calls:,} haploid call(s) count as homozygous")
+        if self.polyploid_calls:
+            notes.append(
+                f"{self.polyploid_calls:,} polyploid call(s) are scaled to lie from 0 to 2"
+            )
+        return "; ".join(notes)
+
+
+def count_alleles(path: Path, sites: list[Site], oddities: Oddities) -> np.ndarray:
+    """(k, n) float32: each counted allele's share of a sample's copies, times two.
+
+    The sites' calls must all have one shape. What is odd in them is added to `oddities`.
+    """
+    copies = np.array([site.calls.T for site in sites])  # (sites, ploidy, n)
+    n_variants = np.array([len(site.alleles) - 1 for site in sites])
+    unlisted = np.flatnonzero(copies.max(axis=(1, 2)) > n_variants)
+    if len(unlisted):
+        raise ValueError(f"{path} calls an allele that it does not list, at {sites[unlisted[0]]}.")
+    oddities.multiallelic_sites += int(np.count_nonzero(n_variants > 1))
+    ploidy, is_complete = _find_ploidy(copies, oddities)
+
+    first_variants = np.cumsum(n_variants) - n_variants  # of each site
+    site_of_variant = np.repeat(np.arange(len(sites)), n_variants)
+    allele_of_variant = np.arange(len(site_of_variant)) - first_variants[site_of_variant] + 1
+
+    counts = _count_copies(copies, site_of_variant, allele_of_variant)
+    counts[~is_complete[site_of_variant]] = np.nan
+    _prefer_dosages(counts, sites, first_variants)
+    counts *= _DIPLOID
+    counts /= np.maximum(ploidy, 1)[site_of_variant]
+
+    # A count from 0 to 2 is at most 1 from 1.
+    out_of_range = np.flatnonzero((np.abs(counts - 1) > 1 + _ROUNDING).any(axis=1))
+    if len(out_of_range):
+        site = sites[site_of_variant[out_of_range[0]]]
+        raise ValueError(
+            f"{path} has a dosage below 0 or above the sample's ploidy, at "
+            f"{site}. Without a GT, a sample is taken to be diploid."
+        )
+    return counts.clip(0, _DIPLOID, out=counts)
+
+
+def _find_ploidy(copies: np.ndarray, oddities: Oddities) -> tuple[np.ndarray, np.ndarray]:
+    """Each call's ploidy, and whether all its alleles are known. Both are (sites, n)."""
+    ploidy = (copies != NO_COPY).sum(axis=1, dtype=np.int16)
+    n_known = (copies >= 0).sum(axis=1, dtype=np.int16)
+    is_complete = (n_known == ploidy) & (n_known > 0)
+    is_haploid = is_complete & (ploidy == 1)
+
+    oddities.half_missing_calls += int(np.count_nonzero(n_known) - np.count_nonzero(is_complete))
+    oddities.haploid_calls += int(np.count_nonzero(is_haploid))
+    oddities.polyploid_calls += int(np.count_nonzero(is_complete & (ploidy > _DIPLOID)))
+
+    # A lone "." says nothing of ploidy, unless there are haploid calls beside it.
+    site_has_haploids = is_haploid.any(axis=1, keepdims=True)
+    ploidy[(ploidy < _DIPLOID) & ~site_has_haploids] = _DIPLOID
+    return ploidy, is_complete
+
+
+def _count_copies(
+    copies: np.ndarray, site_of_variant: np.ndarray, allele_of_variant: np.ndarray
+) -> np.ndarray:
+    """(k, n) float32: how many of a sample's copies are the variant's allele."""
+    alleles = allele_of_variant.astype(copies.dtype)[:, None, None]
+    counts = (copies[site_of_variant] == alleles).sum(axis=1, dtype=np.int16)
+    return counts.astype(np.float32)
+
+
+def _prefer_dosages(counts: np.ndarray, sites: list[Site], first_variants: np.ndarray) -> None:
+    """Overwrite a count wherever the file gives a dosage."""
+    for site, first in zip(sites, first_variants, strict=True):
+        if site.dosages is not None:
+            dosages = site.dosages.T
+            is_given = dosages == dosages  # false for NaN
+            np.copyto(counts[first : first + len(dosages)], dosages, where=is_given)

@@ -1,0 +1,155 @@
+"""Finding a model's variants in new genotypes, with a report of whatever is in doubt."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.genotypes.matching import version_1
+from tarp_gpu.readers.genotypes.matching.keys import Keys
+from tarp_gpu.readers.genotypes.matching.matched import Matched
+from tarp_gpu.readers.genotypes.matching.pairing import Pairing
+from tarp_gpu.readers.genotypes.matching.remembered import ABSENT, Variants
+from tarp_gpu.readers.genotypes.source import Genotypes
+from tarp_gpu.readers.genotypes.variants.catalogue import Catalogue
+from tarp_gpu.readers.genotypes.variants.fields import NO_PLACE
+from tarp_gpu.readers.genotypes.variants.hashing import among
+from tarp_gpu.sources.base import Source
+
+_SHOWN_VARIANTS = 3  # of each side, when they have none in common
+_SHOWN_BYTES = 4096  # bounds the text that is decoded to show them
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """Where the k variants that a model uses are in new files."""
+
+    new_columns: np.ndarray  # (k,), or ABSENT
+    swapped: np.ndarray  # (k,) whether the new files count the other allele
+    n_on_other_strand: int  # of those that are absent
+    doubts: list[str]  # a warning for each kind of match that may be wrong
+
+
+def match_variants(genotypes: Genotypes, variants: Variants, p: int) -> Source:
+    """A source of the p training columns, in which only those of `variants` may be relied on."""
+    if _has_training_layout(genotypes, variants, p):
+        return genotypes
+
+    catalogue = genotypes.catalogue
+    findings = _find(variants, catalogue)
+    is_present = findings.new_columns != ABSENT
+    n_used = len(variants.columns)
+    n_absent = n_used - np.count_nonzero(is_present)
+
+    strand_note = ""
+    if findings.n_on_other_strand:
+        strand_note = (
+            f" {findings.n_on_other_strand} seem to be on the other strand, which is never flipped."
+        )
+    if n_absent and n_absent == n_used:
+        ours = _show(variants.column_lines())
+        theirs = _show(catalogue.select(np.arange(_SHOWN_VARIANTS)))
+        raise ValueError(
+            f"None of the {n_used} variants that the model uses is in these files. It has "
+            f"{ours}; they have {theirs}.{strand_note}"
+        )
+    if n_absent:
+        warnings.warn(
+            f"{n_absent} of the {n_used} variants that the model uses are absent, or have other "
+            f"alleles. Their training means stand in for them.{strand_note}",
+            stacklevel=2,
+        )
+    for doubt in findings.doubts:
+        warnings.warn(doubt, stacklevel=2)
+
+    return Matched(
+        genotypes=genotypes,
+        columns=variants.columns[is_present],
+        new_columns=findings.new_columns[is_present],
+        swapped=findings.swapped[is_present],
+        p=p,
+    )
+
+
+def _has_training_layout(genotypes: Genotypes, variants: Variants, p: int) -> bool:
+    """Whether there are p columns, and each that the model uses holds its training variant."""
+    if genotypes.shape[1] != p:
+        return False
+    return np.array_equal(genotypes.catalogue.select(variants.columns), variants.column_lines())
+
+
+def _find(variants: Variants, catalogue: Catalogue) -> _Findings:
+    if variants.rivals is None:
+        new_columns, swapped = version_1.find(variants, catalogue)
+        return _Findings(new_columns=new_columns, swapped=swapped, n_on_other_strand=0, doubts=[])
+
+    assert variants.unique is not None
+    ours = Keys.of(variants.catalogue())
+    theirs, is_candidate = _candidates(catalogue, ours, variants.unique)
+    training_order = np.argsort(np.concatenate([variants.columns, variants.rivals]))
+    pairing = Pairing(ours, theirs, unique=variants.unique, order=training_order)
+
+    n_used = len(variants.columns)  # the rest of ours are rivals
+    candidate_columns = np.flatnonzero(is_candidate)
+    # ABSENT is -1, so as an index it picks the ABSENT that is appended.
+    new_columns = np.append(candidate_columns, ABSENT)[pairing.matches[:n_used]]
+    return _Findings(
+        new_columns=new_columns,
+        swapped=pairing.swapped[:n_used],
+        n_on_other_strand=pairing.count_on_other_strand(np.flatnonzero(new_columns == ABSENT)),
+        doubts=_doubts(pairing, n_used),
+    )
+
+
+def _candidates(catalogue: Catalogue, ours: Keys, unique: np.ndarray) -> tuple[Keys, np.ndarray]:
+    """The new variants that share a unique ID or a place with one of ours, and a mask of them."""
+    theirs = Keys.of(catalogue)
+    is_candidate = np.zeros(len(theirs), dtype=bool)
+    is_candidate[among(theirs.ids, ours.ids[unique])] = True
+    is_candidate[among(theirs.places, ours.places[ours.places != NO_PLACE])] = True
+    return theirs[is_candidate], is_candidate
+
+
+def _doubts(pairing: Pairing, n_used: int) -> list[str]:
+    """A warning for each kind of doubtful match among the first `n_used` of ours."""
+    is_matched = pairing.matches != ABSENT
+    palindromes = pairing.ours.are_palindromes()
+    n_swapped_palindromes = np.count_nonzero((palindromes & pairing.swapped)[:n_used])
+    doubts = []
+
+    def report(is_doubtful: np.ndarray, doubt: str) -> None:
+        count = np.count_nonzero((is_doubtful & is_matched)[:n_used])
+        if count:
+            doubts.append(f"{count} of the {n_used} variants that the model uses {doubt}")
+
+    report(
+        palindromes,
+        f"are strand-ambiguous (A/T or C/G), {n_swapped_palindromes} of them with swapped "
+        "alleles. They are taken to be on the same strand as in training.",
+    )
+    report(
+        pairing.moved,
+        "are matched by ID but lie at other positions. That is right if only the genome "
+        "build differs.",
+    )
+    report(pairing.renamed, "have other IDs here, and are matched by position and alleles.")
+    report(
+        pairing.guessed,
+        "share their position and both alleles with another variant, and have no ID that "
+        "tells them apart. They are matched by allele order, then by line order.",
+    )
+    return doubts
+
+
+def _show(tidy_lines: np.ndarray) -> str:
+    """The first few variants, for a message."""
+    text = tidy_lines[:_SHOWN_BYTES].tobytes().decode(errors="replace")
+    whole_lines = text.split("\n")[:-1]
+    shown = []
+    for line in whole_lines[:_SHOWN_VARIANTS]:
+        chromosome, name, position, counted, other = line.split("\t")
+        shown.append(f"{name} at {chromosome}:{position} {counted}/{other}")
+    return examples(shown)

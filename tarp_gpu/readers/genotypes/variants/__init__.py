@@ -1,0 +1,1 @@
+"""The lists that name variants: their lines, their fields, and hashes of those fields."""
