@@ -53,7 +53,7 @@ def assemble(cells: FittedCells, best_only: bool) -> SweptTrait:
     settings = _nearest_settings(cells)
     heaviest = settings[int(stack.weights.argmax())]
     losses = trait.family.losses(stack.held_out, calibrated=True)
-    model = Model(
+    model: Model = Model(
         linear=_in_users_units(cells, coef, np.tensordot(stack.weights, fitted[0], 1)),
         ensemble=None,
         cell_weights=stack.weights,
