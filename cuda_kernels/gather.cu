@@ -9,7 +9,7 @@ __global__ void __launch_bounds__(THREADS, 3) gather(
     long long width,
     void* values,     // (width, n), of x's kind
     double* mean,     // (folds, width)
-    double* weight) {
+    double* inverse_sd) {
     __shared__ Staged staged;
 
     const int passes = max(lanes.passes, 1);
@@ -34,7 +34,7 @@ __global__ void __launch_bounds__(THREADS, 3) gather(
     for (int l = 0; l < LANES; ++l) size += lanes.counts[lane * LANES + l] * lanes.totals[pass * LANES + l];
     const double squares = sums.centred_squares();
     mean[fold * width + start + own] = sums.anchor + sums.centre();
-    weight[fold * width + start + own] = squares > 0 ? sqrt((size - 1) / squares) : 0;
+    inverse_sd[fold * width + start + own] = squares > 0 ? sqrt((size - 1) / squares) : 0;
 }
 
 // A run of a tile's columns in the units of several folds, a plane for each. A warp writes one column
@@ -44,7 +44,7 @@ __global__ void __launch_bounds__(THREADS, 3) standardise(
     long long first_block,
     Matrix x,              // the whole tile
     const double* mean,    // (folds, x.width)
-    const double* weight,
+    const double* inverse_sd,
     const unsigned* bits,  // (rows, x.width), or null to write every column
     const int* planes,     // (count, 3): the fold, and the first and last of its rows of bits
     int count, long long start, int width, int pitch,
@@ -57,7 +57,7 @@ __global__ void __launch_bounds__(THREADS, 3) standardise(
     bool kept = !bits;
     for (int row = plane[1]; !kept && row <= plane[2]; ++row) kept = bits[row * x.width + column];
     if (!kept) return;
-    const double centre = mean[unit], scale = weight[unit];
+    const double centre = mean[unit], scale = inverse_sd[unit];
     for (int i = threadIdx.x % SIDE; i < pitch; i += SIDE) {
         const double value = i < x.n ? load(x, i, column) : centre;
         standard[line * pitch + i] = is_gap(x, value) ? Real(0) : Real((value - centre) * scale);

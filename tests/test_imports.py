@@ -57,7 +57,9 @@ def test_a_cycle_is_found_however_it_is_written(tmp_path, line):
 
 
 def test_every_package_goes_into_the_wheel():
-    listing = re.search(r"^packages = \[(.*?)\]", (ROOT / "pyproject.toml").read_text(), re.M | re.S)
+    listing = re.search(
+        r"^packages = \[(.*?)\]", (ROOT / "pyproject.toml").read_text(), re.M | re.S
+    )
     listed = set(re.findall(r'"(.+)"', listing[1]))
     packages = {module_name(path, ROOT) for path in (ROOT / "tarp_gpu").rglob("__init__.py")}
     assert listed == packages | {"tarp_gpu.cuda_kernels"}

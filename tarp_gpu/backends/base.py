@@ -128,13 +128,13 @@ class Replicates:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """Columns of X as they are. A fold sees them as (values - mean) * weight, and 0 at a gap."""
+    """Columns of X as they are. A fold sees (values - mean) * inverse_sd, and 0 at a gap."""
 
     values: Array  # (K, n), C-contiguous, in any real dtype that holds the source's values
     gaps: bool  # whether any value may be missing
     columns: np.ndarray  # (K,) on the host: their indices in X
     mean: Array  # (F, K)
-    weight: Array  # (F, K): 1 / sd, or 0 for a constant column
+    inverse_sd: Array  # (F, K): 0 for a constant column
 
     def __getitem__(self, span: slice) -> Tile:
         return Tile(
@@ -142,7 +142,7 @@ class Tile:
             gaps=self.gaps,
             columns=self.columns[span],
             mean=self.mean[:, span],
-            weight=self.weight[:, span],
+            inverse_sd=self.inverse_sd[:, span],
         )
 
 
@@ -167,7 +167,7 @@ class Gathered(NamedTuple):
 
     values: Array  # (K, n)
     mean: Array  # (F, K)
-    weight: Array  # (F, K): 1 / sd, or 0 for a constant column
+    inverse_sd: Array  # (F, K): 0 for a constant column
 
 
 class Regression(NamedTuple):

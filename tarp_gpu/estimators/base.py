@@ -24,11 +24,11 @@ from tarp_gpu.backends.ranges import stage
 from tarp_gpu.estimators import parameters, saving
 from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.inputs import Schema, Split, Study, read_new_rows, read_study
-from tarp_gpu.method.families import Family
+from tarp_gpu.method.family import Family
+from tarp_gpu.method.linear_predictor import linear_predictor
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.fitting import fit
-from tarp_gpu.method.replicates.prediction import linear_predictor
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.finite import NotFiniteError
 from tarp_gpu.sources.arrays import is_device_array

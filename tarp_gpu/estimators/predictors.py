@@ -16,7 +16,7 @@ from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Self, TARPBase, positional
 from tarp_gpu.estimators.scoring import Observed, accuracy, r_squared
 from tarp_gpu.inputs import Split, Study, make_folds, read_outcomes
-from tarp_gpu.method.families import Family
+from tarp_gpu.method.family import Family
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.replicates.member import describe
 from tarp_gpu.runtime.limits import require_count

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -30,10 +28,6 @@ class Folds:
     units: Units
     y: np.ndarray  # (F, T, n), in those units
     fixed: np.ndarray  # (F, c, n): the rows that lead every design, the intercept and covariates
-
-    @classmethod  # moved: Problem.folds
-    def of(cls, problem: Any, traits: range, n_replicates: Sequence[int]) -> Folds:
-        return problem.folds(traits, n_replicates)
 
     def __len__(self) -> int:
         return len(self.owners)

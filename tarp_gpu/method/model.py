@@ -31,12 +31,12 @@ class Linear:
         fixed_coef: np.ndarray,  # (T, c): of the intercept, if any, and the covariates
         columns: np.ndarray,  # (K,)
         mean: np.ndarray,  # (K,)
-        weight: np.ndarray,  # (K,): 1 / sd
+        inverse_sd: np.ndarray,  # (K,)
         units: Units,
         p: int,
     ) -> Linear:
         """From coefficients in standard units."""
-        coef = coef * weight * units.y_scale
+        coef = coef * inverse_sd * units.y_scale
         fixed_coef = fixed_coef * units.y_scale
         first_covariate = 1 if units.intercept else 0
         covariate_coef = fixed_coef[:, first_covariate:] * units.covariate_weight

@@ -30,14 +30,14 @@ class _Units(NamedTuple):
     """What standardises K columns on each of F folds, as in a `Tile`."""
 
     mean: Array  # (F, K)
-    weight: Array  # (F, K)
+    inverse_sd: Array  # (F, K)
 
 
 class Columns:
     """K columns of X, with their units on every fold.
 
-    The units are given as `mean` and `weight` (F, K), or are measured on the folds' row `weights`
-    (F, n) when the columns are first read.
+    The units are given as `mean` and `inverse_sd` (F, K), or are measured on the folds' row
+    `weights` (F, n) when the columns are first read.
     """
 
     def __init__(
@@ -48,14 +48,14 @@ class Columns:
         *,
         weights: np.ndarray | None = None,
         mean: Array = None,
-        weight: Array = None,
+        inverse_sd: Array = None,
     ) -> None:
         self.backend = backend
         self.source = source
         self.indices = indices
         self.weights = weights
         self.mean = mean
-        self.weight = weight
+        self.inverse_sd = inverse_sd
         self._tile: Tile | None = None
 
     @property
@@ -70,10 +70,12 @@ class Columns:
     def whole(self) -> Tile:
         """All of them as one tile, which is read at the first call and then kept."""
         if self._tile is None:
-            units = None if self.mean is None else _Units(mean=self.mean, weight=self.weight)
+            units = (
+                None if self.mean is None else _Units(mean=self.mean, inverse_sd=self.inverse_sd)
+            )
             self._tile = _read(self.backend, self.source, self.indices, self.weights, units)
             self.mean = self._tile.mean
-            self.weight = self._tile.weight
+            self.inverse_sd = self._tile.inverse_sd
         return self._tile
 
     def reduce(self, task: Task, *per_column: Array, partner: Columns | None = None) -> Results:
@@ -91,8 +93,8 @@ class Columns:
         stream = partial(_stream_with_units, task)
         sources = [operand.source for operand in operands]
         means = [operand.mean for operand in operands]
-        column_weights = [operand.weight for operand in operands]
-        return self._over_shards(stream, sources, [*means, *column_weights, *per_column])
+        inverse_sds = [operand.inverse_sd for operand in operands]
+        return self._over_shards(stream, sources, [*means, *inverse_sds, *per_column])
 
     def kept_by(self, bits: Array, slots: np.ndarray) -> tuple[Columns, Array]:
         """Only the columns that these slots keep, with their bits, if that spares much reading.
@@ -111,7 +113,7 @@ class Columns:
             self.source.subset(kept),
             self.indices[kept],
             mean=self.mean.take(kept, axis=1),
-            weight=self.weight.take(kept, axis=1),
+            inverse_sd=self.inverse_sd.take(kept, axis=1),
         )
         return picked, bits.take(kept, axis=1)
 
@@ -126,7 +128,7 @@ class Columns:
         assert self.weights is not None
         stream = partial(_stream_and_measure, task, self.weights)
         merged = self._over_shards(stream, [self.source], per_column)
-        *task_pieces, self.mean, self.weight = merged.per_column
+        *task_pieces, self.mean, self.inverse_sd = merged.per_column
         return Results(sums=merged.sums, per_column=task_pieces)
 
     def _over_shards(
@@ -164,14 +166,14 @@ def _stream_and_measure(
     indices: np.ndarray,
     *per_column: Array,
 ) -> Results:
-    """Run a task on a shard, tile by tile. The columns' mean and weight follow its own results."""
+    """Run a task on a shard, tile by tile. The columns' units follow its own results."""
     (source,) = sources
 
     def run_on_tile(span: slice) -> Results:
         tile = _read(backend, _columns_of(source, span), indices[span], row_weights, None)
         sliced = [array[..., span] for array in per_column]
         sums, pieces = _apply(task, backend, [tile], sliced)
-        return Results(sums=sums, per_column=[*pieces, tile.mean, tile.weight])
+        return Results(sums=sums, per_column=[*pieces, tile.mean, tile.inverse_sd])
 
     width = _tile_width(backend, sources, n_folds=len(row_weights))
     return merge(backend.xp, map(run_on_tile, split(len(indices), width)))
@@ -188,17 +190,17 @@ def _stream_with_units(
     """Run a task on a shard, tile by tile, with a tile from each source.
 
     `over_shards` slices only a flat list of arrays. So `arrays` has each source's mean, then each
-    source's weight, and then the task's own.
+    source's inverse_sd, and then the task's own.
     """
     count = len(sources)
     means = arrays[:count]
-    column_weights = arrays[count : 2 * count]
+    inverse_sds = arrays[count : 2 * count]
     per_column = arrays[2 * count :]
 
     def run_on_tiles(span: slice) -> Results:
         tiles = []
-        for source, mean, weight in zip(sources, means, column_weights, strict=True):
-            units = _Units(mean=mean[..., span], weight=weight[..., span])
+        for source, mean, inverse_sd in zip(sources, means, inverse_sds, strict=True):
+            units = _Units(mean=mean[..., span], inverse_sd=inverse_sd[..., span])
             tiles.append(_read(backend, _columns_of(source, span), indices[span], None, units))
         sliced = [array[..., span] for array in per_column]
         return _apply(task, backend, tiles, sliced)
@@ -223,8 +225,8 @@ def _tile_width(backend: Backend, sources: Sequence[Source], n_folds: int) -> in
     """How many columns of these sources may be in memory together, counted in float64."""
     value_bytes = FLOAT64_BYTES * sum(source.shape[0] for source in sources)
     mean_bytes = FLOAT64_BYTES * n_folds
-    weight_bytes = FLOAT64_BYTES * n_folds
-    column_bytes = value_bytes + mean_bytes + weight_bytes
+    inverse_sd_bytes = FLOAT64_BYTES * n_folds
+    column_bytes = value_bytes + mean_bytes + inverse_sd_bytes
     return max(1, backend.budget // (_TILE_PARTS * column_bytes))
 
 
@@ -239,15 +241,15 @@ def _read(
     if units is not None or row_weights is None:
         row_weights = _no_folds(source)
     with stage("gather"):
-        values, mean, weight = backend.gather(source, row_weights)
+        values, mean, inverse_sd = backend.gather(source, row_weights)
     if units is not None:
-        mean, weight = units
+        mean, inverse_sd = units
     return Tile(
         values=values,
         gaps=source.gaps,
         columns=indices,
         mean=backend.asarray(mean),
-        weight=backend.asarray(weight),
+        inverse_sd=backend.asarray(inverse_sd),
     )
 
 

@@ -28,7 +28,7 @@ def write_ensemble(ensemble: Ensemble) -> Document:
         training_rows = _write_training_rows(ensemble.training)
     return {
         "n_replicates": ensemble.n_replicates,
-        "inverse_sds": ensemble.weight,
+        "inverse_sds": ensemble.inverse_sd,
         "y_mean": float(units.y_mean),
         "y_sd": float(units.y_scale),
         "covariate_means": units.covariate_mean,
@@ -59,7 +59,7 @@ def read_ensemble(document: Document, n_kept: int) -> Ensemble:
     if document["training_rows"] is not None:
         training = _read_training_rows(document["training_rows"])
     return Ensemble(
-        weight=document["inverse_sds"],
+        inverse_sd=document["inverse_sds"],
         units=units,
         batches=batches,
         n_replicates=n_replicates,
@@ -137,7 +137,7 @@ def _write_training_rows(rows: TrainingRows) -> Document:
         "positions": positions,
         "has_gaps": source.gaps,
         "means": rows.mean,
-        "inverse_sds": rows.weight,
+        "inverse_sds": rows.inverse_sd,
         "row_weights": rows.row_weights,
         "fixed": rows.fixed,
     }
@@ -154,7 +154,7 @@ def _read_training_rows(document: Document) -> TrainingRows:
     return TrainingRows(
         source=source,
         mean=document["means"],
-        weight=document["inverse_sds"],
+        inverse_sd=document["inverse_sds"],
         row_weights=document["row_weights"],
         fixed=document["fixed"],
     )

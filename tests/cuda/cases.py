@@ -122,11 +122,11 @@ def replicates(width):
     return Ensemble(bits, batches=[batch[:5], batch[5:]])
 
 
-def twin_tiles(gpu, values, mean, weight):
+def twin_tiles(gpu, values, mean, inverse_sd):
     columns = FIRST + 3 * np.arange(len(values))
-    host = Tile(values=values, gaps=True, columns=columns, mean=mean, weight=weight)
+    host = Tile(values=values, gaps=True, columns=columns, mean=mean, inverse_sd=inverse_sd)
     sent = replace(
-        host, values=gpu.asarray(values), mean=gpu.asarray(mean), weight=gpu.asarray(weight)
+        host, values=gpu.asarray(values), mean=gpu.asarray(mean), inverse_sd=gpu.asarray(inverse_sd)
     )
     return TwinTiles(host, sent)
 
@@ -137,7 +137,7 @@ def random_tiles(gpu, width, n):
     values = rng.normal(size=(width, n)) + 1e6
     mean = rng.normal(size=(3, width)) + 1e6
     values[rng.random(values.shape) < 0.1] = np.nan
-    return twin_tiles(gpu, values, mean, weight=rng.uniform(0.5, 1, (3, width)))
+    return twin_tiles(gpu, values, mean, inverse_sd=rng.uniform(0.5, 1, (3, width)))
 
 
 def check_scan(source=None, budget=None, reference=None):
@@ -171,7 +171,7 @@ def check_gather(source=None, budget=None, reference=None):
         actual = gpu.gather(source, weights)
         expected = HOST.gather(reference or source, weights)
         assert_close(gpu, actual, expected, tolerance=1e-9)
-        assert_array_equal(actual.weight.get() == 0, expected.weight == 0)
+        assert_array_equal(actual.inverse_sd.get() == 0, expected.inverse_sd == 0)
 
 
 def check_draw(count=70, p=9001):
@@ -242,7 +242,7 @@ def check_project(precision="float64", budget=None, n=141, width=403):
 
     # Projecting the identity gives R itself, which must be exact.
     zeros = np.zeros((3, width))
-    compare(twin_tiles(gpu, np.eye(width, n), mean=zeros, weight=zeros + 1), tolerance=0)
+    compare(twin_tiles(gpu, np.eye(width, n), mean=zeros, inverse_sd=zeros + 1), tolerance=0)
 
     tiles = random_tiles(gpu, width, n)
     compare(tiles, tolerance=1e-4 if precision == "float32" else 1e-12)

@@ -139,7 +139,7 @@ def tile(rng, n, width, dtype="float64", gaps=False):
         values=np.ascontiguousarray(source.read(slice(None)).T),
         gaps=gaps,
         mean=rng.normal(3, 1, (2, width)),
-        weight=rng.uniform(0.2, 2, (2, width)),
+        inverse_sd=rng.uniform(0.2, 2, (2, width)),
         columns=np.cumsum(rng.integers(1, 1 << 30, width)),
     )
 

@@ -27,8 +27,8 @@ def check_gather(native, source, weights):
     actual = native.gather(source, weights)
     expected = PLAIN.gather(source, weights)
     assert_array_equal(actual.values, expected.values, strict=True)
-    agree([actual.mean, actual.weight], [expected.mean, expected.weight])
-    assert_array_equal(actual.weight == 0, expected.weight == 0)
+    agree([actual.mean, actual.inverse_sd], [expected.mean, expected.inverse_sd])
+    assert_array_equal(actual.inverse_sd == 0, expected.inverse_sd == 0)
 
 
 @pytest.mark.parametrize("layout", cases.LAYOUTS)
@@ -83,7 +83,7 @@ def test_a_large_mean_or_an_outlier_in_another_fold_costs_no_digits(native):
     x[np.arange(30), np.arange(20, 50)] = 1e12  # one outlier in each other column
     request = cases.request(rng, counts)
     correlation = native.scan(Dense(x), 0, request, ignore_progress).correlation
-    inverse_sd = native.gather(Dense(x), counts).weight
+    inverse_sd = native.gather(Dense(x), counts).inverse_sd
     for fold, rows in enumerate(counts > 0):
         centred = x[rows] - np.median(x[rows], axis=0)
         expected = np.corrcoef(request.variables[0, rows], centred.T)[0, 1:]

@@ -117,15 +117,17 @@ class NumpyBackend:
         n, width = source.shape
         folds = len(weights)
         values = np.empty((width, n), dtype=source.dtype)
-        mean, weight = np.empty((2, folds, width))
+        mean, inverse_sd = np.empty((2, folds, width))
 
         def copy(span: slice) -> None:
             values[span] = self.read(source, span).T
             if folds:
-                mean[:, span], weight[:, span] = moments.units(values[span].T, source.gaps, weights)
+                mean[:, span], inverse_sd[:, span] = moments.units(
+                    values[span].T, source.gaps, weights
+                )
 
         list(self.map(copy, self.spans(width, 8 * n)))
-        return Gathered(values, mean, weight)
+        return Gathered(values, mean, inverse_sd)
 
     def standardise(self, tile: Tile, fold: int) -> Array:
         return standardise(tile, fold, np.arange(len(tile.values)))

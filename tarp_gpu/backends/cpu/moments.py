@@ -18,7 +18,7 @@ _CANCELLATION = 1e-5
 
 class Units(NamedTuple):
     mean: np.ndarray  # (F, k)
-    weight: np.ndarray  # (F, k): 1 / sd, or 0 for a constant column
+    inverse_sd: np.ndarray  # (F, k): 0 for a constant column
 
 
 class _Moments(NamedTuple):
@@ -35,7 +35,7 @@ def units(block: np.ndarray, gaps: bool, weights: np.ndarray) -> Units:
     mean, squares, _ = _moments(block, gaps, weights, no_probes)
     df = weights.sum(axis=1, keepdims=True) - 1
     inverse_variance = np.divide(df, squares, out=np.zeros_like(squares), where=squares > 0)
-    return Units(mean=mean, weight=np.sqrt(inverse_variance))
+    return Units(mean=mean, inverse_sd=np.sqrt(inverse_variance))
 
 
 class Correlator:

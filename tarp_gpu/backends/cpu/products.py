@@ -53,7 +53,7 @@ def standardise(tile: Tile, fold: int, positions: np.ndarray) -> np.ndarray:
     gaps = find_gaps(values) if tile.gaps else None
     standard = values.astype(np.float64, copy=False)
     standard -= tile.mean[fold].take(positions)[:, None]
-    standard *= tile.weight[fold].take(positions)[:, None]
+    standard *= tile.inverse_sd[fold].take(positions)[:, None]
     if gaps is not None:
         np.copyto(standard, 0.0, where=gaps)
     return standard
@@ -197,7 +197,7 @@ def _folds_to_project_raw(tile: Tile, batches: Sequence[Replicates], dtype: np.d
         folds.update(batch.folds.tolist())
     raw_folds = set()
     for fold in folds:
-        farthest_mean = np.abs(tile.mean[fold] * tile.weight[fold]).max(initial=0)  # in sds
+        farthest_mean = np.abs(tile.mean[fold] * tile.inverse_sd[fold]).max(initial=0)  # in sds
         if farthest_mean < _NEAR:
             raw_folds.add(fold)
     return raw_folds
@@ -207,7 +207,7 @@ def _raw_factors(tile: Tile, fold: int, pieces: Iterable[_Piece], shift: np.ndar
     """R / sd, and X as it is. Adds to `shift` (m,) what the means put into their products."""
     for positions, signs in pieces:
         scaled_signs = signs.astype(np.float64)
-        scaled_signs *= tile.weight[fold].take(positions)[:, None]
+        scaled_signs *= tile.inverse_sd[fold].take(positions)[:, None]
         shift += tile.mean[fold].take(positions) @ scaled_signs
         yield scaled_signs.T, tile.values.take(positions, axis=0, mode="clip")
 

@@ -47,7 +47,7 @@ class Example:
             gaps=False,
             columns=np.arange(p),
             mean=backend.asarray(x.mean(axis=0)[None]),
-            weight=backend.asarray(1 / x.std(axis=0, ddof=1)[None]),
+            inverse_sd=backend.asarray(1 / x.std(axis=0, ddof=1)[None]),
         )
 
         self.keys = stream.keys(0, stream.Purpose.SCREEN, stream.groups(count))

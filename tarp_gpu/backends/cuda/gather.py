@@ -25,7 +25,7 @@ def gather(bus: Bus, budget: int, source: Source, weights: np.ndarray) -> Gather
 
     values = xp.empty((width, n), dtype=readable(source.dtype))
     mean = xp.empty((folds, width))
-    weight = xp.empty((folds, width))
+    inverse_sd = xp.empty((folds, width))
     for start, x in blocks(bus, budget, source, scratch=0):
         GATHER.launch(
             tiles(x.width, side) * max(len(passes), 1),  # with no fold, it still copies
@@ -36,9 +36,9 @@ def gather(bus: Bus, budget: int, source: Source, weights: np.ndarray) -> Gather
             width=width,
             values=values,
             mean=mean,
-            weight=weight,
+            inverse_sd=inverse_sd,
         )
-    return Gathered(values, mean, weight)
+    return Gathered(values, mean, inverse_sd)
 
 
 def standardise(bus: Bus, tile: Tile, fold: int) -> Array:
@@ -81,7 +81,7 @@ def standardise_planes(
         _STANDARDISE_COST * columns_per_block * pitch,
         x=Matrix.of(tile.values.T, tile.gaps),
         mean=xp.ascontiguousarray(tile.mean),
-        weight=xp.ascontiguousarray(tile.weight),
+        inverse_sd=xp.ascontiguousarray(tile.inverse_sd),
         bits=bits,
         planes=planes,
         count=len(planes),

@@ -23,7 +23,7 @@ class TileStruct(NamedTuple):
     gaps: bool
     columns: np.ndarray
     mean: np.ndarray
-    weight: np.ndarray
+    inverse_sd: np.ndarray
 
 
 class BatchStruct(NamedTuple):
@@ -60,7 +60,7 @@ def tile_struct(tile: Tile, span: slice = _ALL) -> TileStruct:
         gaps=tile.gaps,
         columns=integers(tile.columns[span]),
         mean=doubles(tile.mean[:, span]),
-        weight=doubles(tile.weight[:, span]),
+        inverse_sd=doubles(tile.inverse_sd[:, span]),
     )
 
 

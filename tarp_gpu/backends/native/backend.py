@@ -155,7 +155,7 @@ class NativeBackend(NumpyBackend):
 
         spans = _even_spans(width, max(_MEASURED_COLUMNS, _GATHER_BYTES // (8 * n)))
         list(self.map(copy_packed if origin.is_packed else copy, spans))
-        return Gathered(values, mean=units[0], weight=units[1])
+        return Gathered(values, mean=units[0], inverse_sd=units[1])
 
     def _partitions(self, weights: np.ndarray) -> list[partitions.Partition]:
         """Remembered, as a pass over X gathers thousands of small tiles on the same folds."""

@@ -34,7 +34,7 @@ class FinalFit:
     coef: np.ndarray  # (T, K), in standard units
     fixed_coef: np.ndarray  # (T, c)
     mean: np.ndarray  # (K,)
-    weight: np.ndarray  # (K,): 1 / sd
+    inverse_sd: np.ndarray  # (K,)
     screens: dict[int, Screen]  # on the host, by the number of each setting that has some weight
     batches: list[ScreenedBatch]
 
@@ -49,18 +49,18 @@ def assemble(run: Run, trait: int, fit: FinalFit, weights: np.ndarray) -> Model[
     bits = {screen: over_run.take(used, axis=1) for screen, over_run in bits.items()}
 
     units = folds.units[trait]
-    inverse_sds = fit.weight[used]
+    inverse_sds = fit.inverse_sd[used]
     linear = Linear.of(
         coef=fit.coef[:, used],
         fixed_coef=fit.fixed_coef,
         columns=run.x.indices[used],
         mean=fit.mean[used],
-        weight=inverse_sds,
+        inverse_sd=inverse_sds,
         units=units,
         p=run.p,
     )
     ensemble = Ensemble(
-        weight=inverse_sds,
+        inverse_sd=inverse_sds,
         units=units,
         batches=_used_batches(fit.batches, weights, bits, first_slot),
         n_replicates=run.problem.n_replicates,
@@ -135,9 +135,9 @@ def with_training_rows(
         if len(needy) > 1:
             source = copy.subset(np.searchsorted(columns, linear.columns))
 
-        rows = TrainingRows(source, mean=linear.mean, weight=ensemble.weight)
+        rows = TrainingRows(source, mean=linear.mean, inverse_sd=ensemble.inverse_sd)
         if source.distributed:
-            rows = replace(rows, digest=digest(backend, source, rows.weight))
+            rows = replace(rows, digest=digest(backend, source, rows.inverse_sd))
         if not keeps_factors:
             fixed = ensemble.units.fixed(problem.covariates)
             rows = replace(rows, row_weights=problem.weights[trait], fixed=fixed)

@@ -47,7 +47,7 @@ class _ColumnUnits:
     """Of the run's columns, in the final fits."""
 
     mean: Array  # (traits, K)
-    weight: Array  # (traits, K): 1 / sd
+    inverse_sd: Array  # (traits, K)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Collector:
             coef=self.coef[trait],
             fixed_coef=self.fixed_coef[trait],
             mean=self.units.mean[trait],
-            weight=self.units.weight[trait],
+            inverse_sd=self.units.inverse_sd[trait],
             screens=screens,
             batches=self.batches[trait],
         )
@@ -156,7 +156,7 @@ class Collector:
         units = None
         if finals and self.units is None:
             traits = slice(run.n_traits)
-            units = _ColumnUnits(mean=run.x.mean[traits], weight=run.x.weight[traits])
+            units = _ColumnUnits(mean=run.x.mean[traits], inverse_sd=run.x.inverse_sd[traits])
 
         download = _Download(
             finals=finals,

@@ -81,7 +81,7 @@ class _Projector:
             source.subset(columns),
             columns,
             mean=model.linear.mean[None],
-            weight=ensemble.weight[None],
+            inverse_sd=ensemble.inverse_sd[None],
         )
         self.most_rows = source.shape[0]  # of those that are projected
         self.training: Columns | None = None
@@ -91,7 +91,7 @@ class _Projector:
         if rows is not None:
             unchanged = rows.unchanged(backend)
             self.training = Columns(
-                backend, unchanged, columns, mean=rows.mean[None], weight=rows.weight[None]
+                backend, unchanged, columns, mean=rows.mean[None], inverse_sd=rows.inverse_sd[None]
             )
             self.needs_factors = rows.fixed is not None and rows.row_weights is not None
             if self.needs_factors:

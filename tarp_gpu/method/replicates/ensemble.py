@@ -35,7 +35,7 @@ class TrainingRows:
 
     source: Source
     mean: np.ndarray  # (K,)
-    weight: np.ndarray  # (K,): 1 / sd
+    inverse_sd: np.ndarray  # (K,)
     # These two serve posteriors that have not kept their factors.
     row_weights: np.ndarray | None = None  # (n,)
     fixed: np.ndarray | None = None  # (c, n)
@@ -45,7 +45,7 @@ class TrainingRows:
         """The source. Raises if it no longer holds the rows that the model was fitted on."""
         if self.digest is None:
             return self.source
-        change = np.abs(digest(backend, self.source, self.weight) - self.digest)
+        change = np.abs(digest(backend, self.source, self.inverse_sd) - self.digest)
         if change.max() > _DIGEST_TOLERANCE * np.abs(self.digest).max():
             raise ValueError(
                 "The Dask array that this model was fitted on has changed, and the model "
@@ -58,7 +58,7 @@ class TrainingRows:
 class Ensemble:
     """One trait's replicates."""
 
-    weight: np.ndarray  # (K,): 1 / sd of the kept columns
+    inverse_sd: np.ndarray  # (K,): of the kept columns
     units: Units
     batches: list[Batch]
     n_replicates: int

@@ -73,8 +73,8 @@ def projection_of(
     else:
         source = rows.unchanged(backend).subset(kept)
         mean = rows.mean[None, kept]
-        weight = rows.weight[None, kept]
-        x = Columns(backend, source, columns, mean=mean, weight=weight)
+        inverse_sd = rows.inverse_sd[None, kept]
+        x = Columns(backend, source, columns, mean=mean, inverse_sd=inverse_sd)
 
     basis = None
     if batch.basis is not None:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.linear_predictor import linear_predictor as linear_predictor  # moved: there
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import Predictive
 from tarp_gpu.method.replicates.averaging import EXTRA_MOMENTS, mixture, moments

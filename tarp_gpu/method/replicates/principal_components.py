@@ -97,7 +97,7 @@ def _stack_columns(backend: Backend, tile: Tile, bits: Array, batch: Replicates)
 
     most_columns = max(1, int(batch.sizes.max()))
     stacked = xp.zeros((len(batch), most_columns, values.shape[1]))
-    stacked[kept.replicate, kept.feature] = deviations * tile.weight[fold, kept.column][:, None]
+    stacked[kept.replicate, kept.feature] = deviations * tile.inverse_sd[fold, kept.column][:, None]
     return stacked
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.method.grouping import group_by as group_by  # moved: method/grouping.py
 
 _WEIGHT_ROUNDING = 1e-6  # a sum of weights this close above a whole number is that number
 

@@ -53,7 +53,7 @@ def assemble(cells: FittedCells, best_only: bool) -> SweptTrait:
     settings = _nearest_settings(cells)
     heaviest = settings[int(stack.weights.argmax())]
     losses = trait.family.losses(stack.held_out, calibrated=True)
-    model: Model = Model(
+    model: Model[None] = Model(
         linear=_in_users_units(cells, coef, np.tensordot(stack.weights, fitted[0], 1)),
         ensemble=None,
         cell_weights=stack.weights,
@@ -92,7 +92,7 @@ def _in_users_units(cells: FittedCells, coef: np.ndarray, fitted: np.ndarray) ->
         fixed_coef=np.concatenate([means[0, 0], slopes[0, 0]], axis=1),
         columns=varying,
         mean=cells.units.mean[varying],
-        weight=cells.units.inverse_sd[varying],
+        inverse_sd=cells.units.inverse_sd[varying],
         units=units,
         p=coef.shape[1],
     )

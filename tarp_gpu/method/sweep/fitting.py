@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.replicates.correlation import no_variation
+from tarp_gpu.method.problem import Problem, no_variation
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense

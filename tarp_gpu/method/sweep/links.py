@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tarp_gpu.method.problem import Folds
+from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.sweep import constants
 
 

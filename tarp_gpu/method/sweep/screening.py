@@ -17,7 +17,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.replicates.settings import group_by
+from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.sweep.shortlists import Shortlists, largest
 from tarp_gpu.method.sweep.survey import Survey, blocks
 from tarp_gpu.runtime.memory.sweep import screened_columns_at_once

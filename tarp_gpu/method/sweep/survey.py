@@ -55,7 +55,7 @@ class Survey:
         self._kept_source = source
         with stage("gram"), np.errstate(invalid="ignore", over="ignore"):
             grams = self.x.reduce(_nothing if self.is_tall else _grams).sums
-        means, inverse_sds = to_host(backend, [self.x.mean, self.x.weight])
+        means, inverse_sds = to_host(backend, [self.x.mean, self.x.inverse_sd])
         if not np.abs(means).max() < _LARGEST_MEAN:  # NaN fails this too
             raise_not_finite(backend, source)
 
@@ -84,7 +84,7 @@ class Survey:
             source.subset(np.searchsorted(self._kept_columns, columns)),
             columns,
             mean=units.mean[None, columns],
-            weight=units.inverse_sd[None, columns],
+            inverse_sd=units.inverse_sd[None, columns],
         )
         (values,) = wanted.reduce(_standard_values).per_column
         return backend.xp.ascontiguousarray(values.T)

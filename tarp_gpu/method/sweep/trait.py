@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tarp_gpu.method.families import Family
-from tarp_gpu.method.problem import Folds, Problem
+from tarp_gpu.method.family import Family
+from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep.links import Link
 from tarp_gpu.method.sweep.targets import Targets
 
@@ -27,7 +28,7 @@ class Trait:
         family = problem.family
         assert family is not None
         replicates = [problem.n_replicates] * len(problem.y)
-        folds = Folds.of(problem, range(number, number + 1), replicates)
+        folds = problem.folds(range(number, number + 1), replicates)
         link = Link.for_classes(folds) if family.intercept else Link.for_numbers(folds)
         # `Targets` has an intercept of its own, so the family's is skipped.
         covariates = slice(int(family.intercept), None)

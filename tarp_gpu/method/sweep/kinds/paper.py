@@ -11,7 +11,7 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Replicates, Tile, unpack
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.problem import Folds
+from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.replicates.projection import replicates_of
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import constants
@@ -44,8 +44,8 @@ class Paper(SelfFittingKind):
         replicates = replace(replicates, sizes=unpack(np, host_bits, replicates.slots).sum(axis=1))
         bits = backend.asarray(host_bits)
         # x is standardised already, in the same units for every fold.
-        mean, weight = backend.asarray(np.stack([np.zeros((1, width)), np.ones((1, width))]))
-        tile = Tile(x, gaps=False, columns=shortlists.columns, mean=mean, weight=weight)
+        mean, inverse_sd = backend.asarray(np.stack([np.zeros((1, width)), np.ones((1, width))]))
+        tile = Tile(x, gaps=False, columns=shortlists.columns, mean=mean, inverse_sd=inverse_sd)
 
         fitted = np.zeros((len(folds), responses, n))
         coef = np.zeros((1, responses, width))
