@@ -91,7 +91,11 @@ class TARPBase(BaseEstimator):
 
     @property
     def inclusion_probabilities_(self) -> np.ndarray:
-        """Each column's q. A covariate among them has 1."""
+        """Each column's q. A covariate among them has 1.
+
+        For the default sweep it is a relative prior variance, averaged over the cells. It is then
+        near 1 everywhere when ridge regression wins, or when there is no signal.
+        """
         q = self._by_trait(lambda model: model.probabilities)
         return self._by_column(q, at_covariates=1.0)
 

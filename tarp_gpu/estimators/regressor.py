@@ -71,7 +71,10 @@ class GaussianPredictor(RegressorMixin, Predictor):
         *,
         covariates: Any = None,
     ) -> Array:
-        """Joint draws (n, n_samples) from the posterior mixture of t laws, uncalibrated."""
+        """Joint draws (n, n_samples) from the posterior mixture of t laws, uncalibrated.
+
+        The default sweep instead draws independent normal errors, with its calibrated sd.
+        """
         count = parameters.positive_integer("n_samples", n_samples)
         seed = parameters.as_seed(random_state)
 

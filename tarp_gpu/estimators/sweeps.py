@@ -139,9 +139,10 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
     ----------
     param_grid : None, dict or list of dicts
         Lists of values for `delta`, `dimension`, `psi`, `projection`, `screening` and
-        `prior_scale`. What a cell leaves out comes from the parameter of that name. The default
-        grid needs no tuning, and runs from ridge regression to very sparse fits. Its intervals
-        all have one width, and its model holds no row of X.
+        `prior_scale`. What a cell leaves out comes from the parameter of that name.
+        None is the default sweep, which needs no tuning, and runs from ridge regression to very
+        sparse fits. It ignores `projection`, `delta`, `screening`, `dimension` and `prior_scale`.
+        Its intervals all have one width, and its model holds no row of X.
     cv : None, int or splitter
         These folds also calibrate the intervals. None is five shuffled ones. As in
         `GridSearchCV`, an int does not shuffle.
@@ -154,7 +155,8 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
     Attributes
     ----------
     cv_results_ : dict of columns, for `pandas.DataFrame`. Scores are negative mean squared errors.
-    best_params_, best_score_, best_index_ : of the best single cell.
+    best_params_, best_score_, best_index_ : of the best single cell. For the default sweep, the
+        parameters are those of the nearest `TARPRegressor`, which may be a much worse model.
     weights_ : (cells,), summing to 1.
     """
 

@@ -44,7 +44,10 @@ def tempered(losses: np.ndarray, held_out: HeldOut, squared: bool) -> Rule:
 
 
 def honest_stack(rule: Rule, held_out: HeldOut) -> HeldOut:
-    """The stack as one cell. Each row's weights are chosen without its own fold."""
+    """The stack as one cell. Each row's weights are chosen on the other folds' errors.
+
+    Those folds' cells trained on this one, so this is not a fully nested cross-validation.
+    """
     _, first_places, row_codes = np.unique(held_out.rows, return_index=True, return_inverse=True)
     block = held_out.fold[first_places][row_codes]  # a row that is held out twice stays in one
     if len(np.unique(block)) == 1:

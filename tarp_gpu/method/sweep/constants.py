@@ -15,13 +15,15 @@ from dataclasses import dataclass
 class Cells:
     """The cells of one kind. They differ only in their penalty, a ratio of noise to signal."""
 
-    kind: str  # the name of its file in kinds/
+    name: str  # of the kind, and of its file in kinds/
     penalties: tuple[float, ...]
     prior_weight: float  # of each cell in the stack, before its penalty is considered
 
 
 NULL_PENALTY = 1e6  # so large that only the mean and the covariates are left
 
+# In `cv_results_` the dense kinds come first, then the weighted, then the self-fitting. Within each
+# group they keep this order. The ridge row must hold the two ranking penalties below.
 GRID = (
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
     Cells("ridge", (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
@@ -31,7 +33,7 @@ GRID = (
     Cells("joint", penalties=(0.01, 0.03, 0.1, 1, 3), prior_weight=1),
     # The last two vary most from fold to fold, so they need more evidence to win.
     Cells("sparse", penalties=(1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
-    Cells("paper", penalties=(1,), prior_weight=0.1),
+    Cells("paper", penalties=(1,), prior_weight=0.1),  # it takes only one penalty
 )
 
 # Shortlists
@@ -96,7 +98,7 @@ TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=3.0)
 # Squared error says less about classes, and their calibration mends a wrong penalty's scale.
 TRUST_FOR_CLASSES = Trust(temper=0.05, focus=0.5)
 
-# Most data are about half signal, or else have none. The factor at half signal is 1.
+# The prior favours half signal, where its factor is 1, and no signal at all.
 NULL_PRIOR = 12.0
 PRIOR_FLOOR = 0.02  # where there is little noise the evidence is overwhelming, so this is enough
 

@@ -29,7 +29,7 @@ class DenseFits:
 
     def solutions_of(self, kind_name: str, penalty: float) -> np.ndarray:
         """(F, T, n or p): those of one cell."""
-        cells = [(kind.cells.kind, value) for kind in self.kinds for value in kind.cells.penalties]
+        cells = [(kind.cells.name, value) for kind in self.kinds for value in kind.cells.penalties]
         return self.solutions[:, cells.index((kind_name, penalty))]
 
 

@@ -27,7 +27,10 @@ class System(NamedTuple):
 
 
 class FoldBatch:
-    """The `Targets` of B folds on a backend, for the rows that any of them trains on."""
+    """The `Targets` of B folds on a backend, for the rows that any of them trains on.
+
+    `Targets` defines the A and the U that are named here.
+    """
 
     def __init__(self, backend: Backend, targets: Targets) -> None:
         is_trained: Array = targets.roots.any(axis=0)
@@ -41,6 +44,7 @@ class FoldBatch:
 
         self.backend = backend
         self.n = len(is_trained)
+        self.row_weights = targets.roots**2  # (B, n), on the host: 0 for a held-out row
         self.sizes = (roots**2).sum(axis=2)  # (B, 1): each fold's total weight
         # X is standardised on all rows, so a fold without the heavy ones can have all its variance.
         self._largest_traces = np.maximum(self.sizes, targets.size)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tarp_gpu.method.sweep import constants
 
-_TINY = np.finfo(np.float64).tiny  # the largest utility for a constant y
+_TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
 
 
 class Ranked(NamedTuple):

@@ -1,4 +1,4 @@
-"""Fitting the kinds that give each shortlisted column a prior variance."""
+"""Fitting the kinds that give each shortlisted column a prior variance: the "weighted" kinds."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from tarp_gpu.method.sweep.weighted_columns import FoldLists
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array
 
-_TINY = np.finfo(np.float64).tiny  # the largest variance for a constant y
+_TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
 
 
 class _BatchFits(NamedTuple):

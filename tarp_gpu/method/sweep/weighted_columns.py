@@ -58,7 +58,10 @@ class FoldLists:
         self._joint: WeightedColumns | None = None  # several kinds start from these columns
 
     def marginal(self, power: float) -> WeightedColumns:
-        """The marginal lists. The variances are their utilities, tapered with this power."""
+        """The marginal lists, with the variances (u / max u)^power - (t / max u)^power.
+
+        u is a column's utility, and t the largest that was left out. The power must be positive.
+        """
         shortlist = self._shortlists.marginal
         return self._take(shortlist.positions[self._which], shortlist.tapered(power)[self._which])
 

@@ -17,7 +17,7 @@ from tests import oracle
 from tests.sources.models import Counted
 
 QUICK = {"n_replicates": 4, "random_state": 0}
-PENALTIES = {cells.kind: cells.penalties for cells in GRID}
+PENALTIES = {cells.name: cells.penalties for cells in GRID}
 
 
 def posterior_mean(kernel, y, C, train, penalty):

@@ -24,7 +24,8 @@ from tarp_gpu.sources.base import Array
 class Kind:
     cells: constants.Cells
 
-    # Of the single setting that is most like this kind, which `cv_results_` names.
+    # Of the single setting that is most like this kind, which `cv_results_` names. A kind that
+    # screens should set them.
     nearest_screening: ClassVar[str] = "correlation"
     nearest_delta: ClassVar[float | None] = 0
 
@@ -53,7 +54,7 @@ class DenseKind(Kind, ABC):
 
     @abstractmethod
     def prior(self, folds: FoldBatch, grams: Array) -> Array:
-        """The prior covariance (B, k, k), as a multiple of ridge regression's. None is 1.
+        """The prior covariance (B, k, k), relative to ridge regression's. None is the identity.
 
         `grams` (B, k, k) are each fold's products between its rows, or between its columns if those
         are fewer. Both have the same eigenvalues, so the prior must be a function of those.
@@ -65,7 +66,13 @@ class WeightedKind(Kind, ABC):
 
     @abstractmethod
     def prior(self, lists: FoldLists) -> WeightedColumns:
-        """Start from `lists.marginal` or `lists.joint`. Only the variances' ratios matter."""
+        """Start from `lists.marginal` or `lists.joint`, and return `replace(columns, variances=v)`.
+
+        v (B, k) must be finite and not negative, or the Cholesky factorisation fails. Only ratios
+        matter. Compute with `lists.folds.backend.xp`, so that it runs on a GPU too. A statistic of
+        the columns should use each fold's own `lists.folds.row_weights`, and allow for a constant
+        column, which is all 0.
+        """
 
 
 @dataclass(frozen=True)
@@ -100,9 +107,14 @@ class Kinds:
 
     @classmethod
     def of_grid(cls) -> Kinds:
-        kinds = [
-            import_module(f"{__package__}.{cells.kind}").KIND(cells) for cells in constants.GRID
-        ]
+        kinds = []
+        for cells in constants.GRID:
+            kind = import_module(f"{__package__}.{cells.name}").KIND(cells)
+            if not isinstance(kind, DenseKind | WeightedKind | SelfFittingKind):
+                raise TypeError(
+                    f"The kind {cells.name!r} must be a DenseKind, WeightedKind or SelfFittingKind."
+                )
+            kinds.append(kind)
         return cls(
             dense=[kind for kind in kinds if isinstance(kind, DenseKind)],
             weighted=[kind for kind in kinds if isinstance(kind, WeightedKind)],
