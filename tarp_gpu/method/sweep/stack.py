@@ -41,7 +41,7 @@ class Stack:
         return cls(held_out, rule, rule(held_out.weights > 0))
 
     def honest(self) -> HeldOut:
-        """The stack's predictions, each with weights that were chosen on the other folds' errors."""
+        """The stack's predictions, each with weights chosen on the other folds' errors."""
         return stacking.honest_stack(self.rule, self.held_out)
 
 
