@@ -5,8 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-from tarp_gpu.inputs.files import Files
-from tarp_gpu.readers.tables.formats import Overrides
+from tarp_gpu.readers.options import Files, Overrides
 
 
 def files_named(arguments: Namespace) -> Files:

@@ -17,8 +17,9 @@ from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
-from tarp_gpu.inputs.files import Roles, Training, read_for_training
+from tarp_gpu.inputs.from_files import Training, read_for_training
 from tarp_gpu.messages import examples
+from tarp_gpu.readers.options import Roles
 
 # The estimator for each task.
 _SINGLE_SETTINGS: dict[str, Any] = {

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tarp_gpu.readers.genotypes import files_of
-from tarp_gpu.readers.tables.formats import split_part
+from tarp_gpu.readers.options import split_part
 from tarp_gpu.storage.files import atomic_write, check_writable
 
 _FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet runs text that begins with one of these

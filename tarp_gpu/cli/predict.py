@@ -12,7 +12,7 @@ from tarp_gpu.cli.files import files_named
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
 from tarp_gpu.cli.output import Column, check_output, plain_label, write_table
 from tarp_gpu.inputs import Study
-from tarp_gpu.inputs.files import read_for_prediction
+from tarp_gpu.inputs.from_files import read_for_prediction
 
 
 def predict(arguments: Namespace) -> int:

@@ -19,8 +19,8 @@ class Frame:
 
     values: Any
     columns: Sequence[str] | None = None
-    index: Sequence[str] | None = None
-    families: Sequence[str] | None = None
+    index: Sequence[str] | None = None  # each row's sample ID
+    families: Sequence[str] | None = None  # each row's FID
     log_cpm: bool = False  # X holds raw counts, which the model is to normalise
     reading: Mapping[str, Any] = field(default_factory=dict)  # how X was read, as JSON values
 
@@ -33,9 +33,10 @@ class Frame:
     ) -> Frame:
         """From one array of numbers or of text for each column."""
         arrays = [np.asarray(column) for column in columns.values()]
-        if any(array.dtype.kind not in "biuf" for array in arrays):
+        has_text = any(array.dtype.kind not in "biuf" for array in arrays)
+        if has_text:  # Stacking would otherwise turn the numbers into text too.
             arrays = [array.astype(object) for array in arrays]
-        return cls(np.stack(arrays, axis=1), list(columns), index, families)
+        return cls(np.stack(arrays, axis=1), columns=list(columns), index=index, families=families)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -4,11 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from tarp_gpu.messages import examples
+
+
+@dataclass(frozen=True)
+class Roster:
+    """The samples of X, in its order."""
+
+    ids: Sequence[str]
+    families: Sequence[str] | None = None
+    owner: str = "the genotypes"  # what messages call X
 
 
 def locate(
@@ -24,50 +34,85 @@ def locate(
     """The position in `given` of each wanted ID, or -1.
 
     Where an ID repeats, the key is the family and the ID together. With `repeats`, a sample may
-    be wanted more than once, as when it was scanned twice.
+    be wanted more than once, as when it was scanned twice. Messages call the wanted side `owner`,
+    and the given side `what`.
     """
-    wanted, given, has = list(wanted), list(given), "have" if owner.endswith("types") else "has"
+    wanted = list(wanted)
+    given = list(given)
     if wanted_families is not None and given_families is not None:
-        ours = list(map(" ".join, zip(wanted_families, wanted, strict=True)))
-        theirs = list(map(" ".join, zip(given_families, given, strict=True)))
-        if len(set(ours)) > len(set(wanted)) or len(set(theirs)) > len(set(given)):
-            wanted, given = ours, theirs
+        full_wanted = _full_names(wanted_families, wanted)
+        full_given = _full_names(given_families, given)
+        if len(set(full_wanted)) > len(set(wanted)) or len(set(full_given)) > len(set(given)):
+            wanted = full_wanted
+            given = full_given
         else:
-            _warn_of_families(wanted, given, ours, theirs, what)
+            _warn_of_families(wanted, full_wanted, dict(zip(given, full_given, strict=True)), what)
     elif wanted_families is not None:
-        namesakes = Counter(name for _, name in set(zip(wanted_families, wanted, strict=True)))
-        if unclear := [name for name in dict.fromkeys(given) if namesakes[name] > 1]:
-            raise ValueError(
-                f"Duplicate sample IDs in {owner}: {examples(unclear)} are in several families, "
-                f"and {what} names no family. Label its index or its rows with (FID, IID)."
-            )
-    lead = owner[:1].upper() + owner[1:] if owner.startswith("the ") else owner
-    sides = f"{lead} {has} {examples(wanted)}; {what} has {examples(given)}."
+        _reject_namesakes(wanted, wanted_families, given, owner=owner, what=what)
+
+    subject = _starting_a_sentence(owner)
+    has = "have" if owner.endswith("types") else "has"
+    both_sides = f"{subject} {has} {examples(wanted)}; {what} has {examples(given)}."
     needed = set(wanted)
-    for side, ids in [(what, given)] if repeats else [(owner, wanted), (what, given)]:
-        if twice := [name for name, count in Counter(ids).items() if count > 1 and name in needed]:
-            raise ValueError(
-                f"Duplicate sample IDs in {side}: {examples(twice)}. {sides} "
-                "List each sample once, or all rows in the same order on both sides."
-            )
-    position = {name: i for i, name in enumerate(given)}
-    found = np.array([position.get(name, -1) for name in wanted], dtype=np.intp)
-    if not (found >= 0).any():
-        raise ValueError(f"{lead} and {what} have no sample ID in common. {sides}")
-    return found
+    if not repeats:
+        _reject_duplicates(wanted, needed, side=owner, both_sides=both_sides)
+    _reject_duplicates(given, needed, side=what, both_sides=both_sides)
+
+    position_of = {name: i for i, name in enumerate(given)}
+    positions = np.array([position_of.get(name, -1) for name in wanted], dtype=np.intp)
+    if not (positions >= 0).any():
+        raise ValueError(f"{subject} and {what} have no sample ID in common. {both_sides}")
+    return positions
+
+
+def _full_names(families: Sequence[str], ids: Sequence[str]) -> list[str]:
+    return list(map(" ".join, zip(families, ids, strict=True)))
+
+
+def _starting_a_sentence(owner: str) -> str:
+    """A phrase gets a capital, and a file's name stays as it is."""
+    if owner.startswith("the "):
+        return "The " + owner.removeprefix("the ")
+    return owner
 
 
 def _warn_of_families(
-    wanted: list[str], given: list[str], ours: list[str], theirs: list[str], what: str
+    wanted: list[str], full_wanted: list[str], full_given_by_id: dict[str, str], what: str
 ) -> None:
     """Where families agree for some samples, a sample that changes family may be another one."""
-    key = dict(zip(given, theirs, strict=True))
-    agree = {
-        mine: key[name] == mine for name, mine in zip(wanted, ours, strict=True) if name in key
-    }
-    if any(agree.values()) and (odd := [mine for mine, same in agree.items() if not same]):
+    agrees = {}
+    for name, full_name in zip(wanted, full_wanted, strict=True):
+        if name in full_given_by_id:
+            agrees[full_name] = full_given_by_id[name] == full_name
+    moved = [full_name for full_name, is_same in agrees.items() if not is_same]
+    if moved and any(agrees.values()):
         warnings.warn(
-            f"{len(odd)} sample(s) have another FID in {what}, and are joined by IID alone: "
-            f"{examples(odd)}.",
+            f"{len(moved)} sample(s) have another FID in {what}, and are joined by IID alone: "
+            f"{examples(moved)}.",
             stacklevel=3,
+        )
+
+
+def _reject_namesakes(
+    wanted: list[str], families: Sequence[str], given: list[str], *, owner: str, what: str
+) -> None:
+    """An ID that is given without a family must not be that of several wanted samples."""
+    distinct_samples = set(zip(families, wanted, strict=True))
+    family_count = Counter(name for _, name in distinct_samples)
+    unclear = [name for name in dict.fromkeys(given) if family_count[name] > 1]
+    if unclear:
+        raise ValueError(
+            f"Duplicate sample IDs in {owner}: {examples(unclear)} are in several families, "
+            f"and {what} names no family. Label its index or its rows with (FID, IID)."
+        )
+
+
+def _reject_duplicates(
+    ids: list[str], needed: Collection[str], *, side: str, both_sides: str
+) -> None:
+    repeated = [name for name, count in Counter(ids).items() if count > 1 and name in needed]
+    if repeated:
+        raise ValueError(
+            f"Duplicate sample IDs in {side}: {examples(repeated)}. {both_sides} "
+            "List each sample once, or all rows in the same order on both sides."
         )

@@ -401,7 +401,7 @@ def test_a_table_that_goes_to_disk_gives_the_same_model(shell, monkeypatch, opti
     SHEET[3:].to_csv("sheet.csv")
     outputs = []
     for limit in (1 << 20, 0):
-        monkeypatch.setattr("tarp_gpu.readers.tables.numbers.IN_MEMORY", limit)
+        monkeypatch.setattr("tarp_gpu.readers.numbers.IN_MEMORY", limit)
         shell.run(f"fit {JOINED} {options} --missing mean {QUICK}")
         shell.run("predict model.tarp x -o out.csv")
         outputs.append(numbers("prediction", "lower", "upper"))

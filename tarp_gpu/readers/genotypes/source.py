@@ -16,7 +16,7 @@ from tarp_gpu.readers.genotypes.file import NO_FAMILY, GenotypeFile
 from tarp_gpu.readers.genotypes.packed import HardCalls, PackedCalls
 from tarp_gpu.readers.genotypes.variants.catalogue import Catalogue
 from tarp_gpu.readers.genotypes.variants.tidy import ID
-from tarp_gpu.readers.tables import read_phenotypes
+from tarp_gpu.readers.sample_files import read_phenotypes
 from tarp_gpu.sources.base import Array, Columns, Source
 
 

@@ -8,7 +8,7 @@ from tarp_gpu.readers.genotypes.file import GenotypeFile
 from tarp_gpu.readers.genotypes.packed import HardCalls, packed_width
 from tarp_gpu.readers.genotypes.stores import Pinned
 from tarp_gpu.readers.genotypes.variants.listing import Listing
-from tarp_gpu.readers.tables import read_samples
+from tarp_gpu.readers.sample_files import read_samples
 
 _MAGIC = b"\x6c\x1b\x01"  # its last byte says that the calls are stored variant by variant
 

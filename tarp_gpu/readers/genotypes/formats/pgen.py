@@ -15,7 +15,7 @@ from tarp_gpu.readers.genotypes.formats.pgen_calls import PgenCalls, Sizes, impo
 from tarp_gpu.readers.genotypes.stores import Pinned, Store
 from tarp_gpu.readers.genotypes.variants.listing import Listing
 from tarp_gpu.readers.genotypes.variants.tidy import tidy_line
-from tarp_gpu.readers.tables import read_samples
+from tarp_gpu.readers.sample_files import read_samples
 
 
 def open_pgen(prefix: str) -> GenotypeFile:

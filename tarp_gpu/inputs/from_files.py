@@ -1,0 +1,121 @@
+"""From the files named on the command line to the study that `fit` or `predict` takes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from tarp_gpu.inputs.schema import Schema
+from tarp_gpu.inputs.study import Study, read_new_rows, read_study
+from tarp_gpu.readers.data.base import Data, ModelColumns
+from tarp_gpu.readers.data.checks import suggest_log_cpm
+from tarp_gpu.readers.data.opening import open_data
+from tarp_gpu.readers.data.table import TableData
+from tarp_gpu.readers.data.variables import Values, read_new_covariate, read_variables
+from tarp_gpu.readers.frames import Frame
+from tarp_gpu.readers.options import Files, Roles
+from tarp_gpu.readers.samples import Roster
+
+
+@dataclass(frozen=True)
+class Training:
+    study: Study
+    missing: str  # the estimator's parameter
+
+
+class NewSamples(NamedTuple):
+    study: Study
+    roster: Roster | None  # None if nothing names the samples
+
+
+def read_for_training(
+    files: Files, roles: Roles, *, classes: bool, missing: str | None, log_cpm: bool
+) -> Training:
+    """With `classes`, a target that has any word in it is taken as labels."""
+    data = open_data(files, roles.headings)
+    data.check_id()
+    _check_options(data, roles, log_cpm)
+    variables = read_variables(data, roles, classes)
+    data.note_joins()
+
+    missing = missing or _default_missing(data)
+    X = data.for_training(variables.headings, variables.usable_rows(), impute=missing == "mean")
+    reading = {"id": data.id_heading} if data.id_heading else {}
+    study = read_study(
+        replace(X, log_cpm=log_cpm, reading=reading),
+        Frame.of(variables.traits),
+        groups=_optional_frame(variables.groups),
+        covariates=_optional_frame(variables.covariates),
+        sample_weight=_optional_frame(variables.weights),
+        missing=missing,
+        traits=len(variables.traits) > 1,
+    )
+    _check_categorical(study.schema, variables.categorical)
+    if not (log_cpm or data.are_genotypes):
+        suggest_log_cpm(study.source)
+    return Training(study, missing)
+
+
+def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSamples:
+    """Every sample of DATA, in its order."""
+    model = _model_columns(schema)
+    asked_id = files.overrides.id
+    overrides = replace(files.overrides, id=asked_id or schema.reading.get("id"))
+    data = open_data(
+        replace(files, overrides=overrides),
+        headings=model.covariates_beside,
+        features=model.feature_names or (),
+    )
+    if asked_id:  # New files need not have the column that the model remembers.
+        data.check_id()
+    X = data.for_prediction(model, impute=missing == "mean")
+
+    covariates = {}
+    beside = schema.covariates[len(schema.covariate_columns) :]
+    for name, covariate in zip(model.covariates_beside, beside, strict=False):
+        covariates[name] = read_new_covariate(data, name, covariate.levels)
+    if files.covar and not schema.covariates:
+        raise ValueError("--covar does not apply, as the model was fitted without covariates.")
+    study = read_new_rows(X, schema, covariates=_optional_frame(covariates), missing=missing)
+    return NewSamples(study, data.roster)
+
+
+def _model_columns(schema: Schema) -> ModelColumns:
+    features = schema.feature_names
+    beside = schema.covariate_names
+    in_X = zip(schema.covariate_columns, schema.covariates, strict=False)
+    categorical = [position for position, covariate in in_X if covariate.levels is not None]
+    return ModelColumns(
+        feature_names=None if features is None else list(features),
+        has_variants=schema.variants is not None,
+        categorical_features=categorical,
+        covariates_beside=[] if beside is None else list(beside),
+        all_covariates=[covariate.name for covariate in schema.covariates],
+    )
+
+
+def _optional_frame(values: Values) -> Frame | None:
+    return Frame.of(values) if values else None
+
+
+def _default_missing(data: Data) -> str:
+    """Missing calls always take the mean. A table of them, unlike genotype files, must be told."""
+    return "mean" if data.are_genotypes and isinstance(data, TableData) else "raise"
+
+
+def _check_options(data: Data, roles: Roles, log_cpm: bool) -> None:
+    """An option that would do nothing is more likely a misunderstanding."""
+    if roles.drop and not isinstance(data, TableData) and not data.covar:
+        raise ValueError(f"--drop does not apply to {data.files.data[0]}, which is not a table.")
+    if log_cpm and data.are_genotypes:
+        raise ValueError("--log-cpm does not apply to genotypes.")
+
+
+def _check_categorical(schema: Schema, categorical: Collection[str]) -> None:
+    for covariate in schema.covariates:
+        if covariate.name in categorical and covariate.levels is None:
+            raise ValueError(
+                f"--categorical has {covariate.name!r}, whose values are not whole, or are too "
+                "many for a mean each."
+            )

@@ -1,0 +1,188 @@
+"""The target, covariates, groups and weights, read from DATA and its sheets."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.cells import spell
+from tarp_gpu.readers.data.base import Data
+from tarp_gpu.readers.data.columns import Column, find_column, split_entries
+from tarp_gpu.readers.headings import bare, fold
+from tarp_gpu.readers.options import Roles
+from tarp_gpu.readers.sheets import has_value
+
+Values = dict[str, np.ndarray]  # by heading: (n,), for every sample of DATA, with NaN if missing
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Everything that a fit reads besides the predictors."""
+
+    traits: Values
+    covariates: Values
+    groups: Values  # one column, or none
+    weights: Values  # one column, or none
+    categorical: Collection[str]  # the covariates that `--categorical` names
+    dropped: Sequence[str]
+
+    @property
+    def headings(self) -> list[str]:
+        """Those of all the columns that are not predictors."""
+        return [*self.traits, *self.groups, *self.weights, *self.dropped, *self.covariates]
+
+    def usable_rows(self) -> np.ndarray:
+        """The samples that have some trait, and every covariate, group and weight."""
+        is_usable = np.any([has_value(values) for values in self.traits.values()], axis=0)
+        for required in (self.covariates, self.groups, self.weights):
+            for values in required.values():
+                is_usable &= has_value(values)
+        return np.flatnonzero(is_usable)
+
+
+def read_variables(data: Data, roles: Roles, classes: bool) -> Variables:
+    """With `classes`, a target that has any word in it is taken as labels."""
+    traits = {}
+    for target in _find_targets(data, roles.targets):
+        traits[target.name] = target.sheet.trait(target.index, lenient=classes)
+    _check_traits(traits)
+    groups = {roles.groups: _read_groups(data, roles.groups)} if roles.groups else {}
+    weights = {roles.weights: _read_weights(data, roles.weights)} if roles.weights else {}
+    dropped = [column.name for column in _find_columns(data, roles.drop)]
+
+    # `--categorical` makes a column a covariate too.
+    categorical_columns = _find_columns(data, roles.categorical)
+    categorical = {column.name for column in categorical_columns}
+    named_columns = _find_covariates(data, roles.covariates, [*traits, *groups, *weights, *dropped])
+    covariates = _read_covariates([*named_columns, *categorical_columns], categorical)
+    _reject_leak(covariates, traits)
+    return Variables(
+        traits=traits,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        categorical=categorical,
+        dropped=dropped,
+    )
+
+
+def read_new_covariate(data: Data, name: str, levels: Collection[object] | None) -> np.ndarray:
+    """(n,): a fitted model's covariate, for every sample. One that is a number has no `levels`."""
+    is_in_data = any(sheet.table.has(name) for sheet in data.embedded)
+    if not (is_in_data or data.given_sheets):
+        raise ValueError(
+            f"The model has the covariate {name!r}, which {data.files.data[0]} lacks. Give it in "
+            "a file, as --covar."
+        )
+    column = find_column(data, name, unheaded=[*data.covar, *data.pheno])
+    if levels is None:
+        values = column.sheet.numbers(column.index, "The model needs a number for this covariate.")
+    else:
+        values = column.sheet.labels(column.index)
+        if not set(values) <= set(levels):  # 1.0 may stand for the level 1.
+            values = column.categories()
+    column.require_all(values, data.roster)
+    return values
+
+
+def _find_columns(data: Data, entries: Sequence[str]) -> list[Column]:
+    return [find_column(data, name) for name in split_entries(data, entries)]
+
+
+def _find_targets(data: Data, entries: Sequence[str]) -> list[Column]:
+    names = split_entries(data, entries)
+    if not names:
+        return [_default_target(data)]
+    if len(names) == 1:
+        return [find_column(data, names[0], unheaded=data.pheno)]
+    return [find_column(data, name) for name in names]
+
+
+def _default_target(data: Data) -> Column:
+    sheets = data.pheno or data.embedded
+    if not sheets:
+        raise ValueError(
+            f"{data.files.data[0]} holds only predictors. Give the target in a table, as --pheno."
+        )
+    if len(data.pheno) > 1:
+        raise ValueError("With several --pheno files, name the column to predict with --target.")
+    sheet = sheets[0]
+    is_plink_raw = sheet.table.conventions.are_genotypes
+    index = sheet.table.find_one("PHENOTYPE") if is_plink_raw else sheet.default_trait()
+    return Column(sheet, index, sheet.table.names[index])
+
+
+def _check_traits(traits: Values) -> None:
+    with_text = [name for name, values in traits.items() if values.dtype == object]
+    if with_text and len(traits) > 1:
+        raise ValueError(
+            f"Several targets must all be numbers, but {examples(with_text)} holds text."
+        )
+    for name, values in traits.items():
+        distinct = set(values[has_value(values)])
+        if len(distinct) == 1:
+            warnings.warn(
+                f"The target {name!r} is constant: {spell(distinct.pop())} for every sample. "
+                "Is it the right column? See --target.",
+                stacklevel=1,
+            )
+
+
+def _read_groups(data: Data, name: str) -> np.ndarray:
+    roster = data.roster
+    if bare(name) == "fid" and roster is not None and roster.families is not None:
+        return np.array(roster.families, dtype=object)
+    column = find_column(data, name)
+    return column.sheet.values(column.index, lenient=True)
+
+
+def _read_weights(data: Data, name: str) -> np.ndarray:
+    column = find_column(data, name)
+    weights = column.sheet.numbers(column.index, "A weight is a number from 0 up.")
+    is_negative = weights < 0
+    if is_negative.any():
+        raise ValueError(f"{column.first_place(is_negative)}: the weight is negative.")
+    return weights
+
+
+def _find_covariates(data: Data, entries: Sequence[str], others: Sequence[str]) -> list[Column]:
+    """Those named, or else every column of the `--covar` files that is not among `others`."""
+    names = split_entries(data, entries)
+    if not names:
+        taken = set(map(fold, others))
+        offered = [sheet.table.names[j] for sheet in data.covar for j in sheet.traits]
+        names = [name for name in dict.fromkeys(offered) if fold(name) not in taken]
+    by_place = {}  # Two spellings of one heading give one covariate.
+    for name in names:
+        column = find_column(data, name, unheaded=data.covar)
+        by_place[column.sheet, column.index] = column
+    for sheet in data.covar:
+        is_used = any(map(sheet.table.has, names)) if sheet.table.has_header else bool(names)
+        if not is_used:
+            warnings.warn(f"No column of {sheet.table.path} is used as a covariate.", stacklevel=1)
+    return list(by_place.values())
+
+
+def _read_covariates(columns: list[Column], categorical: Collection[str]) -> Values:
+    by_name = {column.name: column for column in columns}
+    covariates = {}
+    for name, column in by_name.items():
+        covariates[name] = column.categories() if name in categorical else column.covariate()
+    return covariates
+
+
+def _reject_leak(covariates: Values, traits: Values) -> None:
+    for trait in traits.values():
+        known = np.flatnonzero(has_value(trait))
+        if not len(known):
+            continue
+        # As text, since one may have been read as numbers and the other as labels.
+        trait_texts = list(map(spell, trait[known]))
+        for name, covariate in covariates.items():
+            pairs = zip(covariate[known], trait_texts, strict=True)
+            if all(spell(value) == text for value, text in pairs):
+                raise ValueError(f"The covariate {name!r} is the target itself.")

@@ -1,0 +1,149 @@
+"""Which rows and columns a table keeps when it is turned, so that its rows are samples."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Collection
+
+import numpy as np
+
+from tarp_gpu.messages import examples
+from tarp_gpu.readers.cells import is_missing_label
+from tarp_gpu.readers.guessing.feature_names import (
+    find_feature_column,
+    first_values,
+    is_mostly_words,
+)
+from tarp_gpu.readers.headings import bare, is_summary, number_repeats
+from tarp_gpu.readers.plans import Turn
+from tarp_gpu.readers.table import Table
+
+_SHOWN_COLUMNS = 8  # in a note
+_ANNOTATION_HEADING = re.compile(
+    r"chr|chrom|chromosome|start|end|stop|pos|position|strand|width|description|gc|gccontent|mz|"
+    r"m/z|rt|(gene|transcript|effective|exon)?length|entrez(gene)?(id)?|(gene|ncbi|probe)id"
+)
+# The last rows of htseq-count, and the first of STAR, count the reads that no gene got.
+_UNASSIGNED_READS = re.compile(
+    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|"
+    r"N_(unmapped|multimapping|noFeature|ambiguous)"
+)
+
+
+def plan_sheet_turn(sheet: Table) -> Turn:
+    """A sheet keeps everything, and its first column becomes its header."""
+    return Turn(rows=range(len(sheet)), names=tuple(sheet.texts(0)), columns=range(1, sheet.width))
+
+
+def plan_data_turn(table: Table, features: Collection[str], samples: Collection[str]) -> Turn:
+    """DATA loses its rows of totals, and the columns that describe the features.
+
+    `features` are the names that a model has, and `samples` those that the sheets have.
+    """
+    name_column = find_feature_column(table, features, samples)
+    annotations = _annotation_columns(table, name_column, samples)
+    sample_columns = [j for j in range(table.width) if j != name_column and j not in annotations]
+    _check_sample_columns(table, sample_columns)
+
+    first_row = table.conventions.annotation_rows
+    if _has_second_header(table, sample_columns):
+        first_row += 1
+    rows = range(first_row, len(table))
+    row_names = _row_names(table, rows, name_column, sorted(annotations))
+    feature_rows = _without_totals(table, rows, row_names)
+    names = number_repeats(table.path, [row_names[row] for row in feature_rows])
+    return Turn(rows=tuple(feature_rows), names=tuple(names), columns=tuple(sample_columns))
+
+
+def _annotation_columns(table: Table, name_column: int, samples: Collection[str]) -> set[int]:
+    """The columns that describe the features, other than that of their names."""
+    certain = set(table.conventions.annotation_columns)
+    if 2 * name_column < table.width:  # Names on the left come after annotations, not samples.
+        certain.update(j for j in range(name_column) if table.names[j] not in samples)
+    certain.discard(name_column)
+
+    guessed = []
+    for column, heading in enumerate(table.names):
+        is_settled = column == name_column or column in certain or heading in samples
+        if not is_settled and _describes_features(table, column):
+            guessed.append(column)
+    headings = [table.names[column] for column in guessed if table.names[column]]
+    if headings:
+        warnings.warn(
+            f"In {table.path}, the column(s) {examples(headings, _SHOWN_COLUMNS)} describe the "
+            "features, and are not samples.",
+            stacklevel=1,
+        )
+    return certain.union(guessed)
+
+
+def _describes_features(table: Table, column: int) -> bool:
+    heading = table.names[column]
+    if _ANNOTATION_HEADING.fullmatch(bare(heading)) or is_mostly_words(table, column):
+        return True
+    return not heading and not np.isfinite(first_values(table, column)).any()
+
+
+def _check_sample_columns(table: Table, columns: list[int]) -> None:
+    if not columns:
+        raise ValueError(f"{table.path} has no column of numbers for any sample.")
+    unheaded = [column for column in columns if not table.names[column]]
+    if unheaded:
+        raise ValueError(
+            f"Column {unheaded[0] + 1} of {table.path} has no heading to name its sample."
+        )
+
+
+def _has_second_header(table: Table, sample_columns: list[int]) -> bool:
+    """TCGA says below each sample's name what was measured, in the same words for all."""
+    row = table.conventions.annotation_rows
+    if len(sample_columns) < 2 or len(table) < row + 2:
+        return False
+    if not np.isinf(table.values.take([row]).read(np.array(sample_columns))).all():
+        return False
+    words = set(table.fetch([row], sample_columns)[0])
+    if len(words) != 1:
+        return False
+    warnings.warn(
+        f"{table.path}, {table.row_name(row)} has only {examples(words)}, and is skipped as part "
+        "of the header.",
+        stacklevel=1,
+    )
+    return True
+
+
+def _row_names(table: Table, rows: range, name_column: int, annotations: list[int]) -> list[str]:
+    """A name for each row of the table. Among `rows`, an annotation stands in for an empty one."""
+    names = list(table.texts(name_column))
+    nameless = [row for row in rows if not names[row]]
+    if not nameless:
+        return names
+    alternatives = table.fetch(nameless, [name_column, *annotations])
+    for row, texts in zip(nameless, alternatives, strict=True):
+        names[row] = next((text for text in texts if not is_missing_label(text)), "")
+        if not names[row]:
+            raise ValueError(f"{table.place(row, name_column)}: the feature has no name.")
+    warnings.warn(
+        f"In {table.path}, {len(nameless)} feature(s) have no name, and take it from another "
+        f"column: {examples(names[row] for row in nameless)}.",
+        stacklevel=1,
+    )
+    return names
+
+
+def _without_totals(table: Table, rows: range, row_names: list[str]) -> list[int]:
+    feature_rows = []
+    totals = []
+    for row in rows:
+        name = row_names[row]
+        if _UNASSIGNED_READS.fullmatch(name) or is_summary(name):
+            totals.append(name)
+        else:
+            feature_rows.append(row)
+    if totals:
+        warnings.warn(
+            f"In {table.path}, the row(s) {examples(totals)} are totals, and not features.",
+            stacklevel=1,
+        )
+    return feature_rows

@@ -1,0 +1,146 @@
+"""Lining a table up with the samples of X, by their names."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tarp_gpu.readers.cells import composed
+from tarp_gpu.readers.guessing.keys import find_key, is_nameless
+from tarp_gpu.readers.guessing.name_columns import headed_columns
+from tarp_gpu.readers.guessing.orientation import has_sample_in_each_column
+from tarp_gpu.readers.guessing.spellings import Spelling, common_spelling
+from tarp_gpu.readers.guessing.turning import plan_sheet_turn
+from tarp_gpu.readers.plans import Key
+from tarp_gpu.readers.samples import Roster, locate
+from tarp_gpu.readers.sheets import Sheet
+from tarp_gpu.readers.table import Table, TurnedTable
+
+
+def join(
+    table: Table,
+    roster: Roster,
+    *,
+    asked_id: str | None,
+    headings: Sequence[str],
+    default_headings: Sequence[str],
+) -> Sheet:
+    """`asked_id` is the value of `--id`, and `headings` are those of columns with other uses.
+
+    If the table has no header, its traits take the `default_headings` in order.
+    """
+    if asked_id is None and is_nameless(table, roster):
+        warnings.warn(
+            f"{table.path} has no header or names, so its rows are taken to be in the order of "
+            f"{roster.owner}. Otherwise, add a column of IDs.",
+            stacklevel=1,
+        )
+        return Sheet.in_order(_with_default_headings(table, (), default_headings))
+
+    if has_sample_in_each_column(table, roster.ids):
+        table = TurnedTable(table, plan_sheet_turn(table))
+    taken = table.find_present(headings) if table.has_header else []
+    key = find_key(table, roster, asked_id, taken)
+    name_columns = _name_columns(table, key, taken)
+    if not table.has_header:
+        table = _with_default_headings(table, name_columns, default_headings)
+
+    if _lists_same_scans(table.texts(key.column), roster):
+        return Sheet.in_order(table, name_columns)
+    rows = _find_rows(table, key, roster)
+    n_other_rows = len(table) - len(set(rows[rows >= 0]))
+    return Sheet(table, rows, name_columns, n_other_rows)
+
+
+def numbered_headings(prefix: str, table: Table, start: int = 1) -> list[str]:
+    """PLINK's headings for columns that have none, such as PHENO1 and PHENO2: one for each."""
+    return [f"{prefix}{number}" for number in range(start, start + table.width)]
+
+
+def _name_columns(table: Table, key: Key, taken: Collection[int]) -> set[int]:
+    """The key's columns, and any others that name the samples and so are not traits."""
+    columns = {key.column}
+    if key.family is not None:
+        columns.add(key.family)
+    if not table.has_header:
+        return columns
+    columns.update(column for column in headed_columns(table) if column not in taken)
+    after_key = key.column + 1  # where PLINK 2 has the third part of a name
+    if after_key < table.width and table.names[after_key] == "SID":
+        columns.add(after_key)
+    return columns
+
+
+def _with_default_headings(
+    table: Table, name_columns: Collection[int], default_headings: Sequence[str]
+) -> Table:
+    names = [""] * table.width
+    traits = [column for column in range(table.width) if column not in name_columns]
+    for column, heading in zip(traits, default_headings, strict=False):
+        names[column] = heading
+    return table.with_names(names)
+
+
+def _lists_same_scans(ids: list[str], roster: Roster) -> bool:
+    """Whether samples repeat, with a row for each scan in the same order on both sides."""
+    return roster.families is None and ids == list(roster.ids) and len(set(ids)) < len(ids)
+
+
+def _find_rows(table: Table, key: Key, roster: Roster) -> np.ndarray:
+    """(n,): each sample's row in the table, or -1. A row without a name is no sample's."""
+    names = table.texts(key.column)
+    named_rows = np.flatnonzero([bool(name) for name in names])
+    ids = [names[row] for row in named_rows]
+    families = None
+    if key.family is not None:
+        all_families = table.texts(key.family)
+        families = [all_families[row] for row in named_rows]
+    listed = Roster(ids=ids, families=families, owner=str(table.path))
+
+    positions = _locate_in_any_spelling(roster, _as_exported(listed, roster))
+    return np.where(positions >= 0, named_rows[positions], -1)
+
+
+def _as_exported(listed: Roster, roster: Roster) -> Roster:
+    """The `listed` samples as FID_IID, if `roster` has them that way, as in a VCF from PLINK."""
+    if listed.families is None or roster.families is not None:
+        return listed
+    if not set(listed.ids).isdisjoint(roster.ids):
+        return listed
+    pasted = [f"{family}_{name}" for family, name in zip(listed.families, listed.ids, strict=True)]
+    if set(pasted).isdisjoint(roster.ids):
+        return listed
+    warnings.warn(f"The samples of {listed.owner} are joined as FID_IID.", stacklevel=1)
+    return replace(listed, ids=pasted, families=None)
+
+
+def _locate_in_any_spelling(roster: Roster, listed: Roster) -> np.ndarray:
+    spelling = common_spelling(roster.ids, listed.ids)
+    wanted = roster.ids
+    if spelling is not composed:
+        _note_spelling(spelling, roster, listed)
+        wanted = list(map(spelling, wanted))
+    return locate(
+        wanted=list(map(composed, wanted)),
+        given=list(map(spelling, listed.ids)),
+        what=listed.owner,
+        wanted_families=roster.families,
+        given_families=listed.families,
+        owner=roster.owner,
+        repeats=True,
+    )
+
+
+def _note_spelling(spelling: Spelling, roster: Roster, listed: Roster) -> None:
+    """With the first sample whose name differs between the two sides."""
+    as_listed = {spelling(name): name for name in listed.ids}
+    ours = next(name for name in roster.ids if as_listed.get(spelling(name), name) != name)
+    theirs = as_listed[spelling(ours)]
+    warnings.warn(
+        f"{listed.owner} spells the samples' names another way: its {theirs!r} is taken as "
+        f"{ours!r}, and so on.",
+        stacklevel=1,
+    )
