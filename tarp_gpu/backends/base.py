@@ -185,6 +185,20 @@ class Forecast(NamedTuple):
     leverages: Array  # (B, C, h): |v[:cut]|^2
 
 
+class Limits(NamedTuple):
+    """A value of column j is a stray unless it is within radius[j] of centre[j]. NaN is one."""
+
+    centre: Array  # (k,)
+    radius: Array  # (k,), finite
+
+
+class BlockProduct(NamedTuple):
+    """What `Backend.multiply` gives."""
+
+    values: Array  # (T, n)
+    strays: Array  # (n,) in float64: positive for each row that has any
+
+
 class Backend(Protocol):
     """Batched primitives. An `np.ndarray` is on the host, and an `Array` is the backend's own.
 
@@ -220,6 +234,9 @@ class Backend(Protocol):
 
     def read(self, source: Source, span: slice) -> Array:
         """(n, k) columns in their own dtype."""
+
+    def multiply(self, block: Array, coef: Array, limits: Limits) -> BlockProduct:
+        """coef (T, k) times a block (n, k) as `read` gives it, in float64."""
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]

@@ -23,10 +23,11 @@ from tarp_gpu.backends.base import Backend, Options, Result
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.estimators import parameters, saving
 from tarp_gpu.estimators.parameters import RandomState
+from tarp_gpu.estimators.remarks import remark
 from tarp_gpu.inputs import Schema, Split, Study, read_new_rows, read_study
 from tarp_gpu.method.family import Family
-from tarp_gpu.method.linear_predictor import linear_predictor
 from tarp_gpu.method.model import Model
+from tarp_gpu.method.novelty.examining import NewRows, examine
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.fitting import fit
 from tarp_gpu.method.replicates.settings import Setting
@@ -248,27 +249,56 @@ class TARPBase(BaseEstimator):
         owner = type(self).__name__
         return read_new_rows(X, self._schema, **given, missing=self.missing, owner=owner)
 
-    def _answer(
-        self, X: Any, covariates: Any, work: Callable[[Backend, Study, np.ndarray], Result]
-    ) -> Result:
-        """Call `work(backend, rows, eta)` on new rows, with their linear predictors (traits, T, n).
+    def novelty(self, X: Any) -> Array:
+        """(n,): each row's distance from the training data. It is about 1 for a usual new row.
 
-        It returns an array or a tuple of arrays. Those are CuPy's if X was, and otherwise NumPy's.
+        With several traits it is the mean of theirs. Raises ValueError for a model from a file of
+        format version 1 or 2, which does not describe its training data.
+        """
+        check_is_fitted(self)
+        if all(model.profile is None for model in self._models):
+            raise ValueError(
+                "This model does not describe its training data, as it was saved in format "
+                "version 1 or 2, or uses no column. Fit it again to measure novelty."
+            )
+        rows = read_new_rows(
+            X, self._schema.of_X_alone(), missing=self.missing, owner=type(self).__name__
+        )
+
+        def work(backend: Backend) -> np.ndarray:
+            new = examine(backend, self._models, rows.source, covariates=None, every_row=True)
+            return np.mean([findings.novelty for findings in new.findings if findings], axis=0)
+
+        return self._run_on(rows, work)
+
+    def _answer(
+        self,
+        X: Any,
+        covariates: Any,
+        work: Callable[[Backend, Study, NewRows], Result],
+        every_row: bool = False,
+    ) -> Result:
+        """Call `work(backend, rows, new)` on new rows, and warn if they are unusual.
+
+        `every_row` is for work that needs the findings of each row, and not only their eta.
         """
         rows = self._read(X, covariates=covariates)
-        linears = [model.linear for model in self._models]
+
+        def job(backend: Backend) -> Result:
+            new = examine(backend, self._models, rows.source, rows.covariates, every_row)
+            remark(rows, self._models, new.findings)
+            return work(backend, rows, new)
+
+        return self._run_on(rows, job)
+
+    def _run_on(self, rows: Study, job: Callable[[Backend], Result]) -> Result:
+        """It returns an array or a tuple of arrays. Those are CuPy's if X was, or else NumPy's."""
         on_device = rows.source.on_device
         # A model fitted on a GPU must still predict where there is none.
         backend_name = "auto" if self.backend_ == "cuda" or on_device else "numpy"
         backend = open_backend(replace(self._options(), backend=backend_name))
-
-        def job() -> Result:
-            eta = linear_predictor(backend, linears, rows.source, rows.covariates)
-            n = eta.shape[1]
-            return work(backend, rows, eta.reshape(len(linears), -1, n))
-
         with stage("predict"), _naming_columns(rows):
-            return _deliver(backend.run(job), on_device)
+            return _deliver(backend.run(lambda: job(backend)), on_device)
 
 
 def _deliver(answer: Array, to_device: bool) -> Array:

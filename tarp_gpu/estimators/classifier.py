@@ -14,6 +14,7 @@ from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_classes
 from tarp_gpu.method.families import logistic
+from tarp_gpu.method.novelty.examining import NewRows
 from tarp_gpu.runtime.limits import require_count
 from tarp_gpu.sources.base import Array
 
@@ -53,8 +54,8 @@ class LogisticPredictor(ClassifierMixin, Predictor):
     ) -> Array:
         """What `convert` makes of the scores (T, n) of new rows."""
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> Array:
-            return convert(eta[0])  # a classifier has one trait
+        def work(backend: Backend, rows: Study, new: NewRows) -> Array:
+            return convert(new.eta[0])  # a classifier has one trait
 
         return self._answer(X, covariates, work)
 

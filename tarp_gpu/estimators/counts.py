@@ -16,7 +16,8 @@ from tarp_gpu.estimators.parameters import check_level
 from tarp_gpu.estimators.predictors import SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
 from tarp_gpu.method.families import poisson
-from tarp_gpu.method.replicates.prediction import predictives
+from tarp_gpu.method.forecasts import forecasts
+from tarp_gpu.method.novelty.examining import NewRows
 from tarp_gpu.sources.base import Array
 
 
@@ -33,8 +34,8 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The expected counts (n,)."""
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
-            return poisson.rate(np, eta[0, 0])
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            return poisson.rate(np, new.eta[0, 0])
 
         return self._answer(X, covariates, work)
 
@@ -51,11 +52,11 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
         normal_score = float(ndtri((1 + level) / 2))
         score = normal_score if calibrated_score is None else calibrated_score
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
-            (law,) = predictives(backend, self._models, rows.source, rows.covariates, eta)
-            return poisson.count_interval(law, score, level)
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            (law,) = forecasts(backend, self._models, rows.source, rows.covariates, new)
+            return poisson.count_interval(law.predictive, law.extra_variance, score, level)
 
-        return self._answer(X, covariates, work)
+        return self._answer(X, covariates, work, every_row=True)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

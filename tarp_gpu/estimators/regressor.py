@@ -16,8 +16,8 @@ from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
 from tarp_gpu.method.families import gaussian
-from tarp_gpu.method.replicates.prediction import predictives
-from tarp_gpu.method.replicates.sampling import sample
+from tarp_gpu.method.forecasts import forecasts, sample
+from tarp_gpu.method.novelty.examining import NewRows
 from tarp_gpu.sources.base import Array
 
 
@@ -32,15 +32,18 @@ class GaussianPredictor(RegressorMixin, Predictor):
     def predict(self, X: Any, return_std: bool = False, *, covariates: Any = None) -> Array:
         """The mean (n,), or with `return_std` also a new response's sd, calibrated if it can be."""
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> Any:
-            mean = self._rows_first(eta[:, 0])
+        def work(backend: Backend, rows: Study, new: NewRows) -> Any:
+            mean = self._rows_first(new.eta[:, 0])
             if not return_std:
                 return mean
-            laws = predictives(backend, self._models, rows.source, rows.covariates, eta)
-            sds = [gaussian.sd(model, law) for model, law in zip(self._models, laws, strict=True)]
+            laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
+            sds = [
+                gaussian.sd(model, law.predictive, law.extra_variance)
+                for model, law in zip(self._models, laws, strict=True)
+            ]
             return mean, self._rows_first(np.array(sds))
 
-        return self._answer(X, covariates, work)
+        return self._answer(X, covariates, work, every_row=return_std)
 
     def predict_interval(
         self, X: Any, level: float = 0.9, kind: str | None = None, *, covariates: Any = None
@@ -53,15 +56,15 @@ class GaussianPredictor(RegressorMixin, Predictor):
         level = parameters.check_level(level)
         scores = self._quantiles(level, kind)
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
-            laws = predictives(backend, self._models, rows.source, rows.covariates, eta)
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
             intervals = [
-                gaussian.interval(model, law, score, level)
+                gaussian.interval(model, law.predictive, law.extra_variance, score, level)
                 for model, law, score in zip(self._models, laws, scores, strict=True)
             ]
             return self._rows_first(np.array(intervals))
 
-        return self._answer(X, covariates, work)
+        return self._answer(X, covariates, work, every_row=True)
 
     def sample_y(
         self,
@@ -78,11 +81,11 @@ class GaussianPredictor(RegressorMixin, Predictor):
         count = parameters.positive_integer("n_samples", n_samples)
         seed = parameters.as_seed(random_state)
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> np.ndarray:
-            draws = sample(backend, self._models, rows.source, rows.covariates, eta, count, seed)
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            draws = sample(backend, self._models, rows.source, rows.covariates, new, count, seed)
             return self._rows_first(draws)
 
-        return self._answer(X, covariates, work)
+        return self._answer(X, covariates, work, every_row=True)
 
     @property
     def trait_names_(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from tarp_gpu.estimators.base import Responses, Self, TARPBase, positional
 from tarp_gpu.estimators.classifier import encode_classes
 from tarp_gpu.estimators.parameters import one_of
 from tarp_gpu.inputs import Study, as_numbers, on_host
+from tarp_gpu.method.novelty.examining import NewRows
 from tarp_gpu.method.replicates.member import features, projection_of, rank_of
 from tarp_gpu.sources.base import Array
 
@@ -57,7 +58,7 @@ class TARPProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TARPBase
     def transform(self, X: Any) -> Array:
         """Z (n, m)."""
 
-        def work(backend: Backend, rows: Study, eta: np.ndarray) -> Array:
+        def work(backend: Backend, rows: Study, new: NewRows) -> Array:
             return features(backend, self._models[0], rows.source)
 
         z = self._answer(X, covariates=None, work=work)

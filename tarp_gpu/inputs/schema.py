@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,11 @@ class Schema:
         """(c,): which rows of a study's covariates indicate a level of a category."""
         is_category = [covariate.levels is not None for covariate in self.covariates]
         return np.array(is_category, dtype=bool)[self.covariate_owners]
+
+    def of_X_alone(self) -> Schema:
+        """Without the covariates that are passed beside X."""
+        in_X = self.covariates[: len(self.covariate_columns)]
+        return replace(self, covariates=in_X, covariate_names=None)
 
     def find_trait(self, trait: int | str | None) -> int:
         """The number of a trait that is given by name or position. A lone one needs neither."""

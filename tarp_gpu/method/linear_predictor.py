@@ -1,52 +1,113 @@
-"""The linear predictors of fitted models for new rows, in one pass over X."""
+"""X's part of the linear predictors of fitted models, in one pass that also looks for trouble."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.model import Linear
-from tarp_gpu.runtime.products import multiply
+from tarp_gpu.backends.base import Backend, Limits
+from tarp_gpu.method.model import Model
+from tarp_gpu.runtime.products import NO_LIMIT, multiply, no_limits
 from tarp_gpu.sources.base import Source, union
 
 
-def linear_predictor(
-    backend: Backend, linears: Sequence[Linear], source: Source, covariates: np.ndarray
-) -> np.ndarray:
-    """(traits x T, n). Raises if any value of X, in a used column or not, is not finite."""
-    columns = _columns_to_read(linears, source)
-    if columns is None:
-        coefs = [linear.coef for linear in linears]
-    else:
-        coefs = [linear.coef[:, columns] for linear in linears]
+class ColumnProducts(NamedTuple):
+    values: np.ndarray  # (traits, T, n): coef x', with the training mean at each gap
+    stray_rows: np.ndarray  # those that may have a value beyond some model's bounds
+    # (traits, n), over the columns that each model uses:
+    gap_counts: np.ndarray
+    gap_effects: np.ndarray  # the sum of the squared standardised coefficients at the gaps
+
+
+def column_products(backend: Backend, models: Sequence[Model], source: Source) -> ColumnProducts:
+    """Raises if any value of X, in a used column or not, is not finite."""
+    read = _Read(models, source)
+    coefs = [read.of_all(model.linear.coef) for model in models]
     coef = coefs[0] if len(coefs) == 1 else np.concatenate(coefs)
+    limits = _common_limits(models, read)
+    at_gaps = _terms_at_gaps(models, read, coef, limits) if source.gaps else None
+    product = multiply(backend, read.source, coef, limits, at_gaps)
 
-    at_gaps = _terms_at_gaps(linears, columns, width=coef.shape[1]) if source.gaps else None
-    if columns is not None:
-        source = source.subset(columns)
-    products = multiply(backend, source, coef, at_gaps)
-    offsets = [linear.intercept[:, None] + linear.covariate_coef @ covariates for linear in linears]
-    return products + np.concatenate(offsets)
+    n = source.shape[0]
+    values = product.values
+    gap_counts = gap_effects = np.zeros((len(models), n))
+    if product.gap_sums is not None:
+        at_means, gap_counts, gap_effects = np.split(
+            product.gap_sums, [len(coef), len(coef) + len(models)]
+        )
+        values += at_means
+    return ColumnProducts(
+        values=values.reshape(len(models), -1, n),
+        stray_rows=product.stray_rows,
+        gap_counts=gap_counts,
+        gap_effects=gap_effects,
+    )
 
 
-def _columns_to_read(linears: Sequence[Linear], source: Source) -> np.ndarray | None:
-    """Those that any model uses, or None to read all of X."""
-    # Integers and genotypes are always finite, so their other columns need no check.
-    always_finite = source.dtype.kind != "f" or hasattr(source, "variant_ids")
-    if not always_finite:
-        return None
-    used = union([linear.columns for linear in linears])
-    return used if len(used) else None
+class _Read:
+    """The columns that are read: all of X, unless the unused ones need no check."""
+
+    def __init__(self, models: Sequence[Model], source: Source) -> None:
+        self.source = source
+        self._columns: np.ndarray | None = None
+        # Integers and genotypes are always finite.
+        if source.dtype.kind != "f" or hasattr(source, "variant_ids"):
+            used = union([model.linear.columns for model in models])
+            if 0 < len(used) < source.shape[1]:
+                self._columns = used
+                self.source = source.subset(used)
+        self.width = self.source.shape[1]
+
+    def of_all(self, values: np.ndarray) -> np.ndarray:
+        """From values (T, p) for every column of X."""
+        return values if self._columns is None else values[:, self._columns]
+
+    def of_used(self, model: Model, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        """From values (K,) for the columns that a model uses."""
+        if len(values) == self.width:
+            return values
+        places = model.linear.columns
+        if self._columns is not None:
+            places = np.searchsorted(self._columns, places)
+        spread = np.full(self.width, elsewhere) if elsewhere else np.zeros(self.width)
+        spread[places] = values
+        return spread
 
 
-def _terms_at_gaps(linears: Sequence[Linear], columns: np.ndarray | None, width: int) -> np.ndarray:
-    """(traits x T, width): what a gap adds in each column that is read. It counts as the mean."""
-    traits = len(linears)
-    responses = len(linears[0].coef)
-    terms = np.zeros((traits, responses, width))
-    for trait_terms, linear in zip(terms, linears, strict=True):
-        places = linear.columns if columns is None else np.searchsorted(columns, linear.columns)
-        trait_terms[:, places] = linear.coef[:, linear.columns] * linear.mean
-    return terms.reshape(traits * responses, width)
+def _common_limits(models: Sequence[Model], read: _Read) -> Limits:
+    """The values that are within every model's bounds."""
+    limits = []
+    for model in models:
+        if model.profile is not None:
+            centre = read.of_used(model, model.linear.mean)
+            radius = read.of_used(model, model.profile.bounds.radius, elsewhere=NO_LIMIT)
+            limits.append(Limits(centre, radius))
+            if len(limits) == 2:
+                limits = [_overlap(*limits)]
+    return limits[0] if limits else no_limits(read.width)
+
+
+def _overlap(first: Limits, second: Limits) -> Limits:
+    low = np.maximum(first.centre - first.radius, second.centre - second.radius)
+    high = np.minimum(first.centre + first.radius, second.centre + second.radius)
+    return Limits(centre=low / 2 + high / 2, radius=high / 2 - low / 2)
+
+
+def _terms_at_gaps(
+    models: Sequence[Model], read: _Read, coef: np.ndarray, limits: Limits
+) -> np.ndarray:
+    """What a gap in each column adds: to each product, then to the counts, then to the effects."""
+    to_means = []
+    counts = []
+    effects = []
+    for model, trait_coef in zip(models, np.split(coef, len(models)), strict=True):
+        # `multiply` puts the centre of the limits in a gap.
+        to_means.append(trait_coef * (read.of_used(model, model.linear.mean) - limits.centre))
+        sd = np.zeros(read.width)
+        if model.profile is not None:
+            sd = read.of_used(model, model.profile.bounds.sd)
+        counts.append(sd > 0)
+        effects.append(((trait_coef * sd) ** 2).sum(axis=0))
+    return np.concatenate([*to_means, counts, effects])

@@ -8,7 +8,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from tarp_gpu.method.calibration import Scores
+from tarp_gpu.method.novelty.profile import Profile
 from tarp_gpu.method.standardising import Units
+from tarp_gpu.method.widths import Widths
 
 # What an engine keeps in order to give each new row its own spread. Only that engine reads it.
 EnsembleT = TypeVar("EnsembleT")
@@ -67,7 +69,7 @@ class Linear:
 @dataclass(frozen=True)
 class Model(Generic[EnsembleT]):
     linear: Linear
-    ensemble: EnsembleT | None  # without one, every new response has the sd `spread`
+    ensemble: EnsembleT | None  # without one, `widths` or else `spread` gives a new response's sd
     cell_weights: np.ndarray  # (C,), summing to 1
     probabilities: np.ndarray  # (p,): q, averaged over the cells by weight
     delta: float  # of the heaviest cell
@@ -78,3 +80,6 @@ class Model(Generic[EnsembleT]):
     sd_power: float = 1.0  # a calibrated width is proportional to the model's sd to this power
     spread: float | None = None
     loss: float | None = None  # the mean over the held-out rows
+    # A model from an older file has neither of these.
+    profile: Profile | None = None
+    widths: Widths | None = None

@@ -1,12 +1,13 @@
-"""X times a few vectors, in one pass that also checks that X is finite."""
+"""X times a few vectors, in one pass that also checks its values."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, BlockProduct, Limits
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.finite import raise_not_finite
 from tarp_gpu.runtime.shards import Results, merge, over_shards
@@ -14,22 +15,44 @@ from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, find_gaps, split
 
+NO_LIMIT = float(np.finfo(np.float64).max)  # the radius that holds every finite value
+
 # How much of a row-major X a thread multiplies at a time: this many bytes, or this many rows if
 # that is more.
-_DOT_BYTES = 1 << 23
-_FEWEST_DOT_ROWS = 8
+_ROW_RUN_BYTES = 1 << 23
+_SHORTEST_ROW_RUN = 16
+
+
+class Product(NamedTuple):
+    """On the host."""
+
+    values: np.ndarray  # (T, n): coef X', with the centre of its column's limits in each gap
+    stray_rows: np.ndarray  # those with a value outside the limits
+    gap_sums: np.ndarray | None  # (G, n): of `at_gaps`, over each row's gaps
 
 
 def multiply(
-    backend: Backend, source: Source, coef: np.ndarray, at_gaps: np.ndarray | None
-) -> np.ndarray:
-    """coef X' (T, n), on the host. A gap adds `at_gaps` (T, p) in place of its own term."""
-    per_column = [coef] if at_gaps is None else [coef, at_gaps]
+    backend: Backend, source: Source, coef: np.ndarray, limits: Limits, at_gaps: np.ndarray | None
+) -> Product:
+    """`at_gaps` (G, p) is for a source that has gaps. Raises if another value is not finite."""
+    product = _multiply(backend, source, coef, limits, at_gaps)
+    if len(product.stray_rows) and source.dtype.kind == "f":
+        # Those few rows alone are read again, to learn whether their strays are finite.
+        strays = source.take(product.stray_rows)
+        if len(_multiply(backend, strays, coef[:1], no_limits(coef.shape[1]), at_gaps).stray_rows):
+            raise_not_finite(backend, source)
+    return product
+
+
+def _multiply(
+    backend: Backend, source: Source, coef: np.ndarray, limits: Limits, at_gaps: np.ndarray | None
+) -> Product:
+    per_column = [coef, limits.centre, limits.radius]
+    if at_gaps is not None:
+        per_column.append(at_gaps)
     merged = over_shards(backend, _multiply_shard, [source], *per_column)
-    products, row_checks = to_host(backend, merged.sums)
-    if not np.isfinite(row_checks).all():
-        raise_not_finite(backend, source)
-    return products
+    values, strays, *gap_sums = to_host(backend, merged.sums)
+    return Product(values, np.flatnonzero(strays), gap_sums[0] if gap_sums else None)
 
 
 def digest(backend: Backend, source: Source, scales: np.ndarray) -> np.ndarray:
@@ -38,7 +61,12 @@ def digest(backend: Backend, source: Source, scales: np.ndarray) -> np.ndarray:
     coef = (scales * factors)[None]
     # A gap counts as pi, which no real value is likely to be.
     at_gaps = coef * np.pi if source.gaps else None
-    return multiply(backend, source, coef, at_gaps)[0]
+    product = multiply(backend, source, coef, no_limits(len(scales)), at_gaps)
+    return product.values[0] if product.gap_sums is None else (product.values + product.gap_sums)[0]
+
+
+def no_limits(width: int) -> Limits:
+    return Limits(centre=np.zeros(width), radius=np.full(width, NO_LIMIT))
 
 
 def _multiply_shard(
@@ -46,56 +74,57 @@ def _multiply_shard(
     sources: Sequence[Source],
     first_column: int,
     coef: np.ndarray,
+    centre: np.ndarray,
+    radius: np.ndarray,
     at_gaps: np.ndarray | None = None,
 ) -> Results:
-    """Two sums: the products (T, n), and checks (n,) that are finite only if their rows are."""
+    """The sums are the two arrays of a `BlockProduct`, and then the gap sums if there are gaps."""
     (source,) = sources
+    limits = Limits(centre, radius)
     if not source.gaps:
-        products = _multiply_in_place(backend, source, coef)
-        if products is not None:
-            row_checks = products.sum(axis=0)
-            return Results(sums=[products, row_checks], per_column=[])
-    return _multiply_by_blocks(backend, source, coef, at_gaps)
+        product = _multiply_in_place(backend, source, coef, limits)
+        if product is not None:
+            return Results(sums=list(product), per_column=[])
+    return _multiply_by_blocks(backend, source, coef, limits, at_gaps)
 
 
-def _multiply_by_blocks(backend: Backend, source: Source, coef: Array, at_gaps: Array) -> Results:
-    """The sums of `_multiply_shard` for any source, a block of columns at a time."""
+def _multiply_by_blocks(
+    backend: Backend, source: Source, coef: Array, limits: Limits, at_gaps: Array
+) -> Results:
+    """For any source, a block of columns at a time."""
     xp = backend.xp
     n, p = source.shape
     coef = backend.asarray(coef)
+    centre, radius = map(backend.asarray, limits)
     if at_gaps is not None:
         at_gaps = backend.asarray(at_gaps)
 
     def multiply_block(span: slice) -> Results:
         block = backend.read(source, span)
-        gap_terms = 0.0
+        gap_sums = []
         if source.gaps:
             gaps = find_gaps(block)
-            block = xp.where(gaps, 0, block)
-            gap_terms = at_gaps[:, span] @ gaps.T.astype(np.float64)
-        values = block.astype(np.float64, copy=False)
-        with np.errstate(invalid="ignore", over="ignore"):
-            products = coef[:, span] @ values.T + gap_terms
-            # BLAS may skip a column whose coefficient is 0, but not when it sums the rows.
-            row_checks = values @ xp.ones(values.shape[1])
-        return Results(sums=[products, row_checks], per_column=[])
+            block = xp.where(gaps, centre[span], block)
+            gap_sums = [at_gaps[:, span] @ gaps.T.astype(np.float64)]
+        product = backend.multiply(block, coef[:, span], Limits(centre[span], radius[span]))
+        return Results(sums=[*product, *gap_sums], per_column=[])
 
     column_bytes = FLOAT64_BYTES * n
     with np.errstate(invalid="ignore", over="ignore"):
         return merge(xp, backend.map(multiply_block, backend.spans(p, column_bytes)))
 
 
-def _multiply_in_place(backend: Backend, source: Source, coef: np.ndarray) -> np.ndarray | None:
-    """coef X' (T, n) without copying blocks of X, or None if the source does not allow that.
-
-    Every value of X is multiplied, so a row that is not finite has a product that is not.
-    """
-    # NumPy takes a lone coefficient as a scalar, and skips the product if it is 0.
-    is_one_vector = len(coef) == 1 and source.shape[1] > 1
-    on_host = backend.xp is np
-    if is_one_vector and on_host and isinstance(source, Dense) and _is_row_major(source.array):
-        return _dot_by_rows(backend, source.array, coef[0])[None]
-    return source.product(coef)
+def _multiply_in_place(
+    backend: Backend, source: Source, coef: np.ndarray, limits: Limits
+) -> BlockProduct | None:
+    """Without going by blocks of columns, or None if the source does not gain by that."""
+    if backend.xp is np and isinstance(source, Dense) and _is_row_major(source.array):
+        return _multiply_by_rows(backend, source.array, coef, limits)
+    values = source.product(coef)
+    if values is None:
+        return None
+    is_outside = source.rows_outside(limits.centre - limits.radius, limits.centre + limits.radius)
+    return BlockProduct(values, strays=is_outside.astype(np.float64))
 
 
 def _is_row_major(array: Array) -> bool:
@@ -103,16 +132,15 @@ def _is_row_major(array: Array) -> bool:
     return isinstance(array, np.ndarray) and array.dtype == np.float64 and array.flags.c_contiguous
 
 
-def _dot_by_rows(backend: Backend, X: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """X @ vector on the backend's threads. BLAS's own would spin afterwards, and slow a fit."""
+def _multiply_by_rows(
+    backend: Backend, X: np.ndarray, coef: np.ndarray, limits: Limits
+) -> BlockProduct:
     n, p = X.shape
-
-    def dot(rows: slice) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            # `dot`, unlike `@`, lets other threads run while it makes a short result.
-            return X[rows].dot(vector)
-
-    row_bytes = FLOAT64_BYTES * p
-    rows_at_a_time = max(_FEWEST_DOT_ROWS, _DOT_BYTES // row_bytes)
-    pieces = list(backend.map(dot, split(n, rows_at_a_time)))
-    return np.concatenate(pieces)
+    runs = split(n, max(_SHORTEST_ROW_RUN, _ROW_RUN_BYTES // (FLOAT64_BYTES * p)))
+    pieces = list(backend.map(lambda rows: backend.multiply(X[rows], coef, limits), runs))
+    if len(pieces) == 1:
+        return pieces[0]
+    return BlockProduct(
+        values=np.concatenate([piece.values for piece in pieces], axis=1),
+        strays=np.concatenate([piece.strays for piece in pieces]),
+    )

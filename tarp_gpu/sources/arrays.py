@@ -74,6 +74,11 @@ class Dense(Source):
     def rows(self, rows: slice) -> Source:
         return Dense(self.array[rows], self.gaps)
 
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        if len(rows) == self.shape[0] or self.on_device:
+            return super().entries(rows, columns)
+        return self.array[np.ix_(rows, columns)].astype(self.dtype, copy=False)
+
 
 class Sparse(Source):
     """A SciPy sparse matrix. Only the block being read is made dense."""
@@ -102,14 +107,25 @@ class Sparse(Source):
     def subset(self, columns: np.ndarray) -> Source:
         return type(self)(self.matrix[:, columns], self.gaps)
 
-    def product(self, coef: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray | None:
+    def product(self, coef: np.ndarray) -> np.ndarray | None:
+        return np.asarray(self.matrix @ coef.T, dtype=np.float64).T
+
+    def rows_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         matrix = self.matrix
-        if self.gaps and fill is not None and np.isnan(matrix.data).any():
-            matrix = matrix.tocsr().astype(np.float64)  # a copy, so X is not modified
-            matrix.sum_duplicates()
-            is_gap = np.isnan(matrix.data)
-            matrix.data[is_gap] = fill[matrix.indices[is_gap]]
-        return np.asarray(matrix @ coef.T, dtype=np.float64).T
+        is_outside = np.zeros(self.shape[0], dtype=bool)
+        # Most values are in the range that all columns share, and need not look theirs up.
+        suspects = np.flatnonzero(~((matrix.data >= low.max()) & (matrix.data <= high.min())))
+        minor = matrix.indices[suspects]
+        major = np.searchsorted(matrix.indptr, suspects, side="right") - 1
+        rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
+        values = matrix.data[suspects]
+        is_outside[rows[~((values >= low[columns]) & (values <= high[columns]))]] = True
+
+        never_zero = np.flatnonzero((low > 0) | (high < 0))
+        if len(never_zero):
+            stored = np.asarray((matrix[:, never_zero] != 0).sum(axis=1)).ravel()
+            is_outside |= stored < len(never_zero)
+        return is_outside
 
 
 class DeviceSparse(Sparse):

@@ -45,13 +45,21 @@ class Source(ABC):
         """A lazy view of the rows at these positions."""
         return SomeRows(self, rows)
 
-    def product(self, coef: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray | None:
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """A few values, as an array. Both lists are increasing."""
+        some = self if len(rows) == self.shape[0] else self.take(rows)
+        return some.subset(columns).read(slice(None))
+
+    def product(self, coef: np.ndarray) -> np.ndarray | None:
         """coef X' (T, n) on the host, or None if reading the blocks is the best way to get it.
 
-        `coef` is (T, p), and `fill` (p,) stands in for gaps. If a row of X holds a value that is
-        not finite, its products are not finite either.
+        A source that gives it must have `rows_outside` too.
         """
         return None
+
+    def rows_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """(n,) booleans: which rows have a value that is not between its column's ends (p,)."""
+        raise NotImplementedError
 
     @property
     def nbytes(self) -> int:

@@ -1,7 +1,7 @@
 """The model file. `docs/saved-models.md` is its specification.
 
-A file is an archive (`archive.py`) that holds one document. `version_2.py` turns `Contents` into a
-document and back, with `ensembles.py`, `posteriors.py` and `values.py` for its larger parts.
+A file is an archive (`archive.py`) that holds one document. `version_3.py` turns `Contents` into a
+document and back, with `ensembles.py`, `posteriors.py`, `profiles.py` and `values.py`.
 
 Only the newest format version is written or turned into `Contents`. An older document is first
 migrated, as in `version_1.py`. So a new version needs a higher `archive.VERSION`, a migration from
@@ -16,7 +16,8 @@ from tarp_gpu.storage.archive import explaining, read_archive, write_archive
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document
 from tarp_gpu.storage.version_1 import migrate_from_version_1
-from tarp_gpu.storage.version_2 import from_document, to_document
+from tarp_gpu.storage.version_2 import migrate_from_version_2
+from tarp_gpu.storage.version_3 import from_document, to_document
 
 __all__ = ["Contents", "read", "write"]
 
@@ -35,6 +36,9 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 def _up_to_date(document: Document) -> Document:
     """The same model in the newest format version."""
-    if document["version"] == 1:
+    version = document["version"]
+    if version <= 1:
         document = migrate_from_version_1(document)
+    if version <= 2:
+        document = migrate_from_version_2(document)
     return document

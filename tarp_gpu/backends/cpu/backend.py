@@ -13,10 +13,12 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 
 from tarp_gpu.backends.base import (
+    BlockProduct,
     Drawn,
     Forecast,
     Gathered,
     Item,
+    Limits,
     NotPositiveError,
     Options,
     Regression,
@@ -84,6 +86,18 @@ class NumpyBackend:
     def read(self, source: Source, span: slice) -> Array:
         block = source.read(span)
         return block.get() if source.on_device else block
+
+    def multiply(self, block: Array, coef: Array, limits: Limits) -> BlockProduct:
+        centre, radius = limits
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = block.astype(np.float64, copy=False)
+            products = coef @ values.T
+            # Columns of one kind have a range in common, which is much quicker to check.
+            if block.min() >= (centre - radius).max() and block.max() <= (centre + radius).min():
+                return BlockProduct(products, strays=np.zeros(len(block)))
+            is_within = values >= centre - radius
+            is_within &= values <= centre + radius
+        return BlockProduct(products, strays=1.0 - is_within.all(axis=1))
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]

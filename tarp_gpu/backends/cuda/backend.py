@@ -11,9 +11,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from tarp_gpu.backends.base import (
+    BlockProduct,
     Drawn,
     Gathered,
     Item,
+    Limits,
     NotPositiveError,
     Options,
     Replicates,
@@ -104,6 +106,11 @@ class CudaBackend(Solver):
         n, p = source.shape
         wanted = source.subset(as_positions(span, p))
         return self.gather(wanted, weights=np.empty((0, n))).values.T
+
+    def multiply(self, block: Array, coef: Array, limits: Limits) -> BlockProduct:
+        values = block.astype(np.float64, copy=False)
+        is_within = self.xp.abs(values - limits.centre) <= limits.radius
+        return BlockProduct(coef @ values.T, strays=1.0 - is_within.all(axis=1))
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]

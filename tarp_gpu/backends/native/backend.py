@@ -14,9 +14,11 @@ import numpy as np
 
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import (
+    BlockProduct,
     Drawn,
     Forecast,
     Gathered,
+    Limits,
     NotPositiveError,
     Options,
     Regression,
@@ -79,6 +81,18 @@ class NativeBackend(NumpyBackend):
             return getattr(self.kernels, kernel)(self.workers.checkpoint, arguments)
         except ArithmeticError as error:
             raise NotPositiveError from error
+
+    def multiply(self, block: Array, coef: Array, limits: Limits) -> BlockProduct:
+        values = readable(block)
+        if values.itemsize not in values.strides:
+            values = np.ascontiguousarray(values)
+        products, strays = np.empty((2, len(block)))
+        vectors = map(doubles, (coef[0], limits.centre, limits.radius))
+        self._call("multiply_block", values, *vectors, products, strays)
+        if len(coef) == 1:
+            return BlockProduct(products[None], strays)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return BlockProduct(coef @ values.astype(np.float64, copy=False).T, strays)
 
     def scan(
         self, source: Source, first: int, request: ScanRequest, tick: Callable[[int], object]

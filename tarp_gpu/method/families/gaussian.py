@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from tarp_gpu.method.calibration import Scores, paper_half_width
 from tarp_gpu.method.family import WIDE_PRECISION
@@ -41,7 +42,8 @@ class Gaussian:
         loss = held_out.average(squared_errors)
         if model.ensemble is None:
             model = replace(model, spread=loss**0.5)
-            variance = np.full_like(variance, loss)
+            if model.widths is None:
+                variance = np.full_like(variance, loss)
 
         scale = variance ** (model.sd_power / 2)
         # A constant y has neither error nor spread, and scores 0.
@@ -50,20 +52,27 @@ class Gaussian:
         return replace(model, scores=Scores.of(scores, held_out.weights), loss=loss)
 
 
-def sd(model: Model, predictive: Predictive) -> np.ndarray:
+def sd(model: Model, predictive: Predictive, extra_variance: np.ndarray) -> np.ndarray:
     """(n,): the sd of each new response, calibrated if the model is."""
     (variance,) = predictive.variance
     if model.scores is not None:
         variance = variance**model.sd_power * model.scores.mean_square()
-    return np.sqrt(variance)
+    return np.sqrt(variance + extra_variance)
 
 
-def interval(model: Model, predictive: Predictive, score: float | None, level: float) -> np.ndarray:
+def interval(
+    model: Model,
+    predictive: Predictive,
+    extra_variance: np.ndarray,
+    score: float | None,
+    level: float,
+) -> np.ndarray:
     """(n, 2): the responses whose score is at most `score`. With None, the paper's interval."""
     if score is None:
         assert model.df is not None
         half_width = paper_half_width(predictive, model.df, level)
     else:
         half_width = score * predictive.variance[0] ** (model.sd_power / 2)
+    half_width = np.hypot(half_width, ndtri((1 + level) / 2) * np.sqrt(extra_variance))
     centre = predictive.mean[0, 0]
     return np.stack([centre - half_width, centre + half_width], axis=1)

@@ -82,9 +82,11 @@ def _shortfall(held_out: HeldOut) -> float:
     return float(np.log(observed / expected))
 
 
-def count_interval(predictive: Predictive, score: float, level: float) -> np.ndarray:
+def count_interval(
+    predictive: Predictive, extra_variance: np.ndarray, score: float, level: float
+) -> np.ndarray:
     """(n, 2): the counts whose score is at most `score`, and always the one nearest the mean."""
-    mean, sd = _rate_and_sd(predictive)
+    mean, sd = _rate_and_sd(replace(predictive, variance=predictive.variance + extra_variance))
     centre = _stabilised(mean, sd)
     lower = np.ceil(_count_at(centre - score, sd) - _COUNT_ROUNDING)
 

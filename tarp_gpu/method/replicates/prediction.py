@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,43 +11,25 @@ from tarp_gpu.backends.base import Backend
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.predictive import Predictive
 from tarp_gpu.method.replicates.averaging import EXTRA_MOMENTS, mixture, moments
-from tarp_gpu.method.replicates.designs import over_designs, row_spans, shared_columns
+from tarp_gpu.method.replicates.designs import over_designs, row_spans
 from tarp_gpu.method.replicates.ensemble import Batch, Ensemble, ensemble_of
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array, Source
 
 
-def predictives(
-    backend: Backend,
-    models: Sequence[Model[Ensemble]],
-    source: Source,
-    covariates: np.ndarray,
-    eta: np.ndarray,  # (traits, T, n)
-) -> list[Predictive]:
-    """Each trait's whole mixture, as one cell whose mean is its `eta`."""
-    source = shared_columns(backend, models, source)
-    return [
-        _predictive(backend, model, source, covariates, trait_eta)
-        for model, trait_eta in zip(models, eta, strict=True)
-    ]
-
-
-def _predictive(
+def ensemble_predictive(
     backend: Backend,
     model: Model[Ensemble],
     source: Source,
     covariates: np.ndarray,
     eta: np.ndarray,  # (T, n)
 ) -> Predictive:
-    n = source.shape[0]
-    if model.ensemble is None:
-        spread = np.full((1, n), model.spread)
-        return Predictive(mean=eta[None], variance=spread**2, spread=spread)
-
+    """The whole mixture, as one cell whose mean is `eta`."""
+    ensemble = ensemble_of(model)
     pieces = []
-    for rows in row_spans(backend, model.ensemble, n):
+    for rows in row_spans(backend, ensemble, source.shape[0]):
         averages = _average_moments(backend, model, source, covariates, rows)
-        pieces.append(mixture(averages, model.ensemble.units).mix(model.cell_weights))
+        pieces.append(mixture(averages, ensemble.units).mix(model.cell_weights))
     return replace(Predictive.joined(pieces), mean=eta[None])
 
 

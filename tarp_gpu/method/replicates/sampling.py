@@ -6,7 +6,6 @@ component's posterior it then takes sigma^2, theta and the noise.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,44 +14,20 @@ import numpy as np
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.replicates.conjugate import GaussianPosterior
-from tarp_gpu.method.replicates.designs import over_designs, row_spans, shared_columns
+from tarp_gpu.method.replicates.designs import over_designs, row_spans
 from tarp_gpu.method.replicates.ensemble import Batch, Ensemble, ensemble_of
-from tarp_gpu.runtime.memory.replicates import require_room_for_draws
 from tarp_gpu.sources.base import Array, Source
 
 
-def sample(
+def fill_with_draws(
     backend: Backend,
-    models: Sequence[Model[Ensemble]],
+    model: Model[Ensemble],
     source: Source,
     covariates: np.ndarray,
-    eta: np.ndarray,  # (traits, 1, n)
-    count: int,
     seed: int,
-) -> np.ndarray:
-    """(traits, n, count). The traits are independent of each other."""
-    n = source.shape[0]
-    source = shared_columns(backend, models, source)
-    require_room_for_draws(traits=len(models), n=n, count=count)
-    draws = np.empty((len(models), n, count))
-
-    # The first trait gets the draws that it would get alone.
-    other_seeds = np.random.SeedSequence(seed).generate_state(len(models) - 1, np.uint64)
-    seeds = [seed, *other_seeds.tolist()]
-    for trait, model in enumerate(models):
-        if model.ensemble is None:
-            assert model.spread is not None
-            _fill_with_normals(draws[trait], eta[trait, 0], model.spread, seeds[trait])
-        else:
-            _Sampler(backend, model, seeds[trait], draws[trait]).fill(source, covariates)
-    return draws
-
-
-def _fill_with_normals(draws: np.ndarray, means: np.ndarray, sd: float, seed: int) -> None:
-    """Fill `draws` (n, count), a row at a time so that nothing else of that size is made."""
-    generator = np.random.default_rng(seed)
-    for row, mean in zip(draws, means, strict=True):
-        row[:] = mean + sd * generator.standard_normal(len(row))
+    draws: np.ndarray,  # (n, count)
+) -> None:
+    _Sampler(backend, model, seed, draws).fill(source, covariates)
 
 
 class _Component(NamedTuple):

@@ -8,14 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method import stacking
 from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.novelty.findings import most_usual_novelty
+from tarp_gpu.method.novelty.learning import Training, learn, tolerable_effect
+from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.constants import Cells
 from tarp_gpu.method.sweep.kinds.base import DenseKind, ShortlistFits
 from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.method.sweep.survey import Standardised
 from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.method.widths import Widths
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Array
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ class FittedCells:
     dense_fitted: np.ndarray  # (F, dense cells, T, n)
     dense_coef: np.ndarray  # (T, p): of the dense cells' own stack, on all rows
     shortlisted: Sequence[ShortlistFits]
+    listed_columns: np.ndarray  # (K,): those on any shortlist
+    listed_values: Array  # (K, n): standardised
 
     @property
     def grid(self) -> list[Cells]:
@@ -45,7 +55,7 @@ class SweptTrait(NamedTuple):
     nearest_settings: list[Setting]  # for each cell, the single setting that is most like it
 
 
-def assemble(cells: FittedCells, best_only: bool) -> SweptTrait:
+def assemble(backend: Backend, cells: FittedCells, best_only: bool) -> SweptTrait:
     trait = cells.trait
     fitted = cells.fitted()
     stack = Stack.of(trait, trait.predictions(fitted), cells.grid, best_only)
@@ -62,7 +72,55 @@ def assemble(cells: FittedCells, best_only: bool) -> SweptTrait:
         cell_losses=stacking.fold_means(losses, stack.held_out),
         df=trait.family.df(trait.size),
     )
-    return SweptTrait(trait.family.calibrate(model, stack.honest()), settings)
+    return SweptTrait(_calibrated(backend, cells, model, stack.honest()), settings)
+
+
+def _calibrated(
+    backend: Backend, cells: FittedCells, model: Model[None], honest: HeldOut
+) -> Model[None]:
+    """With its profile. For numbers, the held-out rows' novelty then shapes the intervals."""
+    family = cells.trait.family
+    calibrated = family.calibrate(model, honest)
+    with stage("profile"):
+        profile, novelty = learn(_training(backend, cells, calibrated))
+    if calibrated.scores is None or not calibrated.loss:
+        return replace(calibrated, profile=profile)
+
+    predictions = honest.cells.mean[0, 0]
+    every_row = np.ones(len(honest.rows), dtype=bool)
+    widths = Widths.fit(
+        errors=np.abs(honest.y[0] - predictions),
+        predictions=predictions,
+        novelty=novelty,
+        weights=honest.weights * honest.size(every_row) / honest.weights.sum(),
+        most_novelty=most_usual_novelty(profile.usual),
+    )
+    sd = widths.sd(predictions, novelty)[None]
+    honest = replace(honest, cells=Predictive(honest.cells.mean, variance=sd**2, spread=sd))
+    return family.calibrate(replace(model, profile=profile, widths=widths), honest)
+
+
+def _training(backend: Backend, cells: FittedCells, model: Model[None]) -> Training:
+    """Only shortlisted columns are watched, as those are in memory. They include the heaviest."""
+    linear = model.linear
+    sd = 1 / cells.units.inverse_sd[linear.columns]
+    listed = cells.listed_columns
+
+    def read(places: np.ndarray) -> np.ndarray:
+        positions = backend.asarray(np.searchsorted(listed, linear.columns[places]))
+        return to_host(backend, cells.listed_values.take(positions, axis=0)).T
+
+    return Training(
+        problem=cells.trait.problem,
+        trait=cells.trait.number,
+        linear=linear,
+        sd=sd,
+        effects=linear.coef[:, linear.columns] * sd,
+        tolerance=tolerable_effect(model, y_scale=1.0),
+        holds=True,
+        candidates=np.searchsorted(linear.columns, listed[cells.units.varies[listed]]),
+        read=read,
+    )
 
 
 def _averaged_by_column(cells: FittedCells, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,9 +12,9 @@ from tarp_gpu.method.problem import Problem, no_variation
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
-from tarp_gpu.method.sweep.kinds.base import Kinds, ShortlistFits
+from tarp_gpu.method.sweep.kinds.base import Kinds
 from tarp_gpu.method.sweep.screening import Probes, screen
-from tarp_gpu.method.sweep.shortlists import Shortlists, shortlist_length
+from tarp_gpu.method.sweep.shortlists import shortlist_length
 from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.method.sweep.survey import Standardised, Survey
 from tarp_gpu.method.sweep.trait import Trait
@@ -40,7 +40,7 @@ def fit_sweep(
         for run in runs:
             traits = [Trait.of(problem, number, psi) for number in range(run.start, run.stop)]
             for cells in fit_cells(backend, traits, best_only, tick):
-                swept.append(assemble(cells, best_only))
+                swept.append(assemble(backend, cells, best_only))
                 tick(1)
     return swept
 
@@ -74,13 +74,18 @@ def fit_cells(
     for number, trait in enumerate(traits):
         units = survey.of_trait[number]
         dense_coef, shortlists = screened[number]
+        x = survey.read(units, shortlists.columns)
+        shortlisted = fit_weighted(backend, trait, kinds.weighted, shortlists, x)
+        shortlisted += [kind.fit(backend, trait, shortlists, x) for kind in kinds.self_fitting]
         yield FittedCells(
             trait=trait,
             units=units,
             dense_kinds=kinds.dense,
             dense_fitted=dense_fitted[number],
             dense_coef=dense_coef,
-            shortlisted=_fit_shortlisted(survey, units, trait, kinds, shortlists),
+            shortlisted=shortlisted,
+            listed_columns=shortlists.columns,
+            listed_values=x,
         )
 
 
@@ -99,15 +104,6 @@ def _probes(trait: Trait, units: Standardised, dense: DenseFits, best_only: bool
         row_set=units.row_set,
         shortlist_length=shortlist_length(trait.size),
     )
-
-
-def _fit_shortlisted(
-    survey: Survey, units: Standardised, trait: Trait, kinds: Kinds, shortlists: Shortlists
-) -> list[ShortlistFits]:
-    backend = survey.backend
-    x = survey.read(units, shortlists.columns)
-    fits = fit_weighted(backend, trait, kinds.weighted, shortlists, x)
-    return fits + [kind.fit(backend, trait, shortlists, x) for kind in kinds.self_fitting]
 
 
 def _sizes(problem: Problem) -> memory.SweepSizes:

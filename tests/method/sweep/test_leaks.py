@@ -17,11 +17,11 @@ def cell_predictions(monkeypatch):
     assemble = fitting.assemble
     seen = []
 
-    def spy(cells, *arguments):
+    def spy(backend, cells, *arguments):
         trait = cells.trait
         scores = trait.targets.predictions(cells.fitted())
         seen.append(scores if trait.link.is_for_classes else trait.link(scores))
-        return assemble(cells, *arguments)
+        return assemble(backend, cells, *arguments)
 
     def fit(model, X, y, **arguments):
         model.fit(X, y, **arguments)

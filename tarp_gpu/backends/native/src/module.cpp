@@ -8,6 +8,7 @@
 
 #include "draws.h"
 #include "products.h"
+#include "rows.h"
 #include "scans.h"
 #include "solves.h"
 
@@ -179,6 +180,7 @@ PyMethodDef functions[] = {
     KERNEL("project_float32", project<float>),
     KERNEL("back_project", back_project),
     KERNEL("gram", gram),
+    KERNEL("multiply_block", multiply_block),
     KERNEL("regress", regress),
     KERNEL("forecast", forecast),
     KERNEL("cholesky", cholesky),

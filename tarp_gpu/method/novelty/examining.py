@@ -1,0 +1,208 @@
+"""New rows' linear predictors, and what each trait's profile says of the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tarp_gpu.backends.base import Backend
+from tarp_gpu.method.linear_predictor import column_products
+from tarp_gpu.method.model import Model
+from tarp_gpu.method.novelty.findings import Findings, Moments
+from tarp_gpu.method.novelty.plane import Distances
+from tarp_gpu.method.novelty.profile import Profile, Signal, signs_of, tamed
+from tarp_gpu.method.novelty.wild import WildValues, find_wild
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Source, find_gaps, split, union
+
+# To examine a value costs about 50 times as much as to multiply it. So where only the mean is asked
+# for, the rows that are examined for a warning are at most this many, or this share of X.
+_FEWEST_EXAMINED = 128
+_EXAMINED_SHARE = 1 / 64
+_VALUES_AT_ONCE = 1 << 22  # of the watched columns
+
+
+@dataclass(frozen=True)
+class NewRows:
+    eta: np.ndarray  # (traits, T, n)
+    findings: list[Findings | None]  # None for a model that has no profile
+
+
+class _Gaps(NamedTuple):
+    """Of each row, in all the columns that a model uses."""
+
+    counts: np.ndarray
+    squared_effects: np.ndarray
+
+
+def examine(
+    backend: Backend,
+    models: Sequence[Model],
+    source: Source,
+    covariates: np.ndarray | None,  # None leaves their part out of eta
+    every_row: bool,
+) -> NewRows:
+    products = column_products(backend, models, source)
+    eta = products.values
+    wilds = [_wild_values(backend, model, source, products.stray_rows) for model in models]
+    for model, trait_eta, wild in zip(models, eta, wilds, strict=True):
+        if wild is not None and model.profile is not None and model.profile.bounds.holds:
+            trait_eta[:, wild.rows] = wild.held_products
+        trait_eta += model.linear.intercept[:, None]
+        if covariates is not None:
+            trait_eta += model.linear.covariate_coef @ covariates
+    if not np.isfinite(eta).all():
+        raise ValueError("X has values so large that their squares overflow. Rescale it.")
+
+    profiled = [trait for trait, model in enumerate(models) if model.profile is not None]
+    findings: list[Findings | None] = [None] * len(models)
+    if not profiled:
+        return NewRows(eta, findings)
+
+    watched = union([_watched_columns(models[trait]) for trait in profiled])
+    rows = np.arange(source.shape[0])
+    if not every_row:
+        rows = _sample_rows(eta[0, 0], products.gap_counts[0], source.shape[1] / len(watched))
+    pieces: dict[int, list[_Piece]] = {trait: [] for trait in profiled}
+    for span in split(len(rows), _VALUES_AT_ONCE // len(watched)):
+        values = to_host(backend, source.entries(rows[span], watched))
+        for trait in profiled:
+            model = models[trait]
+            if len(profiled) > 1:
+                trait_values = values[:, np.searchsorted(watched, _watched_columns(model))]
+            else:
+                trait_values = values
+            gaps = _Gaps(
+                counts=products.gap_counts[trait, rows[span]],
+                squared_effects=products.gap_effects[trait, rows[span]],
+            )
+            wild_counts = _wild_counts(wilds[trait], source.shape[0])[rows[span]]
+            pieces[trait].append(_examine_piece(model, trait_values, gaps, wild_counts))
+    for trait in profiled:
+        findings[trait] = _joined(models[trait], rows, pieces[trait], wilds[trait])
+    return NewRows(eta, findings)
+
+
+def _profile_of(model: Model) -> Profile:
+    assert model.profile is not None
+    return model.profile
+
+
+def _watched_columns(model: Model) -> np.ndarray:
+    return model.linear.columns[_profile_of(model).watched]
+
+
+def _wild_values(
+    backend: Backend, model: Model, source: Source, stray_rows: np.ndarray
+) -> WildValues | None:
+    if model.profile is None or not len(stray_rows):
+        return None
+    return find_wild(backend, model.linear, model.profile.bounds, source, stray_rows)
+
+
+def _wild_counts(wild: WildValues | None, n: int) -> np.ndarray:
+    counts = np.zeros(n)
+    if wild is not None:
+        counts[wild.rows] = wild.counts
+    return counts
+
+
+def _sample_rows(eta: np.ndarray, gap_counts: np.ndarray, columns_per_watched: float) -> np.ndarray:
+    """All rows if they are few. Otherwise evenly spaced ones, and those most likely to be odd."""
+    n = len(eta)
+    count = max(_FEWEST_EXAMINED, int(_EXAMINED_SHARE * n * columns_per_watched))
+    if n <= count:
+        return np.arange(n)
+    few = count // 16
+    by_eta = np.argpartition(eta, [few, n - few])
+    chosen = [np.arange(0, n, -(-n // count)), by_eta[:few], by_eta[-few:]]
+    if gap_counts.any():
+        chosen.append(np.argpartition(gap_counts, n - few)[-few:])
+    return np.unique(np.concatenate(chosen))
+
+
+class _Piece(NamedTuple):
+    """The arrays of `Findings` for some rows. Their last axis runs over the rows."""
+
+    novelty: np.ndarray
+    signs: np.ndarray
+    present: np.ndarray
+    moments: np.ndarray
+    filled: np.ndarray
+    lost_variance: np.ndarray
+    lost_share: np.ndarray
+
+
+def _examine_piece(
+    model: Model, values: np.ndarray, gaps: _Gaps, wild_counts: np.ndarray
+) -> _Piece:
+    """From the rows' `values` (m, k) in the watched columns."""
+    profile = _profile_of(model)
+    bounds = profile.bounds
+    plane = profile.plane
+    mean = model.linear.mean[profile.watched]
+    sd = bounds.sd[profile.watched]
+
+    is_gap = None
+    present = np.ones(len(values))
+    lost_variance = lost_share = np.zeros(len(values))
+    if gaps.counts.any():
+        is_gap = find_gaps(values)
+        values = np.where(is_gap, mean, values)
+        present = plane.present_share(is_gap)
+        signal = _signal(model)
+        in_watched = is_gap @ (signal.effects**2).sum(axis=1)
+        lost_variance = signal.variance(is_gap, np.maximum(gaps.squared_effects - in_watched, 0))
+        lost_share = signal.share(lost_variance)
+
+    with np.errstate(over="ignore"):
+        z = values - mean
+        z /= sd
+        mean_squares = np.einsum("ij,ij->i", values, values, dtype=np.float64) / len(mean)
+        moments = np.array([values.mean(axis=1, dtype=np.float64), mean_squares])
+    z = tamed(z, bounds.limit)
+    within, across = plane.distances(z, is_gap)
+    # A wild value makes its row unusual, whether or not its column is watched.
+    distances = Distances(within, across + wild_counts * bounds.limit**2)
+    novelty = profile.usual.novelty(distances, present)
+    signs = signs_of(z, is_gap, novelty, mean / sd, plane.emphasis)
+    return _Piece(
+        novelty=novelty,
+        signs=np.array(signs),
+        present=present,
+        moments=moments,
+        filled=gaps.counts,
+        lost_variance=lost_variance,
+        lost_share=lost_share,
+    )
+
+
+def _signal(model: Model) -> Signal:
+    profile = _profile_of(model)
+    effects = model.linear.coef[:, model.linear.columns] * profile.bounds.sd
+    watched = effects[:, profile.watched]
+    unwatched = max(float(np.vdot(effects, effects) - np.vdot(watched, watched)), 0.0)
+    return Signal(watched.T, profile.loadings, unwatched)
+
+
+def _joined(
+    model: Model, rows: np.ndarray, pieces: Sequence[_Piece], wild: WildValues | None
+) -> Findings:
+    whole = pieces[0]
+    if len(pieces) > 1:
+        whole = _Piece(*(np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True)))
+    return Findings(
+        rows=rows,
+        novelty=whole.novelty,
+        signs=whole.signs,
+        present=whole.present,
+        moments=Moments(*whole.moments),
+        filled=whole.filled,
+        lost_variance=whole.lost_variance,
+        lost_share=whole.lost_share,
+        usual=_profile_of(model).usual,
+        wild=wild,
+    )

@@ -1,0 +1,152 @@
+"""Format version 3. Its keys name quantities of the model, and never change.
+
+Their order matters too, as it numbers the arrays in the file.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tarp_gpu.inputs import Schema
+from tarp_gpu.method.calibration import Scores
+from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.storage.contents import Contents
+from tarp_gpu.storage.documents import Document, require, require_positions
+from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
+from tarp_gpu.storage.profiles import read_profile, read_widths, write_profile, write_widths
+from tarp_gpu.storage.values import UnsavableError, decode, encode
+
+# From `_encode_savable`, through `to_document`, `storage.write` and `save`, to the user's line.
+_CALLER_OF_SAVE = 5
+
+
+def to_document(contents: Contents) -> Document:
+    try:
+        classes = encode(contents.classes)
+    except UnsavableError as error:
+        raise UnsavableError(
+            f"The class labels cannot be saved, as {error}. Fit on text or numbers."
+        ) from None
+    return {
+        "estimator": contents.estimator,
+        "parameters": _encode_savable(contents.parameters),
+        "requests": encode(contents.requests),
+        "attributes": _encode_savable(contents.attributes),
+        "backend": contents.backend,
+        "inputs": contents.schema.to_document(),
+        "classes": classes,
+        "traits": [_write_trait(model) for model in contents.models],
+        "grids": encode(contents.grids),
+    }
+
+
+def from_document(document: Document) -> Contents:
+    schema = Schema.from_document(document["inputs"])
+    classes = decode(document["classes"])
+    p = schema.n_features_in - len(schema.covariate_columns)
+    models = [_read_trait(trait, p) for trait in document["traits"]]
+    require(len(models) == max(schema.n_traits, 1))
+    if classes is not None:
+        n_responses = 1 if len(classes) == 2 else len(classes)  # two classes need one log-odds
+        require(all(len(model.linear.coef) == n_responses for model in models))
+    return Contents(
+        estimator=document["estimator"],
+        parameters=_decode_values(document["parameters"]),
+        requests=decode(document["requests"]),
+        attributes=_decode_values(document["attributes"]),
+        backend=document["backend"],
+        schema=schema,
+        classes=classes,
+        models=models,
+        grids=decode(document["grids"]),
+    )
+
+
+def _encode_savable(values: dict[str, Any]) -> Document:
+    """Any value that is code is left out, with a warning."""
+    encoded = {}
+    for name, value in values.items():
+        try:
+            encoded[name] = encode(value)
+        except UnsavableError as error:
+            message = f"{name} is left out of the file, as {error}. Predictions do not use it."
+            warnings.warn(message, stacklevel=_CALLER_OF_SAVE)
+    return encoded
+
+
+def _decode_values(encoded: Document) -> dict[str, Any]:
+    return {name: decode(value) for name, value in encoded.items()}
+
+
+def _write_trait(model: Model) -> Document:
+    linear = model.linear
+    scores = model.scores
+    return {
+        "columns": linear.columns,
+        "means": linear.mean,
+        "coefficients": linear.coef[:, linear.columns],
+        "intercept": linear.intercept,
+        "covariate_coefficients": linear.covariate_coef,
+        "inclusion_probabilities": model.probabilities,
+        "delta": model.delta,
+        "cell_weights": model.cell_weights,
+        "cell_losses": model.cell_losses,
+        "degrees_of_freedom": model.df,
+        "scores": None if scores is None else scores.values,
+        "score_weights": None if scores is None else scores.weights,
+        "sd_power": model.sd_power,
+        "spread": model.spread,
+        "loss": model.loss,
+        "ensemble": None if model.ensemble is None else write_ensemble(model.ensemble),
+        "profile": None if model.profile is None else write_profile(model.profile),
+        "widths": None if model.widths is None else write_widths(model.widths),
+    }
+
+
+def _read_trait(trait: Document, p: int) -> Model:
+    """`p` counts the columns of X that are not covariates."""
+    require(trait["inclusion_probabilities"].shape == (p,))  # before p sizes the coefficients
+    linear = _read_linear(trait, p)
+    ensemble = None
+    if trait["ensemble"] is not None:
+        ensemble = read_ensemble(trait["ensemble"], n_kept=len(linear.columns))
+    scores = None
+    if trait["scores"] is not None:
+        scores = Scores(values=trait["scores"], weights=trait["score_weights"])
+    return Model(
+        linear=linear,
+        ensemble=ensemble,
+        cell_weights=trait["cell_weights"],
+        probabilities=trait["inclusion_probabilities"],
+        delta=trait["delta"],
+        cell_losses=trait["cell_losses"],
+        df=trait["degrees_of_freedom"],
+        scores=scores,
+        sd_power=trait["sd_power"],
+        spread=trait["spread"],
+        loss=trait["loss"],
+        profile=None if trait["profile"] is None else read_profile(trait["profile"], linear),
+        widths=None if trait["widths"] is None else read_widths(trait["widths"]),
+    )
+
+
+def _read_linear(trait: Document, p: int) -> Linear:
+    """The file has coefficients for the kept columns only. The others are 0."""
+    columns = trait["columns"]
+    kept_coef = trait["coefficients"]
+    n_responses = len(kept_coef)
+    require(len(trait["intercept"]) == n_responses)
+    require_positions(columns, p)
+    require(trait["means"].shape == columns.shape)
+    coef = np.zeros((n_responses, p))
+    coef[:, columns] = kept_coef
+    return Linear(
+        coef=coef,
+        intercept=trait["intercept"],
+        covariate_coef=trait["covariate_coefficients"],
+        columns=columns,
+        mean=trait["means"],
+    )
