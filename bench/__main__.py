@@ -18,6 +18,7 @@ BENCHMARKS = {
     "files": "reading a wide CSV, PGEN and VCF; needs plink2",
     "paper": "the paper's tables",
     "accuracy": "test error and coverage with the defaults",
+    "new_data": "intervals and warnings on usual, distant and incomplete rows",
     "priors": "the default sweep's error when each real set is left out of its tuning",
     "tall": "the default sweep on 2,000 rows, beside ridge and the lasso",
     "traits": "many traits beside a loop, and a covariate that confounds",

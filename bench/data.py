@@ -16,6 +16,9 @@ ABSENT = None if (SHARED / "data").is_dir() else "set TARP_SHARED to the folder 
 # Each with its number of splits.
 REGRESSION_SETS = dict.fromkeys(["eye", "riboflavin", "gasoline", "wheat"], 15)
 REGRESSION_SETS |= dict.fromkeys(["rice", "mash", "toxicity", "brain"], 8)
+REGRESSION_SETS |= dict.fromkeys(["retention", "nugent", "cassava", "gdsc"], 8)
+TALL_SETS = ("soynam", "melting", "citeseq")
+REGRESSION_SETS |= dict.fromkeys(TALL_SETS, 1)
 PEERS = ("ridge", "enet", "lasso", "pls", "glmnet", "spareg")
 CLASSIFICATION_SETS = ("golub", "alon", "singh", "khan")
 # Each is a scheme, n and p.
@@ -36,12 +39,16 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def splits(name: str, count: int | None = None, n: int | None = None) -> Iterator[Split]:
-    """Train on three quarters, up to 250 rows, and test on up to 400 others."""
+    """Train on three quarters, up to 250 rows, and test on up to 400 others. Tall sets use more."""
     X, y = load(name)
-    n = n or min(int(0.75 * len(y)), 250)
+    most_trained = 2000 if name in TALL_SETS else 250
+    most_tested = 1500 if name in TALL_SETS else 400
+    n = n or min(int(0.75 * len(y)), most_trained)
     for seed in range(count or REGRESSION_SETS.get(name, 15)):
         order = np.random.RandomState(seed).permutation(len(y))
-        yield X[order[:n]], y[order[:n]], X[order[n : n + 400]], y[order[n : n + 400]]
+        train = order[:n]
+        test = order[n : n + most_tested]
+        yield X[train], y[train], X[test], y[test]
 
 
 def best_peer(name: str) -> tuple[float, str]:

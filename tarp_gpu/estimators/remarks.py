@@ -11,6 +11,10 @@ from tarp_gpu.messages import warn
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.findings import Findings
 from tarp_gpu.method.novelty.profile import Profile
+from tarp_gpu.sources.arrays import is_device_array
+from tarp_gpu.sources.base import find_gaps
+
+_ROWS_DESCRIBED = 200  # enough to give a mean and an sd to the digits that are shown
 
 
 class NewDataWarning(UserWarning):
@@ -64,9 +68,13 @@ def _about_scale(
     means = model.linear.mean[profile.watched]
     sds = profile.bounds.sd[profile.watched]
     usual_sd = np.sqrt(means.var() + np.mean(sds**2))
+    rows = findings.rows[is_off][:_ROWS_DESCRIBED]
+    values = study.source.entries(rows, model.linear.columns[profile.watched])
+    values = values.get() if is_device_array(values) else values
+    values = values[~find_gaps(values)] if study.source.gaps else values
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = findings.moments.mean[is_off].mean()
-        sd = np.sqrt(max(findings.moments.mean_square[is_off].mean() - mean**2, 0))
+        mean = values.mean(dtype=np.float64)
+        sd = values.std(dtype=np.float64)
     return (
         f"The new data are unlike the training data in {_some_rows(study, findings, is_off)}. "
         f"In the {len(means):,} columns that matter most, the values have mean {mean:.3g} and sd "
@@ -102,8 +110,8 @@ def _about_covariates(study: Study, profile: Profile) -> list[str]:
     name = study.schema.covariates[number].name
     return [
         f"Covariate {number if name is None else repr(name)} is "
-        f"{study.covariates[place, row]:.4g} at row {study.rows[row]}, which is {sds.max():.3g} sds "
-        f"from its training mean of {profile.covariate_mean[place]:.4g}. Check its units."
+        f"{study.covariates[place, row]:.4g} at row {study.rows[row]}, which is {sds.max():.3g} "
+        f"sds from its training mean of {profile.covariate_mean[place]:.4g}. Check its units."
     ]
 
 

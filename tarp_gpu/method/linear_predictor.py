@@ -10,7 +10,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Limits
 from tarp_gpu.method.model import Model
 from tarp_gpu.runtime.products import NO_LIMIT, multiply, no_limits
-from tarp_gpu.sources.base import Source, union
+from tarp_gpu.sources.base import Source, SplitProduct, union
 
 
 class ColumnProducts(NamedTuple):
@@ -19,6 +19,7 @@ class ColumnProducts(NamedTuple):
     # (traits, n), over the columns that each model uses:
     gap_counts: np.ndarray
     gap_effects: np.ndarray  # the sum of the squared standardised coefficients at the gaps
+    splits: list[SplitProduct] | None  # for each trait, if the source can list its strays
 
 
 def column_products(backend: Backend, models: Sequence[Model], source: Source) -> ColumnProducts:
@@ -43,6 +44,7 @@ def column_products(backend: Backend, models: Sequence[Model], source: Source) -
         stray_rows=product.stray_rows,
         gap_counts=gap_counts,
         gap_effects=gap_effects,
+        splits=None if product.split is None else read.by_trait(product.split, len(models)),
     )
 
 
@@ -63,6 +65,13 @@ class _Read:
     def of_all(self, values: np.ndarray) -> np.ndarray:
         """From values (T, p) for every column of X."""
         return values if self._columns is None else values[:, self._columns]
+
+    def by_trait(self, product: SplitProduct, traits: int) -> list[SplitProduct]:
+        """With the strays' columns numbered as in X."""
+        outside = product.outside
+        if self._columns is not None:
+            outside = outside._replace(columns=self._columns[outside.columns])
+        return [SplitProduct(inside, outside) for inside in np.split(product.inside, traits)]
 
     def of_used(self, model: Model, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
         """From values (K,) for the columns that a model uses."""

@@ -74,7 +74,7 @@ class Widths:
 
 
 def _posterior_mode(design: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For errors with a Laplace law, whose log scale is design @ coef. Wild ones then count little."""
+    """For errors with a Laplace law, whose log scale is design @ coef. Wild ones count little."""
     precision = _PRIOR_SD**-2.0
     coef = _PRIOR_MEAN.copy()
     for _ in range(_MOST_STEPS):

@@ -13,7 +13,7 @@ from tarp_gpu.runtime.finite import raise_not_finite
 from tarp_gpu.runtime.shards import Results, merge, over_shards
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Source, find_gaps, split
+from tarp_gpu.sources.base import Array, Source, SplitProduct, find_gaps, split
 
 NO_LIMIT = float(np.finfo(np.float64).max)  # the radius that holds every finite value
 
@@ -29,12 +29,18 @@ class Product(NamedTuple):
     values: np.ndarray  # (T, n): coef X', with the centre of its column's limits in each gap
     stray_rows: np.ndarray  # those with a value outside the limits
     gap_sums: np.ndarray | None  # (G, n): of `at_gaps`, over each row's gaps
+    split: SplitProduct | None = None  # from a source that can list its strays
 
 
 def multiply(
     backend: Backend, source: Source, coef: np.ndarray, limits: Limits, at_gaps: np.ndarray | None
 ) -> Product:
     """`at_gaps` (G, p) is for a source that has gaps. Raises if another value is not finite."""
+    if not source.gaps and (split_product := source.product(coef, *_ends(limits))) is not None:
+        if not np.isfinite(split_product.outside.values).all():
+            raise_not_finite(backend, source)
+        return _put_together(split_product, coef)
+
     product = _multiply(backend, source, coef, limits, at_gaps)
     if len(product.stray_rows) and source.dtype.kind == "f":
         # Those few rows alone are read again, to learn whether their strays are finite.
@@ -42,6 +48,18 @@ def multiply(
         if len(_multiply(backend, strays, coef[:1], no_limits(coef.shape[1]), at_gaps).stray_rows):
             raise_not_finite(backend, source)
     return product
+
+
+def _ends(limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+    return limits.centre - limits.radius, limits.centre + limits.radius
+
+
+def _put_together(split_product: SplitProduct, coef: np.ndarray) -> Product:
+    rows, columns, values = split_product.outside
+    whole = split_product.inside.copy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        np.add.at(whole.T, rows, (coef[:, columns] * values).T)
+    return Product(whole, stray_rows=np.unique(rows), gap_sums=None, split=split_product)
 
 
 def _multiply(
@@ -81,10 +99,10 @@ def _multiply_shard(
     """The sums are the two arrays of a `BlockProduct`, and then the gap sums if there are gaps."""
     (source,) = sources
     limits = Limits(centre, radius)
-    if not source.gaps:
-        product = _multiply_in_place(backend, source, coef, limits)
-        if product is not None:
-            return Results(sums=list(product), per_column=[])
+    is_plain = backend.xp is np and not source.gaps
+    if is_plain and isinstance(source, Dense) and _is_row_major(source.array):
+        product = _multiply_by_rows(backend, source.array, coef, limits)
+        return Results(sums=list(product), per_column=[])
     return _multiply_by_blocks(backend, source, coef, limits, at_gaps)
 
 
@@ -112,19 +130,6 @@ def _multiply_by_blocks(
     column_bytes = FLOAT64_BYTES * n
     with np.errstate(invalid="ignore", over="ignore"):
         return merge(xp, backend.map(multiply_block, backend.spans(p, column_bytes)))
-
-
-def _multiply_in_place(
-    backend: Backend, source: Source, coef: np.ndarray, limits: Limits
-) -> BlockProduct | None:
-    """Without going by blocks of columns, or None if the source does not gain by that."""
-    if backend.xp is np and isinstance(source, Dense) and _is_row_major(source.array):
-        return _multiply_by_rows(backend, source.array, coef, limits)
-    values = source.product(coef)
-    if values is None:
-        return None
-    is_outside = source.rows_outside(limits.centre - limits.radius, limits.centre + limits.radius)
-    return BlockProduct(values, strays=is_outside.astype(np.float64))
 
 
 def _is_row_major(array: Array) -> bool:

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from tarp_gpu.sources.base import Array, Columns, Source, as_positions, compact
+from tarp_gpu.sources.base import (
+    Array,
+    Columns,
+    Entries,
+    Source,
+    SplitProduct,
+    as_positions,
+    compact,
+)
 
 _STORED_ENTRIES = 1 << 21  # bounds the range that is read at once, to pick scattered columns from
 
@@ -77,7 +85,11 @@ class Dense(Source):
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         if len(rows) == self.shape[0] or self.on_device:
             return super().entries(rows, columns)
-        return self.array[np.ix_(rows, columns)].astype(self.dtype, copy=False)
+        if self.array.flags.c_contiguous and self.array.flags.aligned:  # one flat index is faster
+            values = self.array.take(rows[:, None] * self.shape[1] + columns, mode="clip")
+        else:
+            values = self.array[np.ix_(rows, columns)]
+        return values.astype(self.dtype, copy=False)
 
 
 class Sparse(Source):
@@ -94,6 +106,10 @@ class Sparse(Source):
         """The matrix as CSC. It is made on the first read, as `product` does not need it."""
         return self.matrix.tocsc()
 
+    @property
+    def stored_values(self) -> int:
+        return int(self.matrix.nnz)
+
     def read(self, columns: Columns) -> Array:
         block = self._by_column[:, columns].toarray(order="F")
         return block.astype(self.dtype, copy=False)
@@ -107,25 +123,47 @@ class Sparse(Source):
     def subset(self, columns: np.ndarray) -> Source:
         return type(self)(self.matrix[:, columns], self.gaps)
 
-    def product(self, coef: np.ndarray) -> np.ndarray | None:
-        return np.asarray(self.matrix @ coef.T, dtype=np.float64).T
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        if self.matrix.format == "csr":
+            stored = self.matrix[rows][:, columns].tocoo()
+        else:
+            stored = self.matrix[:, columns][rows].tocoo()
+        values = np.zeros(stored.shape, dtype=self.dtype)
+        np.add.at(values, (stored.row, stored.col), stored.data)
+        return values
 
-    def rows_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def product(self, coef: np.ndarray, low: np.ndarray, high: np.ndarray) -> SplitProduct | None:
         matrix = self.matrix
-        is_outside = np.zeros(self.shape[0], dtype=bool)
-        # Most values are in the range that all columns share, and need not look theirs up.
-        suspects = np.flatnonzero(~((matrix.data >= low.max()) & (matrix.data <= high.min())))
-        minor = matrix.indices[suspects]
-        major = np.searchsorted(matrix.indptr, suspects, side="right") - 1
-        rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
-        values = matrix.data[suspects]
-        is_outside[rows[~((values >= low[columns]) & (values <= high[columns]))]] = True
-
         never_zero = np.flatnonzero((low > 0) | (high < 0))
-        if len(never_zero):
-            stored = np.asarray((matrix[:, never_zero] != 0).sum(axis=1)).ravel()
-            is_outside |= stored < len(never_zero)
-        return is_outside
+        if len(never_zero) and (matrix[:, never_zero] != 0).nnz < len(never_zero) * self.shape[0]:
+            return None  # values that are not stored are outside too
+
+        places = self._places_outside(low, high)
+        minor = matrix.indices[places]
+        major = np.searchsorted(matrix.indptr, places, side="right") - 1
+        rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
+        outside = Entries(rows, columns, matrix.data[places].astype(np.float64))
+        if len(places):
+            data = matrix.data.copy()
+            data[places] = 0
+            matrix = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return SplitProduct(np.asarray(matrix @ coef.T, dtype=np.float64).T, outside)
+
+    def _places_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Among the stored values. An end that no value comes near is not looked up."""
+        matrix = self.matrix
+
+        def of_each_value(ends: np.ndarray) -> np.ndarray:
+            if matrix.format == "csr":
+                return ends.take(matrix.indices, mode="clip")
+            return np.repeat(ends, np.diff(matrix.indptr))
+
+        is_inside = np.ones(len(matrix.data), dtype=bool)
+        if not matrix.data.min(initial=0) >= low.max():  # NaN fails this too
+            is_inside &= matrix.data >= of_each_value(low)
+        if not matrix.data.max(initial=0) <= high.min():
+            is_inside &= matrix.data <= of_each_value(high)
+        return np.flatnonzero(~is_inside)
 
 
 class DeviceSparse(Sparse):

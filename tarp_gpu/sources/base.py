@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,19 @@ MISSING_INT8 = -127  # int8 has no NaN, so this value marks a gap
 # A view of some rows reads all the rows of its parent. Each such read holds at most about this
 # many times the entries that the caller asked for.
 _OVERREAD_FACTOR = 2
+
+
+class Entries(NamedTuple):
+    """Some values of a matrix, with their places."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class SplitProduct(NamedTuple):
+    inside: np.ndarray  # (T, n): coef X', without the values that are outside their ranges
+    outside: Entries
 
 
 class Source(ABC):
@@ -50,16 +63,15 @@ class Source(ABC):
         some = self if len(rows) == self.shape[0] else self.take(rows)
         return some.subset(columns).read(slice(None))
 
-    def product(self, coef: np.ndarray) -> np.ndarray | None:
-        """coef X' (T, n) on the host, or None if reading the blocks is the best way to get it.
-
-        A source that gives it must have `rows_outside` too.
-        """
+    def product(self, coef: np.ndarray, low: np.ndarray, high: np.ndarray) -> SplitProduct | None:
+        """On the host, for a range (p,) for each column. None if reading the blocks is better."""
         return None
 
-    def rows_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """(n,) booleans: which rows have a value that is not between its column's ends (p,)."""
-        raise NotImplementedError
+    @property
+    def stored_values(self) -> int:
+        """How many values a product with it has to read."""
+        n, p = self.shape
+        return n * p
 
     @property
     def nbytes(self) -> int:

@@ -11,7 +11,10 @@ from sklearn.model_selection import KFold, cross_val_score
 from tarp_gpu import TARPRegressor
 from tests import oracle
 
-pytestmark = pytest.mark.filterwarnings("error")
+# These tests predict odd rows on purpose. test_new_data.py checks what is said of such rows.
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore::tarp_gpu.estimators.remarks.NewDataWarning"
+)
 both = pytest.mark.parametrize("projection", ["rp", "pcr"])
 
 
@@ -182,8 +185,10 @@ def test_missing_values_take_the_training_mean(small, projection):
     filled, filled_new = (np.where(np.isnan(values), means, values) for values in (X, X_new))
     model = fit(X, y, projection, missing="mean", calibration_cv=None)
     expected = outputs(fit(filled, y, projection, calibration_cv=None), filled_new)
-    assert_allclose(outputs(model, X_new), expected, atol=1e-8)
-    assert_allclose(outputs(model, np.ma.masked_invalid(X_new)), expected, atol=1e-8)
+    actual = outputs(model, X_new)
+    assert_allclose(actual[:, 0], expected[:, 0], atol=1e-8)
+    assert (actual[:, 2] >= expected[:, 2] - 1e-8).all()  # gaps never narrow an interval
+    assert_array_equal(outputs(model, np.ma.masked_invalid(X_new)), actual)
 
     train, test = np.arange(35), np.arange(35, 50)
     part = fit(X[train], y[train], projection, missing="mean")

@@ -130,13 +130,18 @@ def test_any_chain_of_views_reads_what_numpy_indexes(form, seed):
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
-def test_a_sparse_product_fills_gaps_or_shows_them(form):
-    matrix = form(np.where(GAPS, np.nan, COUNTS))
-    coef = np.c_[np.eye(2), np.zeros((2, 28))]
-    fill = np.arange(30)
-    filled = read_study(matrix, y, missing="mean").source.product(coef, fill)
-    assert_allclose(filled, coef @ np.where(GAPS, fill, COUNTS).T)
-    assert_array_equal(np.isnan(read_study(matrix, y).source.product(coef)[0]), GAPS.any(axis=1))
+def test_a_sparse_product_lists_the_values_that_it_leaves_out(form):
+    source = read_study(form(np.where(GAPS, np.nan, COUNTS)), y).source
+    coef = np.random.default_rng(0).normal(size=(2, 30))
+    high = np.arange(30.0)
+    inside, outside = source.product(coef, np.zeros(30), high)
+
+    is_outside = GAPS | (high < COUNTS)
+    assert_allclose(inside, coef @ np.where(is_outside, 0, COUNTS).T)
+    assert sorted(zip(outside.rows, outside.columns, strict=True)) == list(
+        map(tuple, np.argwhere(is_outside))
+    )
+    assert_array_equal(outside.values, np.where(GAPS, np.nan, COUNTS)[outside[:2]])
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.float32, sparse.csr_array])

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tarp_gpu.backends import stream
-from tarp_gpu.backends.base import CONSTANT, Screens
+from tarp_gpu.backends.base import CONSTANT, Limits, Screens
 from tarp_gpu.sources.arrays import Dense
 from tests.native import cases
 from tests.native.cases import PLAIN, agree, ignore_progress
@@ -122,3 +122,21 @@ def test_the_draws_are_the_same_bits(native, p):
         expected = PLAIN.draw(utilities, first, screens, candidates=None)
         for answer, reference in zip(actual, expected, strict=True):
             assert_array_equal(answer, reference, strict=True)
+
+
+@pytest.mark.parametrize("layout", cases.LAYOUTS)
+def test_a_product_finds_the_rows_with_strays(native, layout):
+    rng = np.random.default_rng(5)
+    for n, p in [(1, 1), (3, 7), (9, 8200), (4101, 6), (37, 53)]:
+        for dtype in cases.DTYPES:
+            x = cases.LAYOUTS[layout](cases.matrix(rng, n, p, dtype))
+            values = x.astype(np.float64)
+            centre = values[0].copy()
+            radius = np.abs(values - centre).max(axis=0) + 1
+            radius[[0, -1]] = np.median(np.abs(values - centre)[:, [0, -1]], axis=0)
+            coef = rng.normal(size=(1 + n % 2, p))
+            has_strays = (np.abs(values - centre) > radius).any(axis=1)
+            for backend in (native, PLAIN):
+                products, strays = backend.multiply(x, coef, Limits(centre, radius))
+                assert_allclose(products, coef @ values.T, rtol=1e-9, atol=1e-9)
+                assert_array_equal(strays > 0, has_strays)

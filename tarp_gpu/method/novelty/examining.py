@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,20 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.linear_predictor import column_products
+from tarp_gpu.method.linear_predictor import ColumnProducts, column_products
 from tarp_gpu.method.model import Model
-from tarp_gpu.method.novelty.findings import Findings, Moments
+from tarp_gpu.method.novelty.findings import Findings
 from tarp_gpu.method.novelty.plane import Distances
 from tarp_gpu.method.novelty.profile import Profile, Signal, signs_of, tamed
-from tarp_gpu.method.novelty.wild import WildValues, find_wild
+from tarp_gpu.method.novelty.wild import WildValues, find_wild, wild_among
+from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Source, find_gaps, split, union
 
 # To examine a value costs about 50 times as much as to multiply it. So where only the mean is asked
-# for, the rows that are examined for a warning are at most this many, or this share of X.
-_FEWEST_EXAMINED = 128
-_EXAMINED_SHARE = 1 / 64
-_VALUES_AT_ONCE = 1 << 22  # of the watched columns
+# for, the rows that are examined for a warning are about this many, or hold this share of X.
+_FEWEST_EXAMINED = 64
+_EXAMINED_SHARE = 1 / 512
+# The watched values that are examined together take this share of the budget, as a dozen arrays of
+# their size are made. More than the cache holds would be slower.
+_BUDGET_PARTS = 16
+_MOST_VALUES_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def examine(
 ) -> NewRows:
     products = column_products(backend, models, source)
     eta = products.values
-    wilds = [_wild_values(backend, model, source, products.stray_rows) for model in models]
+    wilds = [_wild_values(backend, *trait, source, products) for trait in enumerate(models)]
     for model, trait_eta, wild in zip(models, eta, wilds, strict=True):
         if wild is not None and model.profile is not None and model.profile.bounds.holds:
             trait_eta[:, wild.rows] = wild.held_products
@@ -65,9 +70,13 @@ def examine(
     watched = union([_watched_columns(models[trait]) for trait in profiled])
     rows = np.arange(source.shape[0])
     if not every_row:
-        rows = _sample_rows(eta[0, 0], products.gap_counts[0], source.shape[1] / len(watched))
+        affordable = _EXAMINED_SHARE * source.stored_values / len(watched)
+        rows = _sample_rows(eta[0, 0], products, max(_FEWEST_EXAMINED, int(affordable)))
     pieces: dict[int, list[_Piece]] = {trait: [] for trait in profiled}
-    for span in split(len(rows), _VALUES_AT_ONCE // len(watched)):
+    values_at_once = backend.budget // (_BUDGET_PARTS * FLOAT64_BYTES)
+    if source.in_memory and not source.on_device:
+        values_at_once = min(values_at_once, _MOST_VALUES_AT_ONCE)
+    for span in split(len(rows), values_at_once // len(watched)):
         values = to_host(backend, source.entries(rows[span], watched))
         for trait in profiled:
             model = models[trait]
@@ -96,11 +105,13 @@ def _watched_columns(model: Model) -> np.ndarray:
 
 
 def _wild_values(
-    backend: Backend, model: Model, source: Source, stray_rows: np.ndarray
+    backend: Backend, trait: int, model: Model, source: Source, products: ColumnProducts
 ) -> WildValues | None:
-    if model.profile is None or not len(stray_rows):
+    if model.profile is None or not len(products.stray_rows):
         return None
-    return find_wild(backend, model.linear, model.profile.bounds, source, stray_rows)
+    if products.splits is not None:
+        return wild_among(model.linear, model.profile.bounds, products.splits[trait])
+    return find_wild(backend, model.linear, model.profile.bounds, source, products.stray_rows)
 
 
 def _wild_counts(wild: WildValues | None, n: int) -> np.ndarray:
@@ -110,18 +121,21 @@ def _wild_counts(wild: WildValues | None, n: int) -> np.ndarray:
     return counts
 
 
-def _sample_rows(eta: np.ndarray, gap_counts: np.ndarray, columns_per_watched: float) -> np.ndarray:
+def _sample_rows(eta: np.ndarray, products: ColumnProducts, count: int) -> np.ndarray:
     """All rows if they are few. Otherwise evenly spaced ones, and those most likely to be odd."""
     n = len(eta)
-    count = max(_FEWEST_EXAMINED, int(_EXAMINED_SHARE * n * columns_per_watched))
     if n <= count:
         return np.arange(n)
     few = count // 16
+    is_chosen = np.zeros(n, dtype=bool)
+    is_chosen[:: math.ceil(n / count)] = True
     by_eta = np.argpartition(eta, [few, n - few])
-    chosen = [np.arange(0, n, -(-n // count)), by_eta[:few], by_eta[-few:]]
-    if gap_counts.any():
-        chosen.append(np.argpartition(gap_counts, n - few)[-few:])
-    return np.unique(np.concatenate(chosen))
+    is_chosen[by_eta[:few]] = True
+    is_chosen[by_eta[-few:]] = True
+    is_chosen[products.stray_rows[:few]] = True
+    if products.gap_counts.any():
+        is_chosen[np.argpartition(products.gap_counts[0], n - few)[-few:]] = True
+    return np.flatnonzero(is_chosen)
 
 
 class _Piece(NamedTuple):
@@ -130,7 +144,6 @@ class _Piece(NamedTuple):
     novelty: np.ndarray
     signs: np.ndarray
     present: np.ndarray
-    moments: np.ndarray
     filled: np.ndarray
     lost_variance: np.ndarray
     lost_share: np.ndarray
@@ -161,8 +174,6 @@ def _examine_piece(
     with np.errstate(over="ignore"):
         z = values - mean
         z /= sd
-        mean_squares = np.einsum("ij,ij->i", values, values, dtype=np.float64) / len(mean)
-        moments = np.array([values.mean(axis=1, dtype=np.float64), mean_squares])
     z = tamed(z, bounds.limit)
     within, across = plane.distances(z, is_gap)
     # A wild value makes its row unusual, whether or not its column is watched.
@@ -173,7 +184,6 @@ def _examine_piece(
         novelty=novelty,
         signs=np.array(signs),
         present=present,
-        moments=moments,
         filled=gaps.counts,
         lost_variance=lost_variance,
         lost_share=lost_share,
@@ -199,7 +209,6 @@ def _joined(
         novelty=whole.novelty,
         signs=whole.signs,
         present=whole.present,
-        moments=Moments(*whole.moments),
         filled=whole.filled,
         lost_variance=whole.lost_variance,
         lost_share=whole.lost_share,

@@ -10,22 +10,25 @@ import numpy as np
 from tarp_gpu.method.novelty.profile import Signs, Usual
 from tarp_gpu.method.novelty.wild import WildValues
 
-# A sign is off when it passes its median by a margin and some times its usual reach. The margins
-# are in the order of `Signs`, and allow for training rows that happen to agree closely.
-_MARGINS = np.array([np.log(1.25), 0.1, np.log(1.1)])
-_ROW_REACHES = 3.0  # on the public data, under 1% of usual rows pass this
-_BATCH_REACHES = 1.0  # half of a batch is hardly ever where a twentieth of the training rows were
+
+class _Allowance(NamedTuple):
+    """A sign is off when it passes its median by a margin and some times its usual reach."""
+
+    margins: np.ndarray  # in the order of `Signs`: for training rows that happen to agree closely
+    reaches: float
+
+    def limits(self, usual: Usual) -> np.ndarray:
+        return self.margins + self.reaches * usual.reaches
+
+
+# On the public data, under 1% of usual rows pass this.
+_FOR_A_ROW = _Allowance(margins=np.array([np.log(1.5), 0.1, np.log(1.1)]), reaches=3.0)
+# Half of a batch is hardly ever where a twentieth of the training rows were.
+_FOR_A_BATCH = _Allowance(margins=np.array([np.log(1.25), 0.1, np.log(1.1)]), reaches=1.0)
 _SMALLEST_BATCH = 8  # rows
 _LEAST_PRESENT = 0.25  # of a row, for its scale to be judged
 # Where the training rows had gaps too, a loss is worth a note at twice theirs, and this much more.
 _NOTABLE_SHARE = 0.01
-
-
-class Moments(NamedTuple):
-    """Of all values in the watched columns."""
-
-    mean: np.ndarray
-    mean_square: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,6 @@ class Findings:
     novelty: np.ndarray
     signs: np.ndarray  # (3, m): see `Signs`
     present: np.ndarray  # the share of the watched columns that are not gaps
-    moments: Moments
     filled: np.ndarray  # how many of the model's columns are gaps
     lost_variance: np.ndarray  # of their terms in the linear predictor
     lost_share: np.ndarray  # that, as a share of the whole predictor's
@@ -57,18 +59,18 @@ class Findings:
         """(m,): the rows that are unusual each by itself, or all of a batch that is as a whole."""
         is_judged = self.present >= _LEAST_PRESENT
         if is_judged.sum() >= _SMALLEST_BATCH:
-            medians = np.median(self.signs[:, is_judged], axis=1, keepdims=True)
-            if self._are_off(medians, _BATCH_REACHES)[0]:
+            in_order = np.sort(self.signs[:, is_judged])
+            medians = in_order[:, [in_order.shape[1] // 2]]
+            if self._are_off(medians, _FOR_A_BATCH)[0]:
                 return is_judged
-        return is_judged & self._are_off(self.signs, _ROW_REACHES)
+        return is_judged & self._are_off(self.signs, _FOR_A_ROW)
 
-    def _are_off(self, signs: np.ndarray, reaches: float) -> np.ndarray:
+    def _are_off(self, signs: np.ndarray, allowance: _Allowance) -> np.ndarray:
         log_novelty, level, log_size = Signs(*(signs - self.usual.signs[:, None]))
         deviations = np.array([log_novelty, np.abs(level), np.abs(log_size)])
-        limits = _MARGINS + reaches * self.usual.reaches
-        return (deviations > limits[:, None]).any(axis=0)
+        return np.max(deviations > allowance.limits(self.usual)[:, None], axis=0)
 
 
 def most_usual_novelty(usual: Usual) -> float:
     """Past this novelty, a single row is reported."""
-    return float(np.exp(usual.signs[0] + _MARGINS[0] + _ROW_REACHES * usual.reaches[0]))
+    return float(np.exp(usual.signs[0] + _FOR_A_ROW.limits(usual)[0]))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,11 @@ _GAP = 1e-12  # a standardised value is this near 0 only by being filled in, or 
 _LEAST_TYPICAL = 0.1
 
 
+class Watched(NamedTuple):
+    places: np.ndarray  # (k,), increasing: among the K
+    emphasis: np.ndarray
+
+
 @dataclass(frozen=True)
 class Training:
     """What an engine knows of one trait's columns."""
@@ -43,7 +49,15 @@ class Training:
     tolerance: float  # see `Bounds`
     holds: bool
     candidates: np.ndarray  # increasing places among the K: the columns that are cheap to read
-    read: Callable[[np.ndarray], np.ndarray]  # some of those, standardised (n, k), on the host
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """(K,): of the effects."""
+        return np.linalg.norm(self.effects, axis=0)
+
+    @cached_property
+    def watched(self) -> Watched:
+        return _heaviest(self.sizes, self.candidates)
 
 
 class Learnt(NamedTuple):
@@ -58,13 +72,13 @@ def tolerable_effect(model: Model, y_scale: float) -> float:
     return y_scale / 4
 
 
-def learn(training: Training) -> Learnt:
+def learn(training: Training, z: np.ndarray) -> Learnt:
+    """`z` (n, k) holds the watched columns, standardised."""
     problem = training.problem
     weights = problem.weights[training.trait]
     measured = np.flatnonzero(weights)
-    sizes = np.linalg.norm(training.effects, axis=0)
-    watched, emphasis = _heaviest(sizes, training.candidates)
-    z = training.read(watched)
+    sizes = training.sizes
+    watched, emphasis = training.watched
     gaps = np.abs(z) < _GAP if problem.source.gaps else None
 
     # Copies of a row must change nothing that a weight would not, so rows are counted by content.
@@ -110,22 +124,19 @@ def learn(training: Training) -> Learnt:
     return Learnt(profile, novelty)
 
 
-def _heaviest(sizes: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the columns to watch, and their emphasis.
-
-    That falls to 0 at the cut, so rounding cannot matter by deciding between two columns there.
-    """
+def _heaviest(sizes: np.ndarray, candidates: np.ndarray) -> Watched:
+    """The emphasis falls to 0 at the cut, so rounding cannot matter by deciding a tie there."""
     spare = len(candidates) - WATCHED_COLUMNS
     if spare <= 0:
-        return candidates, np.ones(len(candidates))
+        return Watched(candidates, np.ones(len(candidates)))
     order = np.argpartition(sizes[candidates], spare - 1)
-    watched = np.sort(candidates[order[spare:]])
+    heaviest = np.sort(candidates[order[spare:]])
     threshold = sizes[candidates[order[spare - 1]]]
-    if sizes[watched].max() <= threshold:  # as for a constant y: no column is heavier than another
+    heaviest = heaviest[sizes[heaviest] > threshold]
+    if not len(heaviest):  # as for a constant y: no column is heavier than another
         step = len(candidates) // WATCHED_COLUMNS
-        return candidates[::step][:WATCHED_COLUMNS], np.ones(WATCHED_COLUMNS)
-    is_heavier = sizes[watched] > threshold
-    return watched[is_heavier], 1 - threshold / sizes[watched[is_heavier]]
+        return Watched(candidates[::step][:WATCHED_COLUMNS], np.ones(WATCHED_COLUMNS))
+    return Watched(heaviest, emphasis=1 - threshold / sizes[heaviest])
 
 
 def _random_directions(columns: np.ndarray, count: int) -> np.ndarray:
@@ -177,14 +188,19 @@ def _usual(
         present = plane.present_share(rows.gaps)
         lost = signal.variance(rows.gaps, signal.unwatched * rows.gaps.mean(axis=1))
 
+    # Directions of mere noise hold more of the rows that chose them than of others. The larger
+    # measure is taken, or the training rows themselves would look unusual.
+    fitted_within = plane.distances(rows.z, rows.gaps).within
     usual = Usual(
-        within=typical(rows.distances.within),
+        within=max(typical(rows.distances.within), typical(fitted_within)),
         across=max(typical(rows.distances.across), plane.residual / 2),
         signs=np.zeros(3),
         reaches=np.zeros(3),
         lost_variance=float(np.average(lost, weights=rows.weights)),
         lost_share=quantile(signal.share(lost), _NEARLY_ALL),
     )
+    scale = typical(usual.novelty(rows.distances, 1.0) ** 2) or 1.0
+    usual = replace(usual, within=scale * usual.within, across=scale * usual.across)
     novelty = usual.novelty(rows.distances, present)
     signs = np.array(signs_of(rows.z, rows.gaps, novelty, offsets, plane.emphasis))
     medians = np.array([quantile(sign, 0.5) for sign in signs])

@@ -62,7 +62,7 @@ class Usual:
     lost_share: float  # of the signal: nearly all lost less
 
     def novelty(self, distances: Distances, present: np.ndarray | float) -> np.ndarray:
-        """(n,): about 1 for a usual row. The share of a row that is not `present` counts as usual."""
+        """(n,): about 1 for a usual row. What is not `present` of a row counts as usual."""
         squared = distances.across / self.across
         if self.within > 0:
             squared = _ACROSS_SHARE * squared + (1 - _ACROSS_SHARE) * distances.within / self.within
@@ -137,5 +137,6 @@ def signs_of(
     return Signs(
         log_novelty=np.log(np.maximum(novelty, tiny)),
         level=z @ emphasis / total,
-        log_size=np.log(np.maximum(size, 1e-6)),  # a row of zeros is small, but not infinitely so
+        # One usual value is added, since a few columns may well be all 0.
+        log_size=np.log(size + 1 / np.maximum(total, 1)),
     )

@@ -12,7 +12,7 @@ from tarp_gpu.method.model import Linear
 from tarp_gpu.method.novelty.profile import Bounds
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Source, find_gaps
+from tarp_gpu.sources.base import Entries, Source, SplitProduct, find_gaps
 
 
 class Wildest(NamedTuple):
@@ -39,45 +39,80 @@ def find_wild(
 ) -> WildValues | None:
     """Among these rows of the source, which are finite but for their gaps."""
     suspects = source.take(rows).subset(linear.columns)
-    counts = np.zeros(len(rows), dtype=np.int64)
-    held_products = np.zeros((len(linear.coef), len(rows)))
-    variance = np.zeros(len(rows))
-    wildest = None
+    tally = _Tally(linear, bounds, rows)
     for span in backend.spans(len(linear.columns), FLOAT64_BYTES * len(rows)):
         values = to_host(backend, backend.read(suspects, span))
         mean = linear.mean[span]
-        radius = bounds.radius[span]
-        coef = linear.coef[:, linear.columns[span]]
-        deviations = values - mean
-        if source.gaps:
-            deviations[find_gaps(values)] = 0
-        held = np.clip(deviations, -radius, radius)
-        held_products += coef @ held.T + (coef @ mean)[:, None]
-        is_wild = held != deviations
-        if not is_wild.any():
-            continue
+        values = np.where(find_gaps(values), mean, values) if source.gaps else values
+        is_wild = np.abs(values - mean) > bounds.radius[span]
+        tally.products += linear.coef[:, linear.columns[span]] @ np.where(is_wild, 0.0, values).T
+        wild_rows, places = np.nonzero(is_wild)
+        tally.add(Entries(wild_rows, places + span.start, values[is_wild]))
+    return tally.result()
 
-        counts += is_wild.sum(axis=1)
-        variance += is_wild @ ((coef * radius) ** 2).sum(axis=0)
+
+def wild_among(linear: Linear, bounds: Bounds, product: SplitProduct) -> WildValues | None:
+    """The same, from a product that left out a list of values, with all the wild ones in it."""
+    all_rows, columns, values = product.outside
+    places = np.minimum(np.searchsorted(linear.columns, columns), len(linear.columns) - 1)
+    is_used = linear.columns[places] == columns
+    rows, row_places = np.unique(all_rows, return_inverse=True)
+    tally = _Tally(linear, bounds, rows)
+    tally.products += product.inside[:, rows]
+    tally.add(Entries(row_places[is_used], places[is_used], values[is_used]))
+    return tally.result()
+
+
+class _Tally:
+    """The sums of `WildValues` for some rows."""
+
+    def __init__(self, linear: Linear, bounds: Bounds, rows: np.ndarray) -> None:
+        self.products = np.zeros((len(linear.coef), len(rows)))
+        self._linear = linear
+        self._bounds = bounds
+        self._rows = rows
+        self._counts = np.zeros(len(rows), dtype=np.int64)
+        self._variance = np.zeros(len(rows))
+        self._wildest: Wildest | None = None
+
+    def add(self, entries: Entries) -> None:
+        """Values that `products` lacks. Their places are among the rows and the used columns."""
+        rows, places, values = entries
+        mean = self._linear.mean[places]
+        radius = self._bounds.radius[places]
+        coef = self._linear.coef[:, self._linear.columns[places]]
+        held = np.clip(values, mean - radius, mean + radius)
+        is_wild = held != values
+
+        def by_row(terms: np.ndarray) -> np.ndarray:
+            return np.bincount(rows, terms, minlength=len(self._rows))
+
+        self.products += [by_row(terms) for terms in coef * held]
+        if not is_wild.any():
+            return
+        self._counts += by_row(is_wild).astype(np.int64)
+        self._variance += by_row(is_wild * ((coef * radius) ** 2).sum(axis=0))
         with np.errstate(over="ignore"):
-            radii = np.abs(deviations) / radius
-            row, place = np.unravel_index(radii.argmax(), radii.shape)
-            sds = abs(deviations[row, place]) / bounds.sd[span][place]
-        if wildest is None or radii[row, place] > wildest.radii:
-            wildest = Wildest(
-                radii=float(radii[row, place]),
-                row=int(rows[row]),
-                column=int(linear.columns[span][place]),
-                value=float(values[row, place]),
+            radii = np.abs(values - mean) / radius
+            worst = radii.argmax()
+            sds = radii[worst] * radius[worst] / self._bounds.sd[places[worst]]
+        if self._wildest is None or radii[worst] > self._wildest.radii:
+            self._wildest = Wildest(
+                radii=float(radii[worst]),
+                row=int(self._rows[rows[worst]]),
+                column=int(self._linear.columns[places[worst]]),
+                value=float(values[worst]),
                 sds=float(sds),
             )
-    if wildest is None:
-        return None
-    has_any = counts > 0
-    return WildValues(
-        rows=rows[has_any],
-        counts=counts[has_any],
-        held_products=held_products[:, has_any],
-        variance=variance[has_any],
-        wildest=wildest,
-    )
+
+    def result(self) -> WildValues | None:
+        if self._wildest is None:
+            return None
+        has_any = self._counts > 0
+        return WildValues(
+            rows=self._rows[has_any],
+            counts=self._counts[has_any],
+            held_products=self.products[:, has_any],
+            variance=self._variance[has_any],
+            wildest=self._wildest,
+        )

@@ -24,7 +24,7 @@ from tarp_gpu.method.replicates.collecting import Collector
 from tarp_gpu.method.replicates.correlation import scan
 from tarp_gpu.method.replicates.cost import fit_sizes
 from tarp_gpu.method.replicates.ensemble import Ensemble
-from tarp_gpu.method.replicates.profiling import with_profile
+from tarp_gpu.method.replicates.profiling import with_profiles
 from tarp_gpu.method.replicates.run import Run
 from tarp_gpu.method.replicates.screening import screen
 from tarp_gpu.method.replicates.settings import Setting
@@ -47,11 +47,11 @@ class Fitted(NamedTuple):
 def fit(backend: Backend, problem: Problem, setting: Setting) -> list[Model[Ensemble]]:
     """A model for each trait, calibrated if the problem has splits."""
     models = []
-    for trait, (model, held_out) in enumerate(fit_settings(backend, problem, [setting])):
+    for model, held_out in fit_settings(backend, problem, [setting]):
         if problem.family is not None and held_out is not None:
             model = calibrate(problem.family, model, held_out)
-        models.append(with_profile(backend, problem, trait, model))
-    return models
+        models.append(model)
+    return with_profiles(backend, problem, models)
 
 
 def fit_settings(

@@ -15,7 +15,7 @@ from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.ensemble import Ensemble
 from tarp_gpu.method.replicates.fitting import fit_settings
-from tarp_gpu.method.replicates.profiling import with_profile
+from tarp_gpu.method.replicates.profiling import with_profiles
 from tarp_gpu.method.replicates.settings import Setting
 
 # Widths follow only the root of the sd, since the sd of a setting that nearly interpolates can
@@ -38,13 +38,13 @@ def fit_grid(
         return rule(all_rows)
 
     models = []
-    for trait, (model, held_out) in enumerate(fit_settings(backend, problem, settings, weigh)):
+    for model, held_out in fit_settings(backend, problem, settings, weigh):
         assert held_out is not None
         losses = stacking.fold_means(family.losses(held_out), held_out)
         model = replace(model, cell_losses=losses, sd_power=_SD_POWER)
         stacked = stacking.honest_stack(rules[held_out], held_out)
-        models.append(with_profile(backend, problem, trait, family.calibrate(model, stacked)))
-    return models
+        models.append(family.calibrate(model, stacked))
+    return with_profiles(backend, problem, models)
 
 
 def _stacking_rule(family: Family, held_out: HeldOut, best_only: bool) -> stacking.Rule:

@@ -82,7 +82,11 @@ def _calibrated(
     family = cells.trait.family
     calibrated = family.calibrate(model, honest)
     with stage("profile"):
-        profile, novelty = learn(_training(backend, cells, calibrated))
+        training = _training(cells, calibrated)
+        watched = calibrated.linear.columns[training.watched.places]
+        positions = backend.asarray(np.searchsorted(cells.listed_columns, watched))
+        z = to_host(backend, cells.listed_values.take(positions, axis=0)).T
+        profile, novelty = learn(training, z)
     if calibrated.scores is None or not calibrated.loss:
         return replace(calibrated, profile=profile)
 
@@ -100,16 +104,11 @@ def _calibrated(
     return family.calibrate(replace(model, profile=profile, widths=widths), honest)
 
 
-def _training(backend: Backend, cells: FittedCells, model: Model[None]) -> Training:
+def _training(cells: FittedCells, model: Model[None]) -> Training:
     """Only shortlisted columns are watched, as those are in memory. They include the heaviest."""
     linear = model.linear
     sd = 1 / cells.units.inverse_sd[linear.columns]
     listed = cells.listed_columns
-
-    def read(places: np.ndarray) -> np.ndarray:
-        positions = backend.asarray(np.searchsorted(listed, linear.columns[places]))
-        return to_host(backend, cells.listed_values.take(positions, axis=0)).T
-
     return Training(
         problem=cells.trait.problem,
         trait=cells.trait.number,
@@ -119,7 +118,6 @@ def _training(backend: Backend, cells: FittedCells, model: Model[None]) -> Train
         tolerance=tolerable_effect(model, y_scale=1.0),
         holds=True,
         candidates=np.searchsorted(linear.columns, listed[cells.units.varies[listed]]),
-        read=read,
     )
 
 

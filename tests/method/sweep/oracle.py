@@ -15,6 +15,7 @@ import numpy as np
 from scipy import optimize, special
 
 from tests import oracle as stream
+from tests.method import novelty_oracle
 
 NO_SIGNAL = 1e6  # the penalty that leaves only the mean and the covariates
 
@@ -514,6 +515,40 @@ def mix(weights, arrays):
     return np.tensordot(weights, arrays, axes=1)
 
 
+# 6. The widths, which the model needs
+
+
+class Widths:
+    def __init__(self, errors, predictions, held_out, profile):
+        weights = held_out.weights * held_out.h / held_out.weights.sum()
+        self.ends = [novelty_oracle.quantile(predictions, weights, share) for share in (0.02, 0.98)]
+        self.mean = np.average(predictions, weights=weights)
+        self.spread = math.sqrt(np.average((predictions - self.mean) ** 2, weights=weights))
+        self.V = profile.reported_novelty
+
+        terms = self.terms(predictions, profile.held_out_novelty)
+        relative = errors / np.average(errors, weights=weights)
+        prior_mean = np.array([0, 0.4, 0, 0])
+        prior_sd = np.array([100, 0.2, 0.15, 0.1])
+
+        def gradient(a):
+            of_errors = terms.T @ (weights * (1 - relative / np.exp(terms @ a)))
+            return of_errors + (a - prior_mean) / prior_sd**2
+
+        self.a = optimize.root(gradient, prior_mean, method="lm", tol=1e-15).x
+        self.a[1] = np.clip(self.a[1], 0.1, 1)
+        ratios = errors / self.sd(predictions, profile.held_out_novelty)
+        self.a[0] += math.log(np.average(ratios**2, weights=weights)) / 2
+        self.ratios = errors / self.sd(predictions, profile.held_out_novelty)
+
+    def terms(self, predictions, novelty):
+        s = (np.clip(predictions, *self.ends) - self.mean) / self.spread
+        return np.column_stack([s**0, np.log(np.clip(novelty, 0.5, self.V)), s, s**2 - 1])
+
+    def sd(self, predictions, novelty):
+        return np.exp(self.terms(predictions, novelty) @ self.a) * np.maximum(novelty / self.V, 1)
+
+
 # 5. The model
 
 
@@ -530,6 +565,8 @@ class Sweep:
     inclusion_probabilities: np.ndarray  # (p,)
     oof_loss: float
     column_means: np.ndarray  # (p,), which stand in for missing values
+    profile: novelty_oracle.Profile
+    widths: Widths | None  # for numbers
 
     def scores(self, X, covariates=None):
         """(rows, responses)."""
@@ -541,13 +578,19 @@ class Sweep:
     def predict(self, X, covariates=None):
         return self.scores(X, covariates)[:, 0]
 
+    def sd(self, X, covariates=None):
+        sd = self.widths.sd(self.predict(X, covariates), self.profile.novelty(X))
+        return np.sqrt(sd**2 + self.profile.added_variance(X))
+
     def predict_interval(self, X, level, covariates=None):
-        errors = np.sqrt(self.honest_losses)
-        order = np.argsort(errors)
+        ratios = self.widths.ratios
+        order = np.argsort(ratios)
         running_total = np.cumsum(self.held_out.weights[order])
         enough = running_total >= (running_total[-1] + 1) * level
-        half_width = errors[order][enough][0]
         centre = self.predict(X, covariates)
+        half_width = ratios[order][enough][0] * self.widths.sd(centre, self.profile.novelty(X))
+        added = self.profile.added_variance(X) * special.ndtri((1 + level) / 2) ** 2
+        half_width = np.sqrt(half_width**2 + added)
         return np.column_stack([centre - half_width, centre + half_width])
 
     def predict_proba(self, X, covariates=None):
@@ -559,6 +602,7 @@ class Trait:
     """One trait's measured rows, in standardised units."""
 
     family: Numbers | Classes
+    raw_X: np.ndarray
     X: np.ndarray
     covariates: np.ndarray
     weights: np.ndarray
@@ -571,6 +615,7 @@ class Trait:
         covariate_units = Units.of(covariates, weights)
         return cls(
             family=family(y, weights),
+            raw_X=X,
             X=column_units.standardise(X),
             covariates=covariate_units.standardise(covariates),
             weights=weights,
@@ -617,7 +662,7 @@ def cross_validate(trait, splits, settings):
     )
 
 
-def build_model(trait, held_out, cells, combine):
+def build_model(trait, splits, held_out, cells, combine):
     family = trait.family
     losses = calibrated_losses(family, held_out)
     weights = choose_weights(family, held_out, losses, combine)
@@ -641,7 +686,13 @@ def build_model(trait, held_out, cells, combine):
     covariate_coef = slope * g[1:].T / trait.covariate_units.sd
     score_at_means = calibration(family.to_scores(g[0]))
     offset = coef @ trait.column_units.mean + covariate_coef @ trait.covariate_units.mean
+    profile = novelty_oracle.Profile(trait.raw_X, trait.weights, trait.column_units, coef, splits)
+    widths = None
+    if isinstance(family, Numbers):
+        widths = Widths(np.sqrt(honest_losses), honest[:, 0], held_out, profile)
     return Sweep(
+        profile=profile,
+        widths=widths,
         held_out=held_out,
         fold_scores=score_folds(held_out, losses),
         weights=weights,
@@ -697,4 +748,4 @@ def default_sweep(
 
     held_out = cross_validate(trait, splits, settings)
     cells = fit_cells(trait.fold(weights, settings, most_replicates=32))
-    return build_model(trait, held_out, cells, combine)
+    return build_model(trait, splits, held_out, cells, combine)

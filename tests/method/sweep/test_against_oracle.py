@@ -16,6 +16,8 @@ from sklearn.model_selection import (
 from tarp_gpu import TARPClassifierCV, TARPRegressorCV
 from tests.method.sweep import oracle
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*given their training means")
+
 SEED = 11
 NEW_ROWS = 7
 LEVELS = (0.313, 0.627, 0.871)  # no (h + 1) x level is whole, where rounding would pick the rank
@@ -382,7 +384,7 @@ def assert_predictions_match(model, case, expected, trait=...):
     covariates = case.new_covariates
     mean, sd = model.predict(X, return_std=True, covariates=covariates)
     assert_close(mean[:, trait], expected.predict(X, covariates), "predict")
-    assert_close(sd[:, trait], np.sqrt(expected.oof_loss), "return_std")
+    assert_close(sd[:, trait], expected.sd(X, covariates), "return_std")
     for level in LEVELS:
         actual = model.predict_interval(X, level, covariates=covariates)
         assert_close(actual[:, trait], expected.predict_interval(X, level, covariates), "interval")
@@ -397,6 +399,7 @@ def test_every_output_is_the_oracles(name):
     assert_scores_match(model.cv_results_, expected)
     for attribute, value in expected_attributes(case, expected).items():
         assert_close(getattr(model, attribute), value, attribute)
+    assert_close(model.novelty(case.X_new), expected.profile.novelty(case.X_new), "novelty")
     if case.has_classes:
         assert_probabilities_match(model, case, expected)
     else:

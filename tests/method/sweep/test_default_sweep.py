@@ -1,4 +1,3 @@
-import zipfile
 
 import numpy as np
 import pytest
@@ -7,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.model_selection import KFold
 
-import tarp_gpu
 from tarp_gpu import TARPClassifier, TARPClassifierCV, TARPRegressor, TARPRegressorCV
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.datasets import make_scheme
@@ -114,14 +112,11 @@ def test_it_finds_few_effects_and_exact_relations(small):
     assert_allclose(constant.predict_interval(small[2]), 2)
 
 
-def test_its_file_holds_no_row_and_its_draws_have_the_out_of_fold_spread(tmp_path):
+def test_its_draws_and_its_t_interval_have_each_rows_own_sd():
     X, y, _ = make_scheme(2, 60, 2000, random_state=0)
-    TARPRegressorCV(**QUICK).fit(X, y).save(tmp_path / "model")
-    with zipfile.ZipFile(tmp_path / "model") as archive:
-        assert max(each.file_size for each in archive.infolist()) < X[:2].nbytes
-    model = tarp_gpu.load(tmp_path / "model")
+    model = TARPRegressorCV(**QUICK).fit(X, y)
     mean, sd = model.predict(X[:3], return_std=True)
-    assert_allclose(sd, model.oof_loss_**0.5)
+    assert np.ptp(sd) > 0.01 * sd[0]
     draws = model.sample_y(X[:3], 20_000, random_state=0)
     assert_allclose([draws.mean(axis=1), draws.std(axis=1)], [mean, sd], atol=0.03 * sd[0])
     paper = stats.t.interval(0.8, 60.04, mean, sd * (58.04 / 60.04) ** 0.5)

@@ -6,10 +6,12 @@
 // Each column's coefficient, and the values that it may take.
 struct Terms {
     const double *coef, *centre, *radius;
+
+    Terms from(Index j) const { return {coef + j, centre + j, radius + j}; }
 };
 
-constexpr Index TERM_RUN = 1024;  // columns whose terms stay in L1 while all the rows use them
-constexpr Index ROW_RUN = 512;    // rows whose sums stay in L1 while all the columns add to them
+constexpr Index TERM_RUN = 8192;  // columns whose terms stay in L2 while all the rows use them
+constexpr Index ROW_RUN = 4096;   // rows whose sums stay in L2 while all the columns add to them
 
 // 1 in each lane that is outside its range, or is NaN.
 INLINE Vec strays_in(Vec values, Vec centre, Vec radius) {
@@ -20,17 +22,19 @@ INLINE Vec strays_in(Vec values, Vec centre, Vec radius) {
 template <int ROWS, typename T>
 INLINE void add_rows(const T* x, Index down, Index width, Terms terms, double* products, double* strays) {
     Vec sums[ROWS] = {}, counts[ROWS] = {};
-    for (Index j = 0; j < width; j += LANES) {
-        const Vec coef = widen(terms.coef + j, width - j);
-        const Vec centre = widen(terms.centre + j, width - j);
-        const Vec radius = widen(terms.radius + j, width - j);
+    auto add = [&](Index j, Index count) __attribute__((always_inline)) {
+        const Vec coef = widen(terms.coef + j, count);
+        const Vec centre = widen(terms.centre + j, count);
+        const Vec radius = widen(terms.radius + j, count);
         UNROLL for (int i = 0; i < ROWS; ++i) {
-            fetch(x + i * down, j + 1024 / sizeof(T));
-            const Vec values = widen(x + i * down + j, width - j);
+            const Vec values = widen(x + i * down + j, count);
             sums[i] += coef * values;
             counts[i] += strays_in(values, centre, radius);
         }
-    }
+    };
+    Index j = 0;
+    for (; j + LANES <= width; j += LANES) add(j, LANES);
+    if (j < width) add(j, width - j);
     for (int i = 0; i < ROWS; ++i) {
         for (Index lane = 0; lane < LANES; ++lane) {
             products[i] += sums[i][lane];
@@ -43,11 +47,29 @@ template <typename T>
 NOINLINE void along_rows(const T* x, Index n, Index k, Index down, Terms terms, double* products, double* strays) {
     for (Index first = 0; first < k; first += TERM_RUN) {
         const Index width = std::min(TERM_RUN, k - first);
-        const Terms run{terms.coef + first, terms.centre + first, terms.radius + first};
+        const Terms run = terms.from(first);
         Index i = 0;
         for (; i + 4 <= n; i += 4) add_rows<4>(x + i * down + first, down, width, run, products + i, strays + i);
         for (; i < n; ++i) add_rows<1>(x + i * down + first, down, width, run, products + i, strays + i);
     }
+}
+
+// `sums` and `counts` have room for whole vectors.
+template <int COLUMNS, typename T>
+INLINE void add_columns(const T* x, Index across, Index rows, Terms terms, double* sums, double* counts) {
+    auto add = [&](Index i, Index count) __attribute__((always_inline)) {
+        Vec sum = load(sums + i), strays = load(counts + i);
+        UNROLL for (int j = 0; j < COLUMNS; ++j) {
+            const Vec values = widen(x + j * across + i, count);
+            sum += terms.coef[j] * values;
+            strays += strays_in(values, all(terms.centre[j]), all(terms.radius[j]));
+        }
+        store(sums + i, sum);
+        store(counts + i, strays);
+    };
+    Index i = 0;
+    for (; i + LANES <= rows; i += LANES) add(i, LANES);
+    if (i < rows) add(i, rows - i);
 }
 
 template <typename T>
@@ -55,15 +77,9 @@ NOINLINE void along_columns(const T* x, Index n, Index k, Index across, Terms te
     for (Index top = 0; top < n; top += ROW_RUN) {
         const Index rows = std::min(ROW_RUN, n - top);
         double sums[ROW_RUN] = {}, counts[ROW_RUN] = {};
-        for (Index j = 0; j < k; ++j) {
-            const T* column = x + j * across + top;
-            const Vec coef = all(terms.coef[j]), centre = all(terms.centre[j]), radius = all(terms.radius[j]);
-            for (Index i = 0; i < rows; i += LANES) {
-                const Vec values = widen(column + i, rows - i);
-                store(sums + i, load(sums + i) + coef * values);
-                store(counts + i, load(counts + i) + strays_in(values, centre, radius));
-            }
-        }
+        Index j = 0;
+        for (; j + 4 <= k; j += 4) add_columns<4>(x + j * across + top, across, rows, terms.from(j), sums, counts);
+        for (; j < k; ++j) add_columns<1>(x + j * across + top, across, rows, terms.from(j), sums, counts);
         std::copy_n(sums, rows, products + top);
         std::copy_n(counts, rows, strays + top);
     }
