@@ -98,7 +98,7 @@ def test_novelty_is_about_one_and_grows_with_the_distance(kind):
     model = fitted(kind, X, y)
     usual = model.novelty(X[TRAINED:])
     assert 0.85 < np.median(usual) < 1.1
-    assert_allclose(model.novelty(5 * X[TRAINED:]) / usual, 5, rtol=0.15)
+    assert_allclose(np.median(model.novelty(5 * X[TRAINED:]) / usual), 5, rtol=0.05)
     assert_allclose(model.novelty(X[-1:]), usual[-1:])
 
 
@@ -196,13 +196,13 @@ def test_the_share_that_is_reported_is_that_of_the_predictions_variance(kind):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(TRAINED + 5, 40))
     model = fitted(kind, X, 2 * X[:, 0] + X[:, 1] + 0.1 * rng.normal(size=len(X)), missing="mean")
-    effects = np.ravel(model.coef_) * X[:TRAINED].std(axis=0)
+    terms = X[:TRAINED] * np.ravel(model.coef_)
     for column in (0, 1, 30):
         new = X[TRAINED:].copy()
         new[:, column] = np.nan
         (message,) = remarks(model, new)
         reported = float(message.split("%")[0].split()[-1]) / 100
-        assert abs(reported - effects[column] ** 2 / np.sum(effects**2)) < 0.12
+        assert abs(reported - terms[:, column].var() / terms.sum(axis=1).var()) < 0.12
 
 
 def test_counts_intervals_widen_for_a_row_without_values():

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn import clone
 
 import tarp_gpu
+from tarp_gpu.method.novelty import learning
 from tarp_gpu.sources import shards
 from tarp_gpu.sources.shards import Sharded
 from tests.sources.models import MODELS, assert_same_model, outputs
@@ -32,11 +33,19 @@ def client():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_shards_give_the_dense_model_and_never_reach_the_client(client, small, monkeypatch, name):
+def test_shards_give_the_dense_model_and_stay_on_the_workers(client, small, monkeypatch, name):
     X, y = small[:2]
     X = X.copy()
     X[3, ::7] = np.nan
-    monkeypatch.setattr(Sharded, "read", lambda *_: pytest.fail("X travelled to the client"))
+    read = Sharded.read
+
+    def read_only_the_watched(source, columns):
+        block = read(source, columns)
+        assert block.shape[1] <= learning.WATCHED_COLUMNS, "X travelled to the client"
+        return block
+
+    monkeypatch.setattr(learning, "WATCHED_COLUMNS", 12)
+    monkeypatch.setattr(Sharded, "read", read_only_the_watched)
     assert_same_model(name, da.from_array(X, chunks=(20, 130)).persist(), X, y)
 
 

@@ -24,6 +24,7 @@ from tarp_gpu.sources.base import Source, find_gaps, split, union
 # for, the rows that are examined for a warning are about this many, or hold this share of X.
 _FEWEST_EXAMINED = 64
 _EXAMINED_SHARE = 1 / 512
+_GLANCED_COLUMNS = 8  # read in every row, to choose those
 # The watched values that are examined together take this share of the budget, as a dozen arrays of
 # their size are made. More than the cache holds would be slower.
 _BUDGET_PARTS = 16
@@ -71,7 +72,10 @@ def examine(
     rows = np.arange(source.shape[0])
     if not every_row:
         affordable = _EXAMINED_SHARE * source.stored_values / len(watched)
-        rows = _sample_rows(eta[0, 0], products, max(_FEWEST_EXAMINED, int(affordable)))
+        count = max(_FEWEST_EXAMINED, int(affordable))
+        if count < len(rows):
+            clues = [eta[0, 0], *_clues(backend, models[profiled[0]], source, products)]
+            rows = _sample_rows(clues, products.stray_rows, count)
     pieces: dict[int, list[_Piece]] = {trait: [] for trait in profiled}
     values_at_once = backend.budget // (_BUDGET_PARTS * FLOAT64_BYTES)
     if source.in_memory and not source.on_device:
@@ -121,20 +125,35 @@ def _wild_counts(wild: WildValues | None, n: int) -> np.ndarray:
     return counts
 
 
-def _sample_rows(eta: np.ndarray, products: ColumnProducts, count: int) -> np.ndarray:
-    """All rows if they are few. Otherwise evenly spaced ones, and those most likely to be odd."""
-    n = len(eta)
-    if n <= count:
-        return np.arange(n)
-    few = count // 16
+def _clues(
+    backend: Backend, model: Model, source: Source, products: ColumnProducts
+) -> list[np.ndarray]:
+    """Numbers (n,) that are cheap to find for all rows, and are extreme for an odd one."""
+    n, p = source.shape
+    clues = [products.gap_counts[0]] if products.gap_counts.any() else []
+    if source.stored_values == n * p:  # columns are slow to pick from a sparse X
+        profile = _profile_of(model)
+        places = profile.watched[:: math.ceil(len(profile.watched) / _GLANCED_COLUMNS)]
+        values = to_host(backend, source.entries(np.arange(n), model.linear.columns[places]))
+        with np.errstate(over="ignore"):
+            sizes = np.abs(values - model.linear.mean[places]) / profile.bounds.sd[places]
+        if source.gaps:
+            sizes[find_gaps(values)] = 1
+        clues.append(sizes.sum(axis=1))
+    return clues
+
+
+def _sample_rows(clues: Sequence[np.ndarray], stray_rows: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spaced rows, and a few of those most likely to be odd."""
+    n = len(clues[0])
+    few = count // 32
     is_chosen = np.zeros(n, dtype=bool)
     is_chosen[:: math.ceil(n / count)] = True
-    by_eta = np.argpartition(eta, [few, n - few])
-    is_chosen[by_eta[:few]] = True
-    is_chosen[by_eta[-few:]] = True
-    is_chosen[products.stray_rows[:few]] = True
-    if products.gap_counts.any():
-        is_chosen[np.argpartition(products.gap_counts[0], n - few)[-few:]] = True
+    is_chosen[stray_rows[:few]] = True
+    for clue in clues:
+        order = np.argpartition(clue, [few, n - few])
+        is_chosen[order[:few]] = True
+        is_chosen[order[-few:]] = True
     return np.flatnonzero(is_chosen)
 
 
