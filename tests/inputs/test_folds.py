@@ -12,6 +12,7 @@ from sklearn.model_selection import (
     StratifiedKFold,
 )
 
+from tarp_gpu import open_plink
 from tarp_gpu.inputs import make_folds, read_study
 from tarp_gpu.sources.arrays import Dense
 from tests.inputs.helpers import genotypes, strict
@@ -99,7 +100,7 @@ def test_named_copies_get_the_folds_of_weights(named):
     assert_array_equal(repeated, weighted.repeat(counts))
 
 
-@pytest.mark.parametrize(("target", "most"), [(y, 0), (labels, 16)])
+@pytest.mark.parametrize(("target", "most"), [(y, 16), (labels, 32)])
 def test_looking_for_copies_reads_next_to_nothing(target, most):
     source = Counted(X)
     held_out(source, target)
@@ -110,6 +111,88 @@ def test_samples_that_agree_by_chance_are_not_copies():
     few = np.random.default_rng(0).integers(2, size=(200, 4))
     fold = held_out(few[:, :3], few[:, 3])
     assert_array_equal(np.bincount(fold), 40)
+
+
+LINES = np.random.default_rng(1).permutation(np.arange(20).repeat(3))  # the line of each plot
+YIELDS = np.random.default_rng(2).normal(size=60)
+
+
+def calls_of_plots(p, density=0.4):
+    return np.random.default_rng(3).binomial(2, density, (20, p))[LINES].astype(float)
+
+
+def assert_lines_are_whole(fold):
+    assert len(set(zip(LINES, fold, strict=True))) == 20
+    assert len(set(fold)) == 5
+
+
+@pytest.mark.parametrize("p", [60, 600, 9000])
+@pytest.mark.parametrize("form", FORMS)
+def test_identical_rows_of_a_wide_x_share_a_fold(form, p):
+    calls = calls_of_plots(p)
+    calls[LINES < 7, ::9] = np.nan
+    assert_lines_are_whole(held_out(form(calls), YIELDS, missing="mean"))
+
+
+@pytest.mark.parametrize(
+    ("target", "options"),
+    [
+        (YIELDS, {"seed": None}),
+        (YIELDS, {"groups": np.arange(60)}),
+        (YIELDS, {"covariates": YIELDS[::-1, None], "sample_weight": np.linspace(1, 2, 60)}),
+        (YIELDS > 0, {"stratify": True}),
+    ],
+)
+def test_identical_rows_share_a_fold_whatever_else_differs(target, options):
+    plots = pd.DataFrame(calls_of_plots(200), [f"plot{i}" for i in range(60)])
+    assert_lines_are_whole(held_out(plots, target, **options))
+
+
+def test_identical_packed_rows_share_a_fold(tmp_path):
+    from bed_reader import to_bed
+
+    calls = calls_of_plots(300)
+    calls[LINES < 7, ::9] = np.nan
+    to_bed(tmp_path / "plots.bed", calls)
+    assert_lines_are_whole(held_out(open_plink(tmp_path / "plots"), YIELDS))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_lines_are_found_where_a_sample_of_the_columns_is_nearly_empty(form):
+    assert_lines_are_whole(held_out(form(calls_of_plots(60_000, density=2e-4)), YIELDS))
+
+
+def test_finding_lines_reads_a_small_part_of_a_genome():
+    source = Counted(calls_of_plots(50_000))
+    assert_lines_are_whole(held_out(source, YIELDS))
+    assert source.columns_read < 5000
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        X[LINES, :8],  # doses, each tried three times
+        np.eye(100)[LINES],  # one factor
+        X[LINES % 3],  # three kinds of sample
+        np.c_[calls_of_plots(300), np.arange(60)],  # no two are quite the same
+        np.r_[np.zeros((35, 600)), X[:25]],  # most rows are empty
+    ],
+)
+def test_rows_that_are_not_repeats_of_a_line_keep_their_folds(matrix):
+    assert_array_equal(held_out(matrix, YIELDS), held_out(YIELDS[:, None], YIELDS))
+
+
+def test_groups_that_cross_all_lines_are_kept():
+    environments = np.empty(60)
+    environments[np.argsort(LINES)] = np.arange(60) % 3
+    fold = held_out(calls_of_plots(200), YIELDS, groups=environments)
+    assert len(set(zip(environments, fold, strict=True))) == len(set(fold)) == 3
+
+
+def test_a_splitter_that_parts_identical_rows_draws_a_warning():
+    with pytest.warns(UserWarning, match="identical rows of X on both sides"):
+        held_out(calls_of_plots(200), YIELDS, cv=KFold(3))
+    held_out(calls_of_plots(200), YIELDS, cv=GroupKFold(3), groups=LINES)
 
 
 def test_rows_that_share_a_name_share_a_fold():

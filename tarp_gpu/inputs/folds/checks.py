@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from tarp_gpu.inputs.folds.base import Split
-from tarp_gpu.inputs.folds.sharing import repeated_sample_names
+from tarp_gpu.inputs.folds.lines import find_lines
+from tarp_gpu.inputs.folds.sharing import repeated_samples
 from tarp_gpu.inputs.study import Study
 from tarp_gpu.messages import examples, warn
 
@@ -22,20 +23,28 @@ def warn_of_shared_rows(name: str, splits: list[Split]) -> None:
 
 
 def warn_of_split_samples(name: str, study: Study, splits: list[Split], stratify: bool) -> None:
+    """A sample is known by its name, or else by its row of a wide X."""
     all_rows = np.arange(len(study.rows))
-    samples = repeated_sample_names(study, all_rows, study.y, stratify)
-    if samples is None or study.labels is None:
+
+    def parted_rows(codes: np.ndarray | None) -> np.ndarray:
+        samples = repeated_samples(codes, all_rows, study.y, stratify)
+        if samples is None:
+            return all_rows[:0]
+        is_parted = np.zeros(len(all_rows), dtype=bool)
+        for train, test in splits:
+            is_parted[test] |= np.isin(samples[test], samples[train])
+        return all_rows[is_parted]
+
+    advice = "Errors and intervals will look too small. Pass an integer, or split by groups."
+    parted = parted_rows(study.sample_codes)
+    if len(parted) and study.labels is not None:
+        names = examples(dict.fromkeys(study.labels[parted].full_names()))
+        warn(f"{name} puts rows of one sample on both sides of a split: {names}. {advice}")
         return
-    parted_names = []
-    for train, test in splits:
-        also_trained_on = np.isin(samples[test], samples[train])
-        parted_names += study.labels[test[also_trained_on]].full_names()
-    if parted_names:
-        distinct_names = dict.fromkeys(parted_names)
-        warn(
-            f"{name} puts rows of one sample on both sides of a split: {examples(distinct_names)}. "
-            "Errors and intervals will look too small. Pass an integer, or split by groups."
-        )
+    parted = parted_rows(find_lines(study.source))
+    if len(parted):
+        rows = examples(study.rows[parted])
+        warn(f"{name} puts identical rows of X on both sides of a split: rows {rows}. {advice}")
 
 
 def warn_of_absent_classes(name: str, y: np.ndarray, splits: list[Split]) -> None:

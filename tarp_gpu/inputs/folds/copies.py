@@ -33,17 +33,17 @@ class RowContents:
     def ranks(self, rows: np.ndarray, y_codes: np.ndarray) -> np.ndarray:
         """For these rows and their y: 0, 1, 2 and so on, with one number for all copies."""
         # y comes second, so that traits without ties share one order.
-        ranks = _rank_rows(np.c_[self._ranks_by_probes[rows], y_codes])
+        ranks = rank_rows(np.c_[self._ranks_by_probes[rows], y_codes])
         if not has_ties(ranks):
             return ranks
-        return _rank_rows(np.c_[ranks, self._ranks_by_all_columns[rows]])
+        return rank_rows(np.c_[ranks, self._ranks_by_all_columns[rows]])
 
     def repeat_by_chance(self, distinct_rows: np.ndarray, y_codes: np.ndarray) -> bool:
         """Whether a few discrete columns allow so few rows that separate samples would agree."""
         if self.source.shape[1] > _N_PROBES:
             return False
         n = len(distinct_rows)
-        values = np.c_[_read_block(self.source, slice(None)), self.covariates.T][distinct_rows]
+        values = np.c_[read_block(self.source, slice(None)), self.covariates.T][distinct_rows]
         value_counts = [len(np.unique(column)) for column in values.T]
         if max(value_counts) > max(_VALUES_ALWAYS_DISCRETE, n / _ROWS_PER_DISCRETE_VALUE):
             return False
@@ -58,7 +58,7 @@ class RowContents:
         n, p = self.source.shape
         probes = np.unique(np.linspace(0, p - 1, _N_PROBES).astype(np.intp))
         ranks = _break_ties(np.zeros(n), self.source.subset(probes))
-        return _rank_rows(np.c_[ranks, self.covariates.T])
+        return rank_rows(np.c_[ranks, self.covariates.T])
 
     @cached_property
     def _ranks_by_all_columns(self) -> np.ndarray:
@@ -68,7 +68,7 @@ class RowContents:
         return _break_ties(self._ranks_by_probes, self.source)
 
 
-def _rank_rows(values: np.ndarray) -> np.ndarray:
+def rank_rows(values: np.ndarray) -> np.ndarray:
     """(n,): the rank of each row of `values` (n, k) in dictionary order. Equal rows tie.
 
     Shifting a column, or multiplying it by a positive number, changes nothing.
@@ -84,20 +84,29 @@ def _rank_rows(values: np.ndarray) -> np.ndarray:
 
 def _break_ties(ranks: np.ndarray, source: Source) -> np.ndarray:
     """(n,): `ranks` refined by the source's columns, which are read until no tie is left."""
-    ranks = _rank_rows(ranks[:, None])
+    ranks = rank_rows(ranks[:, None])
     if source.distributed:
         rank_shard = partial(_break_ties, ranks)
         return map_reduce([source], lambda span: rank_shard, _merge_shards)
 
     n, p = source.shape
     for span in _blocks(n, p):
-        tied = np.flatnonzero(np.bincount(ranks)[ranks] > 1)
+        tied = tied_rows(ranks)
         if not len(tied):
             break
-        tie_breakers = np.zeros(n)
-        tie_breakers[tied] = _rank_rows(np.c_[ranks[tied], _read_block(source, span, tied)])
-        ranks = _rank_rows(np.c_[ranks, tie_breakers])
+        ranks = refine(ranks, tied, read_block(source, span, tied))
     return ranks
+
+
+def tied_rows(ranks: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.bincount(ranks)[ranks] > 1)
+
+
+def refine(ranks: np.ndarray, tied: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(n,): `ranks`, with the `tied` rows ordered by their `values` in some more columns."""
+    tie_breakers = np.zeros(len(ranks))
+    tie_breakers[tied] = rank_rows(np.c_[ranks[tied], values])
+    return rank_rows(np.c_[ranks, tie_breakers])
 
 
 def _blocks(n: int, p: int) -> list[slice]:
@@ -111,10 +120,10 @@ def _blocks(n: int, p: int) -> list[slice]:
 
 
 def _merge_shards(ranks_by_shard: list[np.ndarray]) -> np.ndarray:
-    return _rank_rows(np.stack(ranks_by_shard, axis=1))
+    return rank_rows(np.stack(ranks_by_shard, axis=1))
 
 
-def _read_block(source: Source, span: slice, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+def read_block(source: Source, span: slice, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     """These rows and columns as float64 on the host, with NaN for the gaps."""
     block = on_host(source.read(span))[rows]
     return np.where(find_gaps(block) & source.gaps, np.nan, block.astype(np.float64))

@@ -12,9 +12,10 @@ import numpy as np
 
 from tarp_gpu.inputs.folds.base import as_codes, connect, count_codes, first_rows, has_ties
 from tarp_gpu.inputs.folds.copies import RowContents
+from tarp_gpu.inputs.folds.lines import find_lines
 from tarp_gpu.inputs.study import Study
 
-_MIN_SAMPLE_NAMES = 5  # fewer distinct labels describe kinds of sample, such as tissues
+_MIN_SAMPLES = 5  # fewer distinct names or rows describe kinds of sample, such as tissues
 _MIN_DISTINCT_ROWS = 3  # with fewer, holding one out would leave only copies of one row to train
 
 
@@ -33,29 +34,40 @@ class SharingRules:
         self.stratify = stratify
         self.shuffled = shuffled
         self.contents = RowContents(study.source, study.covariates)
+        self.lines = find_lines(study.source)
 
     def bundles(self, trait: int, rows: np.ndarray, y_codes: np.ndarray) -> Bundles:
         """For the `rows` that have this trait, whose y has the grouping `y_codes`.
 
-        Rows share a bundle if they have the same group or sample name. Where there are no groups,
-        exact copies do too.
+        Rows share a bundle if they have the same group or sample name, or are identical in a wide
+        X. Where there are no groups, exact copies do too.
         """
-        names = repeated_sample_names(self.study, rows, y_codes, self.stratify)
+        samples = self._samples(rows, y_codes)
 
         if self.study.groups is not None:
             groups = as_codes(self.study.groups[rows])
             if count_codes(groups) == 1:
                 raise ValueError("groups has only one group, so no fold can hold one out.")
-            if names is not None:
-                groups = _connect_or(groups, names, fallback=groups)
+            for sample_codes in samples:
+                groups = _connect_or(groups, sample_codes, fallback=groups)
             return Bundles(groups, are_groups=True)
 
         copies = self._copies(trait, rows, y_codes)
-        if names is None:
+        if not samples:
             return Bundles(copies, are_groups=False)
-        samples = _connect_or(copies, names, fallback=names)
+        codes = _connect_or(copies, samples[0], fallback=samples[0])
+        for sample_codes in samples[1:]:
+            codes = _connect_or(codes, sample_codes, fallback=codes)
         # A bundle that holds several classes cannot be stratified as if it were one row.
-        return Bundles(samples, are_groups=self.stratify and _mixes_classes(samples, y_codes))
+        return Bundles(codes, are_groups=self.stratify and _mixes_classes(codes, y_codes))
+
+    def _samples(self, rows: np.ndarray, y_codes: np.ndarray) -> list[np.ndarray]:
+        """The groupings of these rows by name and by line, if they tie any together."""
+        groupings = [
+            repeated_samples(codes, rows, y_codes, self.stratify)
+            for codes in (self.study.sample_codes, self.lines)
+        ]
+        return [grouping for grouping in groupings if grouping is not None]
 
     def _copies(self, trait: int, rows: np.ndarray, y_codes: np.ndarray) -> np.ndarray:
         """A grouping in which exact copies belong together, if the folds are shuffled.
@@ -81,21 +93,21 @@ class SharingRules:
         return ranks
 
 
-def repeated_sample_names(
-    study: Study, rows: np.ndarray, y: np.ndarray, stratify: bool
+def repeated_samples(
+    codes: np.ndarray | None, rows: np.ndarray, y: np.ndarray, stratify: bool
 ) -> np.ndarray | None:
-    """The grouping of these rows by sample name, or None if no sample has several of them.
+    """The grouping of these rows by their samples' `codes`, or None if no sample has several.
 
-    Labels that seem to name classes or kinds of sample give None too.
+    Codes that seem to stand for classes or kinds of sample give None too.
     """
-    if study.sample_codes is None or not has_ties(study.sample_codes[rows]):
+    if codes is None or not has_ties(codes[rows]):
         return None
-    names = as_codes(study.sample_codes[rows])
-    if stratify and _are_same_grouping(names, as_codes(y)):
+    samples = as_codes(codes[rows])
+    if stratify and _are_same_grouping(samples, as_codes(y)):
         return None
-    if count_codes(names) < _MIN_SAMPLE_NAMES:
+    if count_codes(samples) < _MIN_SAMPLES:
         return None
-    return names
+    return samples
 
 
 def _are_same_grouping(left: np.ndarray, right: np.ndarray) -> bool:
