@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -79,6 +80,21 @@ def pair(name: str, value: Any, is_valid: Callable[[Any], bool], expected: str) 
     valid = is_pair and all(is_valid(entry) for entry in value)
     require(valid, name, value, expected)
     return value[0], value[1]
+
+
+def changed(estimator: Any, names: Collection[str]) -> list[str]:
+    """Those of these parameters that the estimator has, and that are not at their defaults."""
+    return [
+        field.name
+        for field in fields(estimator)
+        if field.name in names and not _is_default(getattr(estimator, field.name), field.default)
+    ]
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(default, tuple):
+        return isinstance(value, tuple | list | np.ndarray) and np.array_equal(value, default)
+    return isinstance(value, str | Real) and bool(value == default)
 
 
 def as_setting(params: Mapping[str, Any], schema: Schema) -> Setting:

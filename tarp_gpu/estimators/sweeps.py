@@ -19,16 +19,19 @@ from tarp_gpu.estimators.classifier import LogisticPredictor
 from tarp_gpu.estimators.predictors import Predictor
 from tarp_gpu.estimators.regressor import GaussianPredictor
 from tarp_gpu.inputs import Schema, Split, Study, make_folds
+from tarp_gpu.messages import warn
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.grid import fit_grid
 from tarp_gpu.method.replicates.settings import Setting
-from tarp_gpu.method.sweep.constants import CLASS_DOUBT
+from tarp_gpu.method.sweep.constants import CLASS_DOUBT, PAPER_REPLICATES
 from tarp_gpu.method.sweep.fitting import fit_sweep
 from tarp_gpu.runtime.limits import require_count
 
 _DEFAULT_FOLDS = 5  # as in scikit-learn
+# The default sweep's cells set these for themselves. Its one cell of replicates does use psi.
+_SWEPT = ("projection", "delta", "screening", "dimension", "prior_scale")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -73,12 +76,36 @@ class Sweep(Predictor):
     ) -> tuple[list[Model], list[Grid]]:
         best_only = parameters.one_of("combine", self.combine, "stack", "best") == "best"
         if self.param_grid is None:
-            traits = fit_sweep(backend, problem, self._setting(schema).psi, best_only)
+            psi = self._setting(schema).psi
+            self._warn_of_unused_parameters()
+            traits = fit_sweep(backend, problem, psi, best_only)
             grids = [list(map(_as_parameters, trait.nearest_settings)) for trait in traits]
             return [trait.model for trait in traits], grids
         grid = self._users_grid()
         settings = [self._setting(schema, **cell) for cell in grid]
         return fit_grid(backend, problem, settings, best_only), [grid] * len(problem.y)
+
+    def _warn_of_unused_parameters(self) -> None:
+        """One warning, for all that the user has set and the default sweep will not follow."""
+        remarks = []
+        swept = parameters.changed(self, _SWEPT)
+        if swept:
+            remarks.append(
+                f"The default sweep does not use {' or '.join(swept)}. To set that, pass a "
+                "param_grid."
+            )
+        if parameters.changed(self, ["noise_prior"]):
+            remarks.append(
+                "noise_prior does not change the default sweep's predictions or calibrated "
+                "intervals."
+            )
+        if parameters.changed(self, ["n_replicates"]) and self.n_replicates > PAPER_REPLICATES:
+            remarks.append(
+                f"n_replicates={self.n_replicates} is capped at {PAPER_REPLICATES} in the default "
+                "sweep, where only one cell has replicates."
+            )
+        if remarks:
+            warn(" ".join(remarks))
 
     def _attributes(self) -> dict[str, Any]:
         by_trait = [
@@ -141,8 +168,9 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
         Lists of values for `delta`, `dimension`, `psi`, `projection`, `screening` and
         `prior_scale`. What a cell leaves out comes from the parameter of that name.
         None is the default sweep, which needs no tuning, and runs from ridge regression to very
-        sparse fits. It ignores `projection`, `delta`, `screening`, `dimension` and `prior_scale`.
-        Its intervals all have one width, and its model holds no row of X.
+        sparse fits. It does not use `projection`, `delta`, `screening`, `dimension`, `prior_scale`
+        or `noise_prior`, and caps `n_replicates` at 32. Setting them draws a warning.
+        Its model holds no row of X.
     cv : None, int or splitter
         These folds also calibrate the intervals. None is five shuffled ones. As in
         `GridSearchCV`, an int does not shuffle.
