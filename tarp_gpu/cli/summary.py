@@ -8,7 +8,9 @@ import numpy as np
 from scipy.special import kl_div
 
 from tarp_gpu.cli.output import plain_label
+from tarp_gpu.estimators.saving import saved_models
 from tarp_gpu.inputs import Study
+from tarp_gpu.storage.disclosure import caution
 
 _MOST_TRAITS_SHOWN = 20  # so that the summary fits a screen
 
@@ -20,7 +22,7 @@ _LOSS_NAMES = {
 
 
 def print_summary(model: Any, task: str, study: Study) -> None:
-    """The study's size, its classes if it has any, and each trait's out-of-fold error."""
+    """The study's size, any classes, each trait's out-of-fold error, and what the file reveals."""
     print(_describe_size(model, study))
     if task == "classification":
         print(_describe_classes(study.y))
@@ -31,6 +33,10 @@ def print_summary(model: Any, task: str, study: Study) -> None:
     n_hidden = study.schema.n_traits - _MOST_TRAITS_SHOWN
     if n_hidden > 0:
         print(f"and {n_hidden:,} more traits")
+
+    message = caution(saved_models(model))
+    if message is not None:
+        print(message)
 
 
 def _describe_size(model: Any, study: Study) -> str:

@@ -22,3 +22,4 @@ class Contents:
     classes: np.ndarray | None
     models: list[Model]  # one for each trait
     grids: list[list[dict[str, Any]]]  # of a sweep: each trait's cells
+    version: int  # the format of the file that this was read from, or will be written to

@@ -1,4 +1,4 @@
-"""The replicates' part of format version 2: their columns, their R and their training rows."""
+"""The replicates' part of the file: their columns, their R and their training rows."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ def write_ensemble(ensemble: Ensemble) -> Document:
         training_rows = _write_training_rows(ensemble.training)
     return {
         "n_replicates": ensemble.n_replicates,
+        "n_rows": ensemble.n_rows,
         "inverse_sds": ensemble.inverse_sd,
         "y_mean": float(units.y_mean),
         "y_sd": float(units.y_scale),
@@ -46,6 +47,7 @@ def read_ensemble(document: Document, n_kept: int) -> Ensemble:
     n_in_batches = sum(len(batch.replicates) * batch.copies for batch in batches)
     require(n_in_batches % n_replicates == 0)
     require(len(batches) > 0)
+    require(document["n_rows"] > 0)
     require(document["inverse_sds"].shape == (n_kept,))
 
     units = Units(
@@ -63,6 +65,7 @@ def read_ensemble(document: Document, n_kept: int) -> Ensemble:
         units=units,
         batches=batches,
         n_replicates=n_replicates,
+        n_rows=int(document["n_rows"]),
         training=training,
     )
 

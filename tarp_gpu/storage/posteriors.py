@@ -1,4 +1,4 @@
-"""The posteriors of a batch of replicates, in format version 2."""
+"""The posteriors of a batch of replicates, as part of the file."""
 
 from __future__ import annotations
 

@@ -10,6 +10,8 @@ from tarp_gpu.method.novelty.profile import Bounds, Profile, Signs, Usual
 from tarp_gpu.method.widths import Widths
 from tarp_gpu.storage.documents import Document, require, require_positions
 
+_WIDTH_TERMS = 4  # a constant, the power of novelty, and a parabola in the prediction
+
 
 def write_profile(profile: Profile) -> Document:
     bounds = profile.bounds
@@ -44,19 +46,23 @@ def read_profile(document: Document, linear: Linear) -> Profile:
     require(len(watched) > 0)
     plane_shape = (len(watched), len(document["variances"]))
     for keys, shape in (
+        (("variances",), plane_shape[1:]),
         (("sds", "radii"), linear.columns.shape),
         (("emphasis", "centre"), watched.shape),
         (("directions", "loadings"), plane_shape),
         (("usual_signs", "usual_reaches"), (len(Signs._fields),)),
         (("covariate_means", "covariate_sds"), linear.covariate_coef.shape[1:]),
     ):
-        require(all(document[key].shape == shape for key in keys))
+        for key in keys:
+            _require_floats(document[key], shape)
+    require(watched.dtype.kind in "iu")
+    require(isinstance(document["holds"], bool))
     return Profile(
         bounds=Bounds(
             sd=document["sds"],
             radius=document["radii"],
             limit=float(document["limit"]),
-            holds=bool(document["holds"]),
+            holds=document["holds"],
         ),
         watched=watched,
         plane=Plane(
@@ -92,13 +98,16 @@ def write_widths(widths: Widths) -> Document:
 
 
 def read_widths(document: Document) -> Widths:
-    coef = np.asarray(document["coefficients"])
-    require(coef.shape == (4,))
+    _require_floats(document["coefficients"], shape=(_WIDTH_TERMS,))
     return Widths(
-        coef=coef,
+        coef=document["coefficients"],
         centre=float(document["centre"]),
         scale=float(document["scale"]),
         low=float(document["low"]),
         high=float(document["high"]),
         most_novelty=float(document["most_novelty"]),
     )
+
+
+def _require_floats(array: np.ndarray, shape: tuple[int, ...]) -> None:
+    require(array.dtype.kind == "f" and array.shape == shape)

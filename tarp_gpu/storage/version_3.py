@@ -43,7 +43,8 @@ def to_document(contents: Contents) -> Document:
     }
 
 
-def from_document(document: Document) -> Contents:
+def from_document(document: Document, version: int) -> Contents:
+    """`version` is the file's own, before any migration."""
     schema = Schema.from_document(document["inputs"])
     classes = decode(document["classes"])
     p = schema.n_features_in - len(schema.covariate_columns)
@@ -62,6 +63,7 @@ def from_document(document: Document) -> Contents:
         classes=classes,
         models=models,
         grids=decode(document["grids"]),
+        version=version,
     )
 
 

@@ -1,4 +1,6 @@
 """Models that released versions wrote, with their predictions. Never change or delete one.
 
-For a new format version, `python -m tests.saved` writes a new folder.
+When a new format version is released, `python -m tests.saved` writes its folder. `v2_more` has
+kinds that `v2` lacks. Each `odd_rows.npz` holds `rows.answers_to_odd_rows`, from the release that
+wrote the folder, or for version 1 from that of version 2.
 """

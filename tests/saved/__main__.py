@@ -5,9 +5,17 @@ import pandas as pd
 from sklearn import clone, config_context
 
 from bench.data import write_plink
-from tarp_gpu import TARPClassifier, TARPClassifierCV, TARPRegressor, TARPRegressorCV, open_plink
+from tarp_gpu import (
+    TARPClassifier,
+    TARPClassifierCV,
+    TARPProjection,
+    TARPRegressor,
+    TARPRegressorCV,
+    open_plink,
+)
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.storage.archive import VERSION
+from tests.saved.rows import record_odd_rows
 from tests.sources.models import MODELS, outputs, response
 
 folder = Path(__file__).with_name(f"v{VERSION}")
@@ -44,9 +52,22 @@ with config_context(
     fitted.fit(fields[:20], Y, sample_weight=np.linspace(0.5, 2, 20)).save(folder / "traits.tarp")
 expected["traits"] = outputs(fitted, fields)
 
+gappy = np.where(np.arange(800).reshape(20, 40) % 13, X[:20], np.nan)
+quick = {"n_replicates": 2, "random_state": 0, "missing": "mean"}
+for name, (model, target) in {
+    "swept_traits": (TARPRegressorCV(**quick), Y),
+    "swept_two_classes": (TARPClassifierCV(**quick), y[:20] > 0),
+    "two_classes": (TARPClassifier(**quick), y[:20] > 0),
+    "uncalibrated": (TARPRegressor(calibration_cv=None, **quick), y[:20]),
+    "pcr_features": (TARPProjection("pcr", delta=0, random_state=0, missing="mean"), y[:20]),
+}.items():
+    model.fit(gappy, target).save(folder / f"{name}.tarp")
+    expected[name] = outputs(model, X)
+
 write_plink(folder / "genotypes", 24, 40)
 genotypes = open_plink(folder / "genotypes")
 fitted = clone(MODELS["pcr_of_rows"]).set_params(delta=0.1).fit(genotypes[:20], y[:20])
 fitted.save(folder / "genotypes.tarp")
 expected["genotypes"] = outputs(fitted, genotypes)
 np.savez(folder / "expected.npz", **expected)
+record_odd_rows(folder)

@@ -17,9 +17,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import RepeatedKFold
 
 import tarp_gpu
-from tarp_gpu.storage.archive import VERSION
+from tarp_gpu.storage.archive import VERSION, read_archive, write_archive
+from tests.saved.rows import answers_to_odd_rows, new_rows
 from tests.sources.models import MODELS, outputs, response
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*The model file holds")
+
+RELEASED_VERSIONS = range(1, VERSION)  # the newest joins them when it is released
+SWEEP = tarp_gpu.TARPRegressorCV(n_replicates=2, random_state=0, missing="mean")
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.tarp"))
 
 
@@ -60,27 +65,51 @@ for path in folder.glob("*.tarp"):
         assert_array_equal(np.load(tmp_path / f"{name}.npy"), outputs(model, X_new))
 
 
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+every_saved_model = pytest.mark.parametrize(
+    "path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+
+
+@every_saved_model
 def test_released_models_still_open(path):
+    X, extra = new_rows(path)
     with np.load(path.with_name("expected.npz")) as file:
-        X = file["X"]
         expected = file[path.stem]
-        extra = {}
-        if path.stem == "named":
-            X = pd.DataFrame(X).add_prefix("g")
-            extra["covariates"] = pd.DataFrame(file["age"], columns=["age"])
-        if path.stem == "traits":
-            X = pd.DataFrame(X).add_prefix("g").assign(field=["east", "hill", "west"] * 8)
-    if path.stem == "genotypes":
-        X = tarp_gpu.open_plink(path.with_suffix(""))
     assert_allclose(outputs(tarp_gpu.load(path), X, **extra), expected, atol=1e-10)
 
 
-def test_every_estimator_has_a_released_model():
-    for version in range(1, VERSION + 1):
-        paths = [path for path in SAVED if path.parent.name == f"v{version}"]
-        kinds = {type(tarp_gpu.load(path)).__name__ for path in paths}
-        assert kinds == {name for name in tarp_gpu.__all__ if name.startswith("TARP")}
+@every_saved_model
+@pytest.mark.filterwarnings("error:(?!.*The model file holds):UserWarning")
+def test_released_models_answer_odd_rows_as_they_did_even_once_saved_again(path, tmp_path):
+    with np.load(path.with_name("odd_rows.npz")) as file:
+        expected = file[path.stem]
+    model = tarp_gpu.load(path)
+    model.save(tmp_path / "model")
+    for opened in (model, tarp_gpu.load(tmp_path / "model")):
+        assert_allclose(answers_to_odd_rows(opened, path), expected, atol=1e-10, equal_nan=False)
+        with pytest.raises(ValueError, match="Fit it again"):
+            opened.novelty(new_rows(path)[0])
+
+
+@pytest.mark.parametrize("version", RELEASED_VERSIONS)
+def test_every_estimator_has_a_released_model(version):
+    paths = [path for path in SAVED if path.parent.name == f"v{version}"]
+    kinds = {type(tarp_gpu.load(path)).__name__ for path in paths}
+    assert kinds == {name for name in tarp_gpu.__all__ if name.startswith("TARP")}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", [*MODELS, "default_sweep"])
+def test_a_loaded_model_judges_odd_rows_as_the_fitted_one_does(small, tmp_path, name):
+    X, y, X_new, _ = small
+    model = clone(MODELS.get(name, SWEEP)).fit(X, response(name, y))
+    model.save(tmp_path / "model")
+    loaded = tarp_gpu.load(tmp_path / "model")
+    odd = X_new.copy()
+    odd[0, ::2] = np.nan
+    odd[1, :20] = 500
+    assert_array_equal(outputs(loaded, odd), outputs(model, odd))
+    assert_array_equal(loaded.novelty(odd), model.novelty(odd))
 
 
 def test_parameters_labels_and_results_come_back(small, tmp_path):
@@ -176,4 +205,38 @@ def test_an_absurd_count_is_refused(path):
     new = b'"n_features": 300000000000'
     rewrite(path, "model.json", lambda text: text.replace(old, new))
     with pytest.raises(ValueError, match="sizes disagree"):
+        tarp_gpu.load(path)
+
+
+@pytest.mark.parametrize("part", ["profile", "widths"])
+def test_each_key_about_new_rows_is_checked_on_loading(small, tmp_path, part):
+    X, y, _, _ = small
+    path = tmp_path / "model"
+    clone(SWEEP).fit(X, y, covariates=X[:, :2] ** 2).save(path)
+    with path.open("rb") as file:
+        document = read_archive(file)
+    (trait,) = document["traits"]
+    whole = trait[part]
+
+    damaged = []
+    for key, value in whole.items():
+        damaged.append({name: entry for name, entry in whole.items() if name != key})
+        damaged.append(whole | {key: None})
+        damaged.append(whole | {key: "text"})
+        if isinstance(value, np.ndarray):
+            damaged.append(whole | {key: value[:-1]})
+            damaged.append(whole | {key: value.astype(str)})
+    if part == "profile":
+        watched = whole["watched"]
+        damaged += [whole | {"watched": wrong} for wrong in (watched + 300, -watched, watched / 1)]
+    for version in damaged:
+        write_archive(path, document | {"traits": [trait | {part: version}]})
+        with pytest.raises(ValueError, match="is damaged"):
+            tarp_gpu.load(path)
+
+
+@pytest.mark.parametrize("count", [b"0", b"null"])
+def test_an_impossible_number_of_rows_is_refused(path, count):
+    rewrite(path, "model.json", lambda text: text.replace(b'"n_rows": 50', b'"n_rows": ' + count))
+    with pytest.raises(ValueError, match="is damaged"):
         tarp_gpu.load(path)

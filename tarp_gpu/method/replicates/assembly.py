@@ -64,6 +64,7 @@ def assemble(run: Run, trait: int, fit: FinalFit, weights: np.ndarray) -> Model[
         units=units,
         batches=_used_batches(fit.batches, weights, bits, first_slot),
         n_replicates=run.problem.n_replicates,
+        n_rows=int(np.count_nonzero(folds.weights[trait])),
     )
 
     size = float(folds.sizes[trait])

@@ -62,6 +62,7 @@ class Ensemble:
     units: Units
     batches: list[Batch]
     n_replicates: int
+    n_rows: int  # that it was fitted on, whatever their weights
     training: TrainingRows | None = None
 
 

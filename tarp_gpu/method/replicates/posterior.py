@@ -29,6 +29,10 @@ class Posterior(Protocol):
     def cells(self) -> np.ndarray:
         """(C,): the settings' numbers, which are their places in the model's stack."""
 
+    @property
+    def cuts(self) -> np.ndarray:
+        """(B, C): how many rows of the design each setting uses."""
+
     def __getitem__(self, replicates: slice) -> Posterior: ...
 
     def trimmed(self) -> Posterior:

@@ -1,0 +1,50 @@
+"""The new rows for each saved model, and its answers when they have gaps and wild values."""
+
+import numpy as np
+import pandas as pd
+
+import tarp_gpu
+from tests.sources.models import outputs
+
+
+def new_rows(path, change=np.asarray):
+    """X for the model at `path`, after a change to its numbers, and any other arguments."""
+    with np.load(path.with_name("expected.npz")) as file:
+        X = change(file["X"])
+        age = pd.DataFrame(file["age"], columns=["age"])
+    named = pd.DataFrame(X).add_prefix("g")
+    if path.stem == "named":
+        return named, {"covariates": age}
+    if path.stem == "traits":
+        return named.assign(field=["east", "hill", "west"] * 8), {}
+    if path.stem == "genotypes":
+        return tarp_gpu.open_plink(path.with_suffix("")), {}
+    return X, {}
+
+
+def _spoil(X):
+    X = X.copy()
+    X[0] = np.nan
+    X[1, ::2] = np.nan
+    X[2, :10] = 300
+    X[3] = 5 * X[3] + 2
+    return X
+
+
+def answers_to_odd_rows(model, path):
+    """Every kind of answer, side by side, for the first rows."""
+    X, extra = new_rows(path, _spoil)
+    model.set_params(missing="mean")
+    answers = [outputs(model, X, **extra)]
+    if hasattr(model, "predict_interval"):
+        answers.append(model.predict_interval(X, 0.8, kind="paper", **extra))
+    if hasattr(model, "sample_y"):
+        answers.append(model.predict(X, return_std=True, **extra)[1])
+        answers.append(model.sample_y(X, 2, random_state=0, **extra))
+    return np.column_stack([answer.reshape(len(answer), -1)[:6] for answer in answers])
+
+
+def record_odd_rows(folder):
+    paths = sorted(folder.glob("*.tarp"))
+    answers = {path.stem: answers_to_odd_rows(tarp_gpu.load(path), path) for path in paths}
+    np.savez(folder / "odd_rows.npz", **answers)
