@@ -15,6 +15,7 @@ from sklearn.model_selection import (
 from tarp_gpu import open_plink
 from tarp_gpu.inputs import make_folds, read_study
 from tarp_gpu.sources.arrays import Dense
+from tarp_gpu.sources.shards import Sharded
 from tests.inputs.helpers import genotypes, strict
 
 pytestmark = strict
@@ -146,6 +147,11 @@ def test_identical_rows_of_a_wide_x_share_a_fold(form, p):
 def test_identical_rows_share_a_fold_whatever_else_differs(target, options):
     plots = pd.DataFrame(calls_of_plots(200), [f"plot{i}" for i in range(60)])
     assert_lines_are_whole(held_out(plots, target, **options))
+
+
+def test_shards_are_compared_where_they_are(monkeypatch):
+    monkeypatch.setattr(Sharded, "read", lambda *_: pytest.fail("X was fetched"))
+    assert_lines_are_whole(held_out(da.from_array(calls_of_plots(200), (60, 14)), YIELDS))
 
 
 def test_identical_packed_rows_share_a_fold(tmp_path):

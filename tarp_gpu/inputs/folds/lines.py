@@ -12,7 +12,8 @@ import numpy as np
 from tarp_gpu.inputs.folds.base import as_codes, has_ties
 from tarp_gpu.inputs.folds.copies import rank_rows, read_block, refine, tied_rows
 from tarp_gpu.sources.arrays import Sparse
-from tarp_gpu.sources.base import Source, split
+from tarp_gpu.sources.base import Source, as_positions, split
+from tarp_gpu.sources.shards import map_reduce
 
 # A row's marks are the columns in which it departs from the median. In a narrow X, or a wide one
 # that only codes a few factors, rows have few marks, and separate samples agree by nature.
@@ -38,7 +39,9 @@ def find_lines(source: Source) -> np.ndarray | None:
     n, p = source.shape
     if p < _FEWEST_COLUMNS:
         return None
-    if isinstance(source, Sparse) and p > _SAMPLED_COLUMNS:
+    if source.distributed:
+        ranks, marks = _compare_shards(source)
+    elif isinstance(source, Sparse) and p > _SAMPLED_COLUMNS:
         ranks, marks = _compare_sparse(source)
     else:
         ranks, marks = _compare_windows(source)
@@ -75,6 +78,8 @@ def _windows(p: int) -> list[slice]:
     sampled = np.linspace(0, len(windows) - 1, _SAMPLED_WINDOWS).astype(np.intp)
     order = dict.fromkeys([*sampled.tolist(), *range(len(windows))])
     first, *others = (windows[place] for place in order)
+    if first.stop <= _FIRST_WINDOW:
+        return [first]
     return [slice(0, _FIRST_WINDOW), slice(_FIRST_WINDOW, first.stop), *others]
 
 
@@ -83,6 +88,27 @@ def _count_marks(block: np.ndarray) -> np.ndarray:
     middle = len(block) // 2
     medians = np.partition(block, middle, axis=0)[middle]  # NaN sorts last
     return np.count_nonzero((block != medians) & ~np.isnan(block), axis=1)
+
+
+def _compare_shards(source: Source) -> _Comparison:
+    """On the workers: the first window, and then the whole sample if that leaves ties."""
+    p = source.shape[1]
+
+    def compare(columns: np.ndarray) -> _Comparison:
+        return map_reduce([source.subset(columns)], lambda span: _compare_windows, _merge)
+
+    first = compare(np.arange(min(p, _WINDOW)))
+    if not has_ties(first.ranks):
+        return first
+    columns = np.concatenate([as_positions(window, p) for window in _windows(p)])
+    return compare(np.sort(columns[:_SAMPLED_COLUMNS]))
+
+
+def _merge(by_shard: list[_Comparison]) -> _Comparison:
+    return _Comparison(
+        ranks=rank_rows(np.stack([shard.ranks for shard in by_shard], axis=1)),
+        marks=np.sum([shard.marks for shard in by_shard], axis=0),
+    )
 
 
 def _compare_sparse(source: Sparse) -> _Comparison:
