@@ -49,7 +49,9 @@ def fit(arguments: Namespace) -> int:
     model.fit(study, None)  # the study has y in it
     seconds = time.perf_counter() - began
 
-    model.save(arguments.output)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model file holds")  # the summary says so
+        model.save(arguments.output)
     print_summary(model, task, study)
     print(f"fitted in {seconds:.1f} s on {model.backend_}, and saved to {arguments.output}")
     return 0

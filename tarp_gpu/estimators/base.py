@@ -29,7 +29,7 @@ from tarp_gpu.method.family import Family
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.examining import NewRows, examine
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.replicates.fitting import fit
+from tarp_gpu.method.replicates.fitting import fit, require_room_to_fit
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.finite import NotFiniteError
 from tarp_gpu.sources.arrays import is_device_array
@@ -119,6 +119,8 @@ class TARPBase(BaseEstimator):
         responses = self._encode(study)
         problem = self._problem(study, responses.y)
         backend = open_backend(self._options())
+        self._require_room(backend, problem, study.schema)  # before the folds, which read X
+        problem = replace(problem, splits=self._splits(study, problem.seed) or problem.splits)
 
         def job() -> tuple[list[Model], list[Grid], Schema]:
             models, grids = self._train(backend, problem, study.schema)
@@ -127,6 +129,8 @@ class TARPBase(BaseEstimator):
 
         with stage("fit"), _naming_columns(study):
             models, grids, schema = backend.run(job)
+        fewest_rows = problem.fewest_rows(by_class=responses.classes is not None)
+        models = [replace(model, fewest_rows=fewest_rows) for model in models]
         # Nothing is replaced before this, so a fit that fails leaves the earlier model whole.
         self._adopt(
             backend=backend.name,
@@ -153,25 +157,27 @@ class TARPBase(BaseEstimator):
         raise NotImplementedError
 
     def _problem(self, study: Study, y: np.ndarray) -> Problem:
+        """Without its folds."""
         n_traits, _, n = y.shape
         seed = parameters.as_seed(self.random_state)
         trait_weights = np.array([study.weights_of(trait) for trait in range(n_traits)])
         row_weights = np.ones(n) if study.weights is None else study.weights
-        splits = self._splits(study, seed)
-        if not splits:
-            splits = [[] for _ in range(n_traits)]
         return Problem(
             source=study.source,
             y=y,
             weights=trait_weights,
             row_weights=row_weights,
             covariates=study.covariates,
-            splits=splits,
+            splits=[[] for _ in range(n_traits)],
             family=self._family(),
             n_replicates=self._n_replicates(),
             seed=seed,
             verbose=bool(self.verbose),
         )
+
+    def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
+        """Refuse a fit that is too large even without its folds."""
+        require_room_to_fit(backend, problem, [self._setting(schema)])
 
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
         """Each trait's folds, or an empty list if no rows are held out."""

@@ -23,10 +23,11 @@ from tarp_gpu.messages import warn
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.replicates.fitting import require_room_to_fit
 from tarp_gpu.method.replicates.grid import fit_grid
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.constants import CLASS_DOUBT, PAPER_REPLICATES
-from tarp_gpu.method.sweep.fitting import fit_sweep
+from tarp_gpu.method.sweep.fitting import fit_sweep, require_room_to_sweep
 from tarp_gpu.runtime.limits import require_count
 
 _DEFAULT_FOLDS = 5  # as in scikit-learn
@@ -55,6 +56,13 @@ class Sweep(Predictor):
         for name in {name for part in grid.param_grid for name in part}:
             parameters.one_of("Each key of param_grid", name, *parameters.HYPERPARAMETERS)
         return list(grid)
+
+    def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
+        if self.param_grid is None:
+            require_room_to_sweep(problem)
+        else:
+            settings = [self._setting(schema, **cell) for cell in self._users_grid()]
+            require_room_to_fit(backend, problem, settings)
 
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
         stratify = is_classifier(self)

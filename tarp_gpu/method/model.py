@@ -80,6 +80,7 @@ class Model(Generic[EnsembleT]):
     sd_power: float = 1.0  # a calibrated width is proportional to the model's sd to this power
     spread: float | None = None
     loss: float | None = None  # the mean over the held-out rows
-    # A model from an older file has neither of these.
+    # A model from an older file has none of these.
+    fewest_rows: float | None = None  # see `Problem.fewest_rows`
     profile: Profile | None = None
     widths: Widths | None = None

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import orth
 
 from tarp_gpu.method.family import Family
 from tarp_gpu.method.folds import Folds
@@ -63,6 +64,18 @@ class Problem:
             y=units.response(y),
             fixed=units.fixed(self.covariates),
         )
+
+    def fewest_rows(self, by_class: bool) -> float:
+        """The size of the smallest group of rows whose mean follows from the fitted models.
+
+        Each trait has the mean of its rows, and a class's coefficients are near that of its own.
+        Two such means that differ by one row give that row, so this is 1 over the highest leverage.
+        """
+        groups = np.unique(self.weights, axis=0)
+        if by_class:
+            groups = np.r_[groups, self.y[0] * self.weights[0]]
+        leverages = (orth(groups.T) ** 2).sum(axis=1)
+        return float(1 / leverages.max())
 
     def _row_counts(self, fold_traits: list[int], trains: list[np.ndarray]) -> np.ndarray:
         """`Folds.counts` (F, n), from each fold's trait and training rows."""

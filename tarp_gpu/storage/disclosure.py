@@ -18,6 +18,7 @@ from tarp_gpu.method.replicates.laplace import LaplacePosterior
 # Least squares rebuilt X from 3 equations for each of its values, and failed with under 1. This
 # leaves a margin, as the columns that most replicates keep are found first.
 _EQUATIONS_PER_VALUE = 0.5
+_FEW_ROWS = 3.5  # of three rows, the means and the coefficients nearly give each one
 _LONE_TOLERANCE = 1e-9  # relative: the rounding of a mean and a variance
 
 
@@ -144,6 +145,10 @@ def _isolates_a_row(model: Model) -> bool:
     return entries >= pairs and _has_lone_value(model.linear.mean, model.ensemble.inverse_sd, n)
 
 
+def _averages_few_rows(model: Model) -> bool:
+    return model.fewest_rows is not None and model.fewest_rows < _FEW_ROWS
+
+
 def _has_lone_value(mean: np.ndarray, inverse_sd: np.ndarray, n: int) -> bool:
     """Whether a column is 0, or another whole number, in all of the n rows but one.
 
@@ -163,6 +168,11 @@ _DISCLOSURES = (
     _Disclosure(_holds_rows, "all training rows of the kept columns"),
     _Disclosure(_determines_rows, "replicates from which the training rows can be rebuilt"),
     _Disclosure(_holds_projected_rows, "projections of all training rows"),
+    _Disclosure(
+        _averages_few_rows,
+        "averages of three training rows or fewer: those of a class, of a trait, or by which two "
+        "traits differ",
+    ),
     _Disclosure(_spans_rows, "factors that show whether a given row was trained on"),
     _Disclosure(
         _isolates_a_row, "factors that give away a training row which is alone in a column or level"

@@ -103,6 +103,7 @@ def _write_trait(model: Model) -> Document:
         "spread": model.spread,
         "loss": model.loss,
         "ensemble": None if model.ensemble is None else write_ensemble(model.ensemble),
+        "fewest_rows": model.fewest_rows,
         "profile": None if model.profile is None else write_profile(model.profile),
         "widths": None if model.widths is None else write_widths(model.widths),
     }
@@ -130,6 +131,7 @@ def _read_trait(trait: Document, p: int) -> Model:
         sd_power=trait["sd_power"],
         spread=trait["spread"],
         loss=trait["loss"],
+        fewest_rows=None if trait["fewest_rows"] is None else float(trait["fewest_rows"]),
         profile=None if trait["profile"] is None else read_profile(trait["profile"], linear),
         widths=None if trait["widths"] is None else read_widths(trait["widths"]),
     )

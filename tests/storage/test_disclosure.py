@@ -111,7 +111,7 @@ def test_a_file_holds_only_what_the_docs_list_about_single_rows(kind, tmp_path):
     model, target, keys, words = KINDS[kind]
     model = clone(model).set_params(random_state=0)
     names = [f"patient{row}" for row in range(N)]
-    model.fit(pd.DataFrame(X, names), target, sample_weight=np.linspace(0.5, 1.5, N))
+    model.fit(pd.DataFrame(X, names), target, sample_weight=np.linspace(0.98, 1.02, N))
     assert_holds(model, tmp_path / "model", keys, words)
     assert b"patient" not in (tmp_path / "model").read_bytes()
 
@@ -176,6 +176,22 @@ def test_the_modes_of_many_classes_do_give_the_rows_away():
     assert np.corrcoef(standardised, rebuilt)[:12, 12:].max(axis=1).min() > 0.99
 
 
+def test_traits_that_differ_by_one_row_give_it_away(tmp_path):
+    model = TARPRegressorCV(random_state=0).fit(X, np.c_[y, np.where(np.arange(N) == 7, np.nan, y)])
+    assert "three training rows or fewer" in save(model, tmp_path / "model")
+    with (tmp_path / "model").open("rb") as file:
+        whole, lacking = read_archive(file)["traits"]
+    assert_allclose(N * whole["means"] - (N - 1) * lacking["means"], X[7])
+
+
+def test_so_does_a_class_of_one_row_or_a_tiny_study(tmp_path):
+    model = TARPClassifierCV(random_state=0)
+    with pytest.warns(UserWarning, match="tested on a class"):
+        model.fit(X, np.where(np.arange(N) == 7, 2, classes(2)))
+    assert "three training rows or fewer" in save(model, tmp_path / "model")
+    assert "three training" in save(TARPRegressorCV().fit(X[:3], y[:3]), tmp_path / "model")
+
+
 def test_a_row_that_is_alone_in_a_level_is_in_the_factors(tmp_path):
     model = TARPRegressor(delta=0, n_replicates=1, calibration_cv=None, random_state=0)
     assert not save(model.fit(X, y, covariates=(ranks < 2)[:, None]), tmp_path / "model")
@@ -228,7 +244,9 @@ def test_the_command_line_says_what_a_fit_reveals_or_caps(tmp_path, capsys):
         assert main(["fit", *files, "--target", "weight", "--seed", "0", *options.split()]) == 0
         return capsys.readouterr()
 
-    assert "holds all training rows" in fit("--projection pcr --delta 0 --replicates 2").out
+    out, err = fit("--projection pcr --delta 0 --replicates 2")
+    assert "holds all training rows" in out
+    assert not err
     assert "--replicates 64 is capped at 32" in fit("--sweep --replicates 64").err
     out, err = fit("--sweep")
     assert "holds" not in out

@@ -54,13 +54,19 @@ def fit(backend: Backend, problem: Problem, setting: Setting) -> list[Model[Ense
     return models
 
 
+def require_room_to_fit(backend: Backend, problem: Problem, settings: Sequence[Setting]) -> bool:
+    """Refuse a fit that is too large. Returns whether the models may keep their factors."""
+    sizes = fit_sizes(problem, settings)
+    keeps_factors = may_keep_factors(sizes, backend.options.host_budget)
+    require_room(sizes, keeps_factors)
+    return keeps_factors
+
+
 def fit_settings(
     backend: Backend, problem: Problem, settings: Sequence[Setting], weigh: Weigh | None = None
 ) -> list[Fitted]:
     """Fit each trait. `weigh` makes it a grid, whose folds have all the replicates."""
-    sizes = fit_sizes(problem, settings)
-    keeps_factors = may_keep_factors(sizes, backend.options.host_budget)
-    require_room(sizes, keeps_factors)
+    keeps_factors = require_room_to_fit(backend, problem, settings)
 
     if weigh is None:
         counts = [fold_replicates(problem.n_replicates, len(splits)) for splits in problem.splits]

@@ -45,6 +45,10 @@ def fit_sweep(
     return swept
 
 
+def require_room_to_sweep(problem: Problem) -> None:
+    memory.require_room(_sizes(problem))
+
+
 def fit_cells(
     backend: Backend, traits: Sequence[Trait], best_only: bool, tick: Callable[[int], object]
 ) -> Iterator[FittedCells]:
