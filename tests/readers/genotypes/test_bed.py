@@ -35,7 +35,14 @@ def test_a_missing_call_is_the_training_mean(genotypes):
     filled = np.where(np.isnan(G), np.nanmean(G[:30], axis=0), G)
     model = TARPRegressor(n_replicates=8, calibration_cv=None, random_state=0)
     expected = outputs(model.fit(filled[:30], y[:30]), filled[30:])
-    assert_allclose(outputs(model.fit(genotypes[:30], y[:30]), genotypes[30:]), expected, atol=1e-9)
+    model.fit(genotypes[:30], y[:30])
+    assert_allclose(outputs(model, filled[30:])[:, 0], expected[:, 0], atol=1e-9)
+    with_gaps = outputs(model, genotypes[30:])
+    assert_allclose(with_gaps[:, 0], expected[:, 0], atol=1e-9)
+    # A row's interval is the same, or wider if its gaps lose more than a training row's did.
+    widening = np.diff(with_gaps[:, 1:]) - np.diff(expected[:, 1:])
+    assert widening.min() == pytest.approx(0, abs=1e-9)
+    assert widening.max() > 0.01
 
 
 def test_chromosomes_join_whatever_their_sample_order(tmp_path):
