@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
 
 from tarp_gpu import open_plink, open_vcf
-from tarp_gpu.readers.genotypes import files_of, open_genotypes
+from tarp_gpu.readers.genotypes import files_of, open_genotypes, remember_variants
 from tarp_gpu.readers.genotypes.conversion import convert, spool
 from tests.readers.genotypes.files import (
     AUTOSOMAL,
@@ -23,12 +23,14 @@ from tests.readers.genotypes.files import (
     N,
     P,
     dense,
+    described,
     fit,
     needs_plink2,
     plink2,
     write,
     write_dosages,
     write_hapmap,
+    write_rows,
     write_vcf,
     y,
 )
@@ -141,6 +143,15 @@ def test_several_alleles_and_odd_calls(name):
         ("G A DP 3 4 5", [[nan, nan, nan]]),
         ("G A HDS 0.25,0.5 0.25 .", [[0.75, 0.5, nan]]),
         ("G A GT:HDS 0|1:0.25,0.5 0:0.25 1|1", [[0.75, 0.5, 2]]),
+        ("G A GT:DS 0/1:1 .:0.75 ./.:0.75", [[1, 1.5, 0.75]]),
+        ("G A GT:DS .:0.25 .:0.75 .", [[0.5, 1.5, nan]]),
+        ("G A GT:DS 0/1:1 .:1.5 .:0.25", [[1, 1.5, 0.25]]),
+        ("G A,T GT:DS 0/1:1,0 .:0.25,0.5 ./.:0.25,0.5", [[1, 0.5, 0.25], [0, 1, 0.5]]),
+        ("G A GT:HDS 0|0:0.25 ./.:0.75 .:0.25,0.5", [[0.5, 1.5, 0.75]]),
+        ("G A DS:HDS 0.75:0.75 0.75:0.25,0.5 .:0.25", [[1.5, 0.75, 0.5]]),
+        ("G A GT:DS:HDS .:0.75:0.25,0.5 .:0.5:0.25,0.25 1|1:2:1,1", [[0.75, 0.5, 2]]),
+        ("G A GT:DS:HDS 0/1:1:0.5 0|0:0.25:0.25 .:0.5:0.25", [[1, 0.5, 0.5]]),
+        ("G A,T GT:DS 0/1:0.75 2/2:1.5 ./.:1", [[1, 0, nan], [0, 2, nan]]),
     ],
 )
 @pytest.mark.parametrize("start", ["", "\n"], ids=["by cyvcf2", "as text"])
@@ -148,6 +159,56 @@ def test_dosage_and_ploidy(record, expected, dosage_type, start):
     write_vcf("v.vcf", ["1 1 a G A GT 0/0 0/1 1/1", f"1 2 b {record}"], dosage_type=dosage_type)
     Path("v.vcf").write_text(start + Path("v.vcf").read_text())
     assert_array_equal(dense(open_vcf("v.vcf")).T, [[0, 1, 2], *expected])
+
+
+@needs_plink2
+@pytest.mark.filterwarnings("ignore:In e")
+@pytest.mark.parametrize("ending", ["vcf", "bcf"])
+@pytest.mark.parametrize("dosage", ["DS", "DS-force", "HDS-force"])
+def test_sex_chromosomes_count_as_in_the_pgen_that_they_came_from(ending, dosage):
+    sexes = [[name, str(1 + i % 2)] for i, name in enumerate(IDS)]
+    write_rows("sex.psam", [["#IID", "SEX"], *sexes], "\t")
+    uncertain = np.clip(DOSAGES, 0.4, 1.6)  # plink2 gives most of these no call
+    values = np.where(np.arange(P) % 3, DOSAGES, uncertain)
+    plink2(f"--vcf {write_dosages('d.vcf', values)} dosage=DS --psam sex.psam --make-pgen --out d")
+    chromosomes = np.repeat(["X", "Y", "MT"], P // 3)
+    write_rows("d.pvar", [[chromosomes[j], *line[1:]] for j, line in enumerate(AUTOSOMAL)], "\t")
+    plink2(f"--pfile d --export {ending} vcf-dosage={dosage} --out e")
+    assert_allclose(dense(open_vcf(f"e.{ending}")), values, atol=1e-3)
+
+
+@pytest.mark.parametrize("start", ["", "\n"], ids=["by cyvcf2", "as text"])
+def test_a_late_dosage_above_one_shows_that_a_file_s_lone_dots_are_diploid(start, monkeypatch):
+    monkeypatch.setattr(convert, "_BATCH_CALLS", 1)
+    records = ["1 1 a G A GT:DS 0/1:1 .:0.5 .:0.25", "1 2 b G A GT:DS 0/1:1 .:1.5 0/0:0"]
+    with pytest.warns(UserWarning, match=r"2 haploid dosage\(s\) without a call are doubled"):
+        open_vcf(write_vcf("v.vcf", records[:1]))
+    path = Path(write_vcf("v.vcf", records))
+    path.write_text(start + path.read_text())
+    assert_array_equal(dense(open_vcf(path)).T, [[1, 0.5, 0.25], [1, 1.5, 0]])
+
+
+@pytest.mark.filterwarnings("ignore:In v.vcf")
+def test_a_header_that_gives_each_site_one_dosage_leaves_several_alleles_to_gt():
+    path = Path(write_vcf("v.vcf", ["1 1 a G A GT:DS 0/1:0.75", "1 2 b G A,T GT:DS 0/2:0.5"], "a"))
+    path.write_text(path.read_text().replace("Number=A", "Number=1"))
+    assert_array_equal(dense(open_vcf(path)), [[0.75, 0, 1]])
+
+
+def test_positions_may_pass_32_bits():
+    positions = [str(position) for position in (7, 2**31, 2**32 + 7, 2**40)]
+    records = [f"1 {position} . G A GT 0/0 0/1 1/1" for position in positions]
+    variants = remember_variants(open_vcf(write_vcf("v.vcf", records)), np.arange(4))
+    assert described(variants)["position"] == positions
+
+
+def test_an_old_cyvcf2_gives_the_line_to_upgrade(monkeypatch):
+    write_vcf("v.vcf", ["1 1 a G A GT 0/0 0/1 1/1"])
+    monkeypatch.setattr("cyvcf2.__version__", "0.33.0")
+    assert open_vcf("v.vcf").shape == (3, 1)
+    monkeypatch.setattr("cyvcf2.__version__", "0.32.1")
+    with pytest.raises(ImportError, match=r"0\.33 or later, but 0\.32\.1 .*pip install --upgrade"):
+        open_vcf("v.vcf")
 
 
 def test_whole_number_dosages():

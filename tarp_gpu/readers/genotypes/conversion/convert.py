@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tarp_gpu.readers.genotypes.conversion.sites import Oddities, Site, count_alleles
+from tarp_gpu.readers.genotypes.conversion.sites import LoneDots, Oddities, Site, count_alleles
 from tarp_gpu.readers.genotypes.conversion.spool import Spool
 from tarp_gpu.readers.genotypes.dosages import Dosages, as_dosages
 from tarp_gpu.readers.genotypes.file import Calls, GenotypeFile
@@ -21,17 +21,23 @@ from tarp_gpu.sources.base import split
 _BATCH_CALLS = 1 << 17  # handled together, to spread the cost of each NumPy operation
 
 
-def convert(path: Path, samples: Sequence[str], sites: Iterable[Site]) -> GenotypeFile:
-    """Read every site of the file at `path` into a copy whose variants can be read in any order."""
+def convert(
+    path: Path, samples: Sequence[str], sites: Iterable[Site], haploid_dots: bool = True
+) -> GenotypeFile:
+    """Read every site of the file at `path` into a copy whose variants can be read in any order.
+
+    `haploid_dots` is what `LoneDots` assumes at the start.
+    """
     if not samples:
         raise ValueError(f"{path} has no samples.")
     lines = Spool()
     calls = _CallWriter(len(samples))
     oddities = Oddities()
+    lone_dots = LoneDots(are_haploid=haploid_dots)
     batch_size = _BATCH_CALLS // len(samples) + 1
     for batch in _batches(sites, batch_size):
         lines.write(b"".join(_tidy_lines(batch)))
-        calls.write(count_alleles(path, batch, oddities))
+        calls.write(count_alleles(path, batch, oddities, lone_dots))
     if not calls.n_variants:
         raise ValueError(f"{path} has no variants.")
 

@@ -17,6 +17,13 @@ _DIPLOID = 2  # counts are scaled to this ploidy, so they lie from 0 to 2
 _ROUNDING = 0.01  # how far a written dosage may stray outside its range
 
 
+class SiteDosages(NamedTuple):
+    """Expected copies of each allele but the reference, from 0 to the sample's ploidy."""
+
+    values: np.ndarray  # (n, alleles - 1). Where one is NaN, the call is used
+    ploidy: np.ndarray | int | None = None  # (n,) or one for all, if they show it. 0 where not
+
+
 class Site(NamedTuple):
     """One line of a file. Each allele but the reference becomes a variant, and so a column."""
 
@@ -25,7 +32,7 @@ class Site(NamedTuple):
     position: str
     alleles: Sequence[str]  # the reference first
     calls: np.ndarray  # (n, ploidy) positions in `alleles`, or UNKNOWN or NO_COPY
-    dosages: np.ndarray | None = None  # (n, alleles - 1). Where one is NaN, the call is used
+    dosages: SiteDosages | None = None
 
     def __str__(self) -> str:
         return f"{self.chromosome}:{self.position}"
@@ -43,6 +50,7 @@ class Oddities:
     multiallelic_sites: int = 0
     half_missing_calls: int = 0
     haploid_calls: int = 0
+    haploid_dosages: int = 0  # those that have no call
     polyploid_calls: int = 0
 
     def describe(self) -> str:
@@ -57,6 +65,8 @@ class Oddities:
             notes.append(f"{self.half_missing_calls:,} half-missing call(s) count as missing")
         if self.haploid_calls:
             notes.append(f"{self.haploid_calls:,} haploid call(s) count as homozygous")
+        if self.haploid_dosages:
+            notes.append(f"{self.haploid_dosages:,} haploid dosage(s) without a call are doubled")
         if self.polyploid_calls:
             notes.append(
                 f"{self.polyploid_calls:,} polyploid call(s) are scaled to lie from 0 to 2"
@@ -64,7 +74,36 @@ class Oddities:
         return "; ".join(notes)
 
 
-def count_alleles(path: Path, sites: list[Site], oddities: Oddities) -> np.ndarray:
+class DiploidDotsError(Exception):
+    """Dosages were doubled that should not have been, so the file must be read again."""
+
+
+@dataclass
+class LoneDots:
+    """What one file means by a dosage beside the call ".".
+
+    To VCF and plink2 that call is haploid. Some programs write it for any missing call, which
+    shows only when one of its dosages is above 1.
+    """
+
+    are_haploid: bool = True
+    n_doubled: int = 0
+
+    def find_diploid(self, is_lone: np.ndarray, dosages: np.ndarray) -> np.ndarray:
+        """Which of the lone dots are diploid. All three arrays have one shape."""
+        if self.are_haploid and (dosages[is_lone] > 1 + _ROUNDING).any():
+            if self.n_doubled:
+                raise DiploidDotsError
+            self.are_haploid = False
+        if not self.are_haploid:
+            return is_lone
+        self.n_doubled += int(np.count_nonzero(is_lone))
+        return np.zeros_like(is_lone)
+
+
+def count_alleles(
+    path: Path, sites: list[Site], oddities: Oddities, lone_dots: LoneDots
+) -> np.ndarray:
     """(k, n) float32: each counted allele's share of a sample's copies, times two.
 
     The sites' calls must all have one shape. What is odd in them is added to `oddities`.
@@ -83,7 +122,14 @@ def count_alleles(path: Path, sites: list[Site], oddities: Oddities) -> np.ndarr
 
     counts = _count_copies(copies, site_of_variant, allele_of_variant)
     counts[~is_complete[site_of_variant]] = np.nan
-    _prefer_dosages(counts, sites, first_variants)
+    if any(site.dosages is not None for site in sites):
+        _prefer_dosages(counts, sites, first_variants)
+        highest = counts
+        if len(counts) > len(sites):
+            highest = np.fmax.reduceat(counts, first_variants)
+        _settle_ploidy(ploidy, is_complete, sites, highest, lone_dots)
+        is_uncalled_haploid = (ploidy == 1) & ~is_complete & ~np.isnan(highest)
+        oddities.haploid_dosages += int(np.count_nonzero(is_uncalled_haploid))
     counts *= _DIPLOID
     counts /= np.maximum(ploidy, 1)[site_of_variant]
 
@@ -103,16 +149,35 @@ def _find_ploidy(copies: np.ndarray, oddities: Oddities) -> tuple[np.ndarray, np
     ploidy = (copies != NO_COPY).sum(axis=1, dtype=np.int16)
     n_known = (copies >= 0).sum(axis=1, dtype=np.int16)
     is_complete = (n_known == ploidy) & (n_known > 0)
-    is_haploid = is_complete & (ploidy == 1)
 
     oddities.half_missing_calls += int(np.count_nonzero(n_known) - np.count_nonzero(is_complete))
-    oddities.haploid_calls += int(np.count_nonzero(is_haploid))
+    oddities.haploid_calls += int(np.count_nonzero(is_complete & (ploidy == 1)))
     oddities.polyploid_calls += int(np.count_nonzero(is_complete & (ploidy > _DIPLOID)))
-
-    # A lone "." says nothing of ploidy, unless there are haploid calls beside it.
-    site_has_haploids = is_haploid.any(axis=1, keepdims=True)
-    ploidy[(ploidy < _DIPLOID) & ~site_has_haploids] = _DIPLOID
     return ploidy, is_complete
+
+
+def _settle_ploidy(
+    ploidy: np.ndarray,
+    is_complete: np.ndarray,
+    sites: list[Site],
+    highest: np.ndarray,  # each sample's highest dosage at each site
+    lone_dots: LoneDots,
+) -> None:
+    """Change the calls' `ploidy` to that of the dosages. All the arrays are (sites, n)."""
+    shown = np.zeros_like(ploidy)
+    for row, site in enumerate(sites):
+        if site.dosages is not None and site.dosages.ploidy is not None:
+            shown[row] = site.dosages.ploidy
+
+    is_single = ploidy < _DIPLOID
+    if is_single.any():
+        is_lone = is_single & ~is_complete & (shown == 0) & ~np.isnan(highest)
+        # Beside haploid calls, a lone dot is haploid in any file.
+        is_lone &= ~(is_single & is_complete).any(axis=1, keepdims=True)
+        ploidy[lone_dots.find_diploid(is_lone, highest)] = _DIPLOID
+    if shown.any():
+        # A haploid call is often rewritten as homozygous, while its dosage is left as it was.
+        np.copyto(ploidy, shown, where=(shown == 1) | ((shown > 0) & ~is_complete))
 
 
 def _count_copies(
@@ -128,6 +193,6 @@ def _prefer_dosages(counts: np.ndarray, sites: list[Site], first_variants: np.nd
     """Overwrite a count wherever the file gives a dosage."""
     for site, first in zip(sites, first_variants, strict=True):
         if site.dosages is not None:
-            dosages = site.dosages.T
+            dosages = site.dosages.values.T
             is_given = dosages == dosages  # false for NaN
             np.copyto(counts[first : first + len(dosages)], dosages, where=is_given)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tarp_gpu.readers.genotypes.conversion.convert import convert
-from tarp_gpu.readers.genotypes.conversion.sites import Site, unknown_calls
+from tarp_gpu.readers.genotypes.conversion.sites import Site, SiteDosages, unknown_calls
 from tarp_gpu.readers.genotypes.file import NO_FAMILY, GenotypeFile
 from tarp_gpu.readers.text import open_text
 
@@ -55,7 +55,7 @@ def _sites(path: Path, lines: Iterable[tuple[int, list[str]]], n: int) -> Iterat
                 "numbers or NA."
             ) from None
         alleles = [other, counted]
-        yield Site(chromosome, name, position, alleles, no_calls, dosages)
+        yield Site(chromosome, name, position, alleles, no_calls, SiteDosages(dosages))
 
 
 def _numbers(cells: list[str]) -> np.ndarray:

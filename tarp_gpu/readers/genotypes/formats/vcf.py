@@ -12,13 +12,14 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tarp_gpu.readers.genotypes.conversion.convert import convert
-from tarp_gpu.readers.genotypes.conversion.sites import Site, unknown_calls
+from tarp_gpu.readers.genotypes.conversion.sites import DiploidDotsError, Site, unknown_calls
 from tarp_gpu.readers.genotypes.file import GenotypeFile
 from tarp_gpu.readers.genotypes.formats import vcf_fields, vcf_text
 from tarp_gpu.readers.text import need, open_bytes
@@ -29,6 +30,8 @@ BCF_MAGIC = b"BCF\x02"
 # The empty block that ends a bgzip file. Every block has the same bytes in these two parts.
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _BGZF_SIGNATURE = (slice(0, 4), slice(12, 14))
+
+_OLDEST_CYVCF2 = (0, 33)  # as in pyproject.toml
 
 _HTSLIB_SILENT = 0
 _HTSLIB_DEFAULT_LOG_LEVEL = 3  # errors and warnings
@@ -44,24 +47,45 @@ class _RejectedError(ValueError):
 
 def read_vcf(path: Path, head: bytes) -> GenotypeFile:
     """`head` is how the file starts, once decompressed."""
+    cyvcf2 = _import_cyvcf2()
+    _check_end(path)
+    try:
+        return _read(cyvcf2, path, head, haploid_dots=True)
+    except DiploidDotsError:
+        return _read(cyvcf2, path, head, haploid_dots=False)
+
+
+def _import_cyvcf2() -> Any:
     with np.errstate():  # importing cyvcf2 switches one of NumPy's warnings off
         cyvcf2 = need("cyvcf2", "vcf", "Reading VCF or BCF")
-    _check_end(path)
+    version = tuple(int(number) for number in re.findall(r"\d+", cyvcf2.__version__))
+    if version < _OLDEST_CYVCF2:
+        oldest = ".".join(map(str, _OLDEST_CYVCF2))
+        raise ImportError(
+            f"Reading VCF or BCF needs cyvcf2 {oldest} or later, but {cyvcf2.__version__} is "
+            f'installed: pip install --upgrade "cyvcf2>={oldest}"'
+        )
+    return cyvcf2
 
+
+def _read(cyvcf2: Any, path: Path, head: bytes, haploid_dots: bool) -> GenotypeFile:
     # htslib follows URLs, in a name or in some contents, and splits a name at "##idx##". It gets
     # only the absolute name of a file that starts as a VCF or a BCF.
     path = path.absolute()
     is_safe_name = "##" not in str(path)
+    read_with_cyvcf2 = partial(
+        _read_with_cyvcf2, cyvcf2, shown_path=path, haploid_dots=haploid_dots
+    )
     if head.startswith(BCF_MAGIC):
         if is_safe_name:
-            return _read_with_cyvcf2(cyvcf2, path, shown_path=path, is_text=False)
+            return read_with_cyvcf2(path, is_text=False)
         with tempfile.TemporaryDirectory() as folder:
             safe_copy = shutil.copyfile(path, Path(folder, "calls"))
-            return _read_with_cyvcf2(cyvcf2, safe_copy, shown_path=path, is_text=False)
+            return read_with_cyvcf2(safe_copy, is_text=False)
     if is_safe_name and head.startswith(VCF_MAGIC):
         with suppress(_RejectedError):
-            return _read_with_cyvcf2(cyvcf2, path, shown_path=path, is_text=True)
-    return vcf_text.read(path)
+            return read_with_cyvcf2(path, is_text=True)
+    return vcf_text.read(path, haploid_dots)
 
 
 def _check_end(path: Path) -> None:
@@ -75,7 +99,9 @@ def _check_end(path: Path) -> None:
         raise ValueError(f"{path} is truncated: it lacks the mark that ends a bgzip file.")
 
 
-def _read_with_cyvcf2(cyvcf2: Any, path: Path, shown_path: Path, is_text: bool) -> GenotypeFile:
+def _read_with_cyvcf2(
+    cyvcf2: Any, path: Path, shown_path: Path, is_text: bool, haploid_dots: bool
+) -> GenotypeFile:
     """Read the file at `path`. The result and any message call it `shown_path`."""
     with _silence_htslib(cyvcf2):
         try:
@@ -86,7 +112,8 @@ def _read_with_cyvcf2(cyvcf2: Any, path: Path, shown_path: Path, is_text: bool) 
         except Exception as error:  # cyvcf2 raises nothing more specific
             raise _RejectedError(f"The header of {shown_path} cannot be read.") from error
         with closing(reader):
-            return convert(shown_path, samples, _sites(reader, shown_path, len(samples)))
+            sites = _sites(reader, shown_path, len(samples))
+            return convert(shown_path, samples, sites, haploid_dots)
 
 
 @contextmanager
@@ -144,12 +171,12 @@ def _site(record: Any, keys: list[str], no_calls: np.ndarray) -> Site:
         calls = record.genotype.array()[:, :-1]  # the last column is the phase
 
     dosages = None
-    key = vcf_fields.dosage_key(keys, alleles)
-    if key is not None:
-        dosages = vcf_fields.to_dosages(_numbers(record, key), key, keys, alleles)
+    if len(keys) > 1 or calls is no_calls:
+        dosages = vcf_fields.read_dosages(keys, alleles, partial(_numbers, record))
 
     name = record.ID or "."
-    return Site(record.CHROM, name, str(record.POS), alleles, calls, dosages)
+    position = record.start + 1  # cyvcf2's POS has only 32 bits
+    return Site(record.CHROM, name, str(position), alleles, calls, dosages)
 
 
 def _numbers(record: Any, key: str) -> np.ndarray:

@@ -5,45 +5,64 @@ A record's `keys` are those of its FORMAT, such as GT and DS, and its `alleles` 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from tarp_gpu.readers.genotypes.conversion.sites import SiteDosages
+
 # The columns before the samples. A file with no samples may leave out the last.
 HEADINGS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 
+# Beside a single HDS value, a haploid DS is that value and a diploid one is twice it.
+_MOST_HAPLOID_RATIO = 1.5
 
-def dosage_key(keys: Sequence[str], alleles: Sequence[str]) -> str | None:
-    """The key that holds the record's dosages, if there is one."""
-    if "DS" in keys:
-        return "DS"
-    if "HDS" in keys and len(alleles) == 2:  # Minimac may give only a dosage for each haplotype
-        return "HDS"
-    return None
+Numbers = Callable[[str], np.ndarray]  # for a key, a row for each sample, with NaN where missing
 
 
-def to_dosages(
-    numbers: np.ndarray, key: str, keys: Sequence[str], alleles: Sequence[str]
-) -> np.ndarray:
-    """The (n, alleles - 1) dosages, from each sample's row of numbers for `dosage_key`."""
-    if key == "HDS":
-        return _sum_haplotypes(numbers, has_calls="GT" in keys)
+def read_dosages(
+    keys: Sequence[str], alleles: Sequence[str], numbers: Numbers
+) -> SiteDosages | None:
+    """The record's dosages, if it has any that can be used."""
     n_alternatives = len(alleles) - 1
-    if numbers.shape[1] != n_alternatives and not np.isnan(numbers).all():
-        raise ValueError("DS must have one value for each ALT allele")
-    return numbers[:, :n_alternatives]
+    totals = None
+    if "DS" in keys:
+        totals = _one_for_each_allele(numbers("DS"), n_alternatives, has_calls="GT" in keys)
+    if "HDS" in keys and n_alternatives == 1:
+        return _with_haplotypes(totals, numbers("HDS"))
+    if totals is None:
+        return None
+    return SiteDosages(totals)
 
 
-def _sum_haplotypes(numbers: np.ndarray, has_calls: bool) -> np.ndarray:
-    is_given = ~np.isnan(numbers)
-    n_haplotypes = is_given.sum(axis=1, keepdims=True)
-    totals = np.where(is_given, numbers, 0).sum(axis=1, keepdims=True)
-    totals = np.where(n_haplotypes > 0, totals, np.nan)
-    if has_calls:
-        return totals
-    # Without a call, the sample will be taken as diploid. Its dosage is scaled to suit.
-    return 2 * totals / np.maximum(n_haplotypes, 1)
+def _one_for_each_allele(
+    totals: np.ndarray, n_alternatives: int, has_calls: bool
+) -> np.ndarray | None:
+    width = totals.shape[1]
+    if width == n_alternatives or np.isnan(totals).all():
+        return totals[:, :n_alternatives]
+    if width == 1 and has_calls:  # With Number=1, nothing says which allele is meant.
+        return None
+    raise ValueError("DS must have one value for each ALT allele")
+
+
+def _with_haplotypes(totals: np.ndarray | None, haplotypes: np.ndarray) -> SiteDosages:
+    """HDS has a value for each of a sample's copies. Minimac may give it without DS."""
+    width = haplotypes.shape[1]
+    is_gap = np.isnan(haplotypes)
+    if totals is not None and width > 1 and not is_gap.any():  # the usual case, made quick
+        return SiteDosages(totals, ploidy=width)
+
+    ploidy = width - is_gap.sum(axis=1)
+    sums = np.where(is_gap, 0, haplotypes).sum(axis=1)
+    sums = np.where(ploidy > 0, sums, np.nan)
+    if totals is not None:
+        given = totals[:, 0]
+        # plink2 writes a male's heterozygous call on X with a DS of 1 and an HDS of 0.5.
+        ploidy[(ploidy == 1) & (given > _MOST_HAPLOID_RATIO * sums)] = 2
+        sums = np.where(np.isnan(given), sums, given)
+    return SiteDosages(sums[:, None], ploidy)
 
 
 def parse_numbers(cells: Sequence[str]) -> np.ndarray:

@@ -23,12 +23,13 @@ _ALLELE = re.compile(r"\d+|\.")
 _SHOWN_CHARACTERS = 20  # of a bad call, in an error
 
 
-def read(path: Path) -> GenotypeFile:
+def read(path: Path, haploid_dots: bool) -> GenotypeFile:
     with open_text(path) as text:
         lines = _content_lines(text)
         _, header = next(lines, (0, ""))
         samples = _read_samples(path, header)
-        return convert(path, samples, _sites(path, lines, len(HEADINGS) + len(samples)))
+        sites = _sites(path, lines, len(HEADINGS) + len(samples))
+        return convert(path, samples, sites, haploid_dots)
 
 
 def _content_lines(text: Iterable[str]) -> Iterator[tuple[int, str]]:
@@ -90,11 +91,10 @@ def _site(fields: list[str], keys: list[str]) -> Site:
     else:
         calls = unknown_calls(len(samples))
 
-    dosages = None
-    key = vcf_fields.dosage_key(keys, alleles)
-    if key is not None:
-        numbers = vcf_fields.parse_numbers(_cells(samples, keys.index(key)))
-        dosages = vcf_fields.to_dosages(numbers, key, keys, alleles)
+    def numbers(key: str) -> np.ndarray:
+        return vcf_fields.parse_numbers(_cells(samples, keys.index(key)))
+
+    dosages = vcf_fields.read_dosages(keys, alleles, numbers)
     return Site(chromosome, name, position, alleles, calls, dosages)
 
 
