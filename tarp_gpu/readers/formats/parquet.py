@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import base64
+from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,34 +17,51 @@ from tarp_gpu.sources.base import split
 
 _FEWEST_BAND_ROWS = 32  # as each band takes a slice of every column, however few its rows
 _UNNAMED_INDEX = "__index_level_"  # starts the name that pandas stores such an index under
+_WRITTEN_SCHEMA = b"ARROW:schema"  # the key to the types that the columns had before writing
+
+
+class _Field(NamedTuple):
+    heading: str
+    column: Any  # an Arrow array
+    is_categorical: bool = False
 
 
 def read_parquet(path: Path) -> Table:
-    """The index that pandas stores after the columns comes first, as in its CSV."""
+    """The index that pandas stores after the columns comes first, as in its CSV.
+
+    It describes the rows, and so is never a predictor.
+    """
     arrow = need("pyarrow", "parquet", f"The Parquet file {path}")
     from pyarrow import parquet
 
     try:
         with parquet.ParquetFile(path) as file:
             stored = file.read()
+            written_schema = _written_schema(arrow, file)
         pandas_metadata = stored.schema.pandas_metadata or {}
     except (arrow.ArrowException, OSError, ValueError) as error:
         raise ValueError(f"{path} is not a whole Parquet file: {error}") from error
     if not (stored.num_rows and stored.num_columns):
         raise ValueError(f"{path} has no rows.")
 
-    index_columns = pandas_metadata.get("index_columns", [])
-    if index_columns and isinstance(index_columns[0], dict):
-        stored = _with_range_index(arrow, stored, index_columns[0])
-    stored_names = stored.column_names
-    index_first = sorted(
-        range(len(stored_names)), key=lambda j: stored_names[j] not in index_columns
+    categorical = _categorical_names(arrow, written_schema, pandas_metadata)
+    fields = [
+        _Field(_heading(name), column, is_categorical=name in categorical)
+        for name, column in zip(stored.column_names, stored.columns, strict=True)
+    ]
+    index = pandas_metadata.get("index_columns", [])
+    in_index = [name in index for name in stored.column_names]
+    levels = [*_range_levels(arrow, index, stored.num_rows), *compress(fields, in_index)]
+    others = [field for field, is_level in zip(fields, in_index, strict=True) if not is_level]
+    fields = [*levels, *others]
+
+    conventions = Conventions(
+        annotation_columns=frozenset(range(len(levels))),
+        factors=frozenset(j for j, field in enumerate(fields) if field.is_categorical),
     )
-    columns = [stored.column(j) for j in index_first]
-    names = [_heading(stored_names[j]) for j in index_first]
-    conventions = Conventions(factors=_categorical_columns(pandas_metadata, names))
+    columns = [field.column for field in fields]
     values = _read_numbers(arrow, columns, stored.num_rows)
-    return _ParquetTable(path, names, values, conventions, columns)
+    return _ParquetTable(path, [field.heading for field in fields], values, conventions, columns)
 
 
 class _ParquetTable(Table):
@@ -63,23 +82,37 @@ class _ParquetTable(Table):
         return [list(map(spell, row)) for row in zip(*by_column, strict=True)]
 
 
-def _with_range_index(arrow: Any, stored: Any, index: dict[str, Any]) -> Any:
+def _range_levels(arrow: Any, index: list[Any], n_rows: int) -> list[_Field]:
     """pandas stores an index of even steps as a range. Unless it is the default, it is a column."""
-    labels = range(index["start"], index["stop"], index["step"])
-    is_default = not index["name"] and labels.start == 0
-    if is_default or len(labels) != stored.num_rows:
-        return stored
-    return stored.add_column(0, str(index["name"] or ""), arrow.array(labels))
+    if not index or not isinstance(index[0], dict):
+        return []
+    name = index[0]["name"]
+    labels = range(index[0]["start"], index[0]["stop"], index[0]["step"])
+    is_default = not name and labels.start == 0
+    if is_default or len(labels) != n_rows:
+        return []
+    return [_Field(str(name or ""), arrow.array(labels))]
 
 
 def _heading(stored_name: str) -> str:
     return "" if stored_name.startswith(_UNNAMED_INDEX) else stored_name.strip()
 
 
-def _categorical_columns(pandas_metadata: dict[str, Any], names: list[str]) -> frozenset[int]:
-    described = pandas_metadata.get("columns", [])
-    categorical = {column["name"] for column in described if column["pandas_type"] == "categorical"}
-    return frozenset(j for j, name in enumerate(names) if name in categorical)
+def _written_schema(arrow: Any, file: Any) -> Any:
+    """Only here is a dictionary of numbers still one, as Arrow reads it back as plain numbers."""
+    encoded = (file.metadata.metadata or {}).get(_WRITTEN_SCHEMA)
+    if encoded is None:
+        return file.schema_arrow
+    return arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(encoded)))
+
+
+def _categorical_names(arrow: Any, schema: Any, pandas_metadata: dict[str, Any]) -> set[str]:
+    """As they are stored. fastparquet marks them only in pandas' metadata."""
+    names = {field.name for field in schema if arrow.types.is_dictionary(field.type)}
+    for column in pandas_metadata.get("columns", []):
+        if column["pandas_type"] == "categorical":
+            names.add(column.get("field_name", column["name"]))
+    return names
 
 
 def _read_numbers(arrow: Any, columns: list[Any], n_rows: int) -> Numbers:
