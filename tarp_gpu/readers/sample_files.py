@@ -66,9 +66,12 @@ def join_sample_file(table: Table, roster: Roster) -> Sheet:
 def _sample_file_layout(path: Path) -> Layout:
     text = Text(path, find_encoding(path))
     start = plink.find_start(text)
-    # The format says whether there is a header, so only the delimiter and the width are guessed.
-    expected = Expected(may_have_header=False, plink=True)
-    return plink.with_headings(find_layout(plink.table_text(text, start), expected), start)
+    text = plink.table_text(text, start)
+    layout = plink.specified_layout(text, start)
+    if layout is None:
+        # The format says whether there is a header, so only the delimiter and width are guessed.
+        layout = find_layout(text, Expected(may_have_header=False, plink=True))
+    return plink.with_headings(layout, start)
 
 
 def _phenotype_column(sheet: Sheet, path: Path, name: str | None) -> int:
