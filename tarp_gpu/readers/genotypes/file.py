@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from tarp_gpu.readers.genotypes.variants.listing import Listing
+from tarp_gpu.readers.genotypes.variants.reference_calls import ReferenceCalls
 from tarp_gpu.sources.base import Columns
 
 NO_FAMILY = "0"  # the FID that PLINK gives a sample that has none
@@ -39,3 +40,4 @@ class GenotypeFile:
     listing: Listing
     calls: Calls
     sample_file: Path | None = None  # a .fam or .psam, which may hold traits
+    reference_calls: ReferenceCalls | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,6 +111,19 @@ class Genotypes(Source):
         if file is None:
             raise ValueError(f"{self._files[0].path} holds no phenotypes. Give a file of them.")
         return read_phenotypes(file, self.samples, name)
+
+    def reference_spans(self) -> dict[bytes, np.ndarray]:
+        """For each chromosome, the spans of any gVCFs' `ReferenceCalls`, by their starts."""
+        parts = defaultdict(list)
+        for file, first_column in zip(self._files, self._edges, strict=False):
+            if file.reference_calls is not None:
+                for chromosome, spans in file.reference_calls.by_chromosome(first_column):
+                    parts[chromosome].append(spans)
+        ordered = {}
+        for chromosome, arrays in parts.items():
+            spans = np.concatenate(arrays)
+            ordered[chromosome] = spans[np.argsort(spans["start"], kind="stable")]
+        return ordered
 
     def rows(self, rows: slice) -> Source:
         return self[rows]

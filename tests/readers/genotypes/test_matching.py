@@ -206,6 +206,24 @@ CASES = {
         expected=".",
         warning="1 seem to be on the other strand",
     ),
+    "one allele each, which are complements": Case(
+        training="0 a 0 A ., 0 b 0 A ., 0 c 0 A .",
+        new="0 a 0 T ., 0 b 0 G ., 0 c 0 A .",
+        expected="-0 -1 2",
+        warning="^1 of the 4 .* strand-ambiguous .* 1 of them with swapped",
+    ),
+    "one allele, of a palindrome": Case(
+        training="0 a 0 C ., 0 b 0 C .",
+        new="1 a 1 C G, 1 b 2 G C",
+        expected="0 -1",
+        warning="^2 of the 3 .* strand-ambiguous .* 1 of them with swapped",
+    ),
+    "one allele, on the other strand": Case(
+        training="1 a 1 A G, 0 b 0 A .",
+        new="0 a 0 T ., 1 b 2 C T",
+        expected=". .",
+        warning="2 seem to be on the other strand",
+    ),
 }
 
 

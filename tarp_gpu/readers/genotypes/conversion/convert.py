@@ -15,6 +15,7 @@ from tarp_gpu.readers.genotypes.dosages import Dosages, as_dosages
 from tarp_gpu.readers.genotypes.file import Calls, GenotypeFile
 from tarp_gpu.readers.genotypes.packed import HardCalls, pack
 from tarp_gpu.readers.genotypes.variants.listing import Listing
+from tarp_gpu.readers.genotypes.variants.reference_calls import ReferenceCalls
 from tarp_gpu.readers.genotypes.variants.tidy import tidy_line
 from tarp_gpu.sources.base import split
 
@@ -32,11 +33,13 @@ def convert(
         raise ValueError(f"{path} has no samples.")
     lines = Spool()
     calls = _CallWriter(len(samples))
+    reference_calls = ReferenceCalls()
     oddities = Oddities()
     lone_dots = LoneDots(are_haploid=haploid_dots)
     batch_size = _BATCH_CALLS // len(samples) + 1
     for batch in _batches(sites, batch_size):
         lines.write(b"".join(_tidy_lines(batch)))
+        _add_reference_calls(reference_calls, batch, first_column=calls.n_variants)
         calls.write(count_alleles(path, batch, oddities, lone_dots))
     if not calls.n_variants:
         raise ValueError(f"{path} has no variants.")
@@ -50,6 +53,7 @@ def convert(
         sample_ids=samples,
         listing=Listing(lines.finish(), str(path)),
         calls=calls.finish(),
+        reference_calls=reference_calls,
     )
 
 
@@ -69,6 +73,16 @@ def _tidy_lines(sites: list[Site]) -> Iterator[bytes]:
         reference = site.alleles[0].encode()
         for allele in site.alleles[1:]:
             yield tidy_line(chromosome, name, position, allele.encode(), reference)
+
+
+def _add_reference_calls(calls: ReferenceCalls, sites: list[Site], first_column: int) -> None:
+    for site in sites:
+        n_columns = len(site.alleles) - 1
+        if site.reference_call is not None:
+            allele, start, end = site.reference_call
+            column = first_column + allele - 1
+            calls.add(site.chromosome, start, end, column, is_alone=n_columns == 1)
+        first_column += n_columns
 
 
 class _CallWriter:

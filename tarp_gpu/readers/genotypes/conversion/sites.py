@@ -24,6 +24,14 @@ class SiteDosages(NamedTuple):
     ploidy: np.ndarray | int | None = None  # (n,) or one for all, if they show it. 0 where not
 
 
+class ReferenceCall(NamedTuple):
+    """A site's allele that stands for any that it does not list."""
+
+    allele: int  # its position among the site's alleles
+    start: int
+    end: int  # the last position for which it does
+
+
 class Site(NamedTuple):
     """One line of a file. Each allele but the reference becomes a variant, and so a column."""
 
@@ -33,6 +41,7 @@ class Site(NamedTuple):
     alleles: Sequence[str]  # the reference first
     calls: np.ndarray  # (n, ploidy) positions in `alleles`, or UNKNOWN or NO_COPY
     dosages: SiteDosages | None = None
+    reference_call: ReferenceCall | None = None  # only in a gVCF
 
     def __str__(self) -> str:
         return f"{self.chromosome}:{self.position}"
@@ -113,7 +122,10 @@ def count_alleles(
     unlisted = np.flatnonzero(copies.max(axis=(1, 2)) > n_variants)
     if len(unlisted):
         raise ValueError(f"{path} calls an allele that it does not list, at {sites[unlisted[0]]}.")
-    oddities.multiallelic_sites += int(np.count_nonzero(n_variants > 1))
+    for row in np.flatnonzero(n_variants > 1).tolist():
+        is_plain_in_gvcf = n_variants[row] == 2 and sites[row].reference_call is not None
+        if not is_plain_in_gvcf:
+            oddities.multiallelic_sites += 1
     ploidy, is_complete = _find_ploidy(copies, oddities)
 
     first_variants = np.cumsum(n_variants) - n_variants  # of each site

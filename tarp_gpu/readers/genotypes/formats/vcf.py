@@ -171,12 +171,24 @@ def _site(record: Any, keys: list[str], no_calls: np.ndarray) -> Site:
         calls = record.genotype.array()[:, :-1]  # the last column is the phase
 
     dosages = None
-    if len(keys) > 1 or calls is no_calls:
+    if "DS" in keys or "HDS" in keys:
         dosages = vcf_fields.read_dosages(keys, alleles, partial(_numbers, record))
 
-    name = record.ID or "."
     position = record.start + 1  # cyvcf2's POS has only 32 bits
-    return Site(record.CHROM, name, str(position), alleles, calls, dosages)
+    reference_call = None
+    if not vcf_fields.REFERENCE_ALTS.isdisjoint(alternatives):
+        reference_call = vcf_fields.find_reference_call(alleles, position, record.INFO.get("END"))
+    if reference_call is not None and len(alternatives) == 1:
+        calls = vcf_fields.forget_unsequenced(calls, keys, partial(_depths, record))
+
+    name = record.ID or "."
+    return Site(record.CHROM, name, str(position), alleles, calls, dosages, reference_call)
+
+
+def _depths(record: Any, key: str) -> np.ndarray:
+    """Quicker than `_numbers`, as a missing integer is left as its code, which is not 0."""
+    values = record.format(key)
+    return values if values.dtype.kind == "i" else _numbers(record, key)
 
 
 def _numbers(record: Any, key: str) -> np.ndarray:

@@ -10,13 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from tarp_gpu.readers.genotypes.conversion.sites import SiteDosages
+from tarp_gpu.readers.genotypes.conversion.sites import UNKNOWN, ReferenceCall, SiteDosages
+from tarp_gpu.readers.genotypes.variants.reference_calls import ANY_OTHER
 
 # The columns before the samples. A file with no samples may leave out the last.
 HEADINGS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 
 # Beside a single HDS value, a haploid DS is that value and a diploid one is twice it.
 _MOST_HAPLOID_RATIO = 1.5
+
+# The ALTs that a reference call may have. Some gVCFs write a block as "." with an END.
+REFERENCE_ALTS = ANY_OTHER | {"."}
+_LAST_POSITION = 2**63 - 1
 
 Numbers = Callable[[str], np.ndarray]  # for a key, a row for each sample, with NaN where missing
 
@@ -63,6 +68,39 @@ def _with_haplotypes(totals: np.ndarray | None, haplotypes: np.ndarray) -> SiteD
         ploidy[(ploidy == 1) & (given > _MOST_HAPLOID_RATIO * sums)] = 2
         sums = np.where(np.isnan(given), sums, given)
     return SiteDosages(sums[:, None], ploidy)
+
+
+def find_reference_call(
+    alleles: Sequence[str], position: int | str, end: int | str | None
+) -> ReferenceCall | None:
+    """`end` is the END in the record's INFO. If it or POS is flawed, nothing is covered."""
+    try:
+        start = int(position)
+        last = start if end is None else int(end)
+    except (TypeError, ValueError):
+        return None
+    if not 0 <= start <= last <= _LAST_POSITION:
+        return None
+    if len(alleles) == 2:
+        is_call = alleles[1] in ANY_OTHER or end is not None
+        return ReferenceCall(allele=1, start=start, end=last) if is_call else None
+    for number, allele in enumerate(alleles[1:], 1):
+        if allele in ANY_OTHER:
+            return ReferenceCall(allele=number, start=start, end=start)
+    return None
+
+
+def forget_unsequenced(calls: np.ndarray, keys: Sequence[str], numbers: Numbers) -> np.ndarray:
+    """The calls of a reference block, in which GATK writes 0/0 even for a sample with no reads."""
+    if "DP" not in keys:
+        return calls
+    try:
+        depths = numbers("DP")
+    except ValueError:
+        return calls
+    if np.count_nonzero(depths) == depths.size:
+        return calls
+    return np.where((depths[:, :1] == 0) & (calls >= 0), UNKNOWN, calls)
 
 
 def parse_numbers(cells: Sequence[str]) -> np.ndarray:

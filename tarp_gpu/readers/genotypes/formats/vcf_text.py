@@ -15,11 +15,13 @@ from tarp_gpu.readers.genotypes.formats import vcf_fields
 from tarp_gpu.readers.genotypes.formats.vcf_fields import HEADINGS
 from tarp_gpu.readers.text import open_text
 
+_INFO_COLUMN = HEADINGS.index("INFO")
 _FORMAT_COLUMN = HEADINGS.index("FORMAT")
 
 # Alleles with / or | between them. Four digits at most, so that each fits in an int16.
 _CALL = re.compile(r"[/|]?(\d{1,4}|\.)([/|](\d{1,4}|\.))*", re.ASCII)
 _ALLELE = re.compile(r"\d+|\.")
+_END = re.compile(r"(?:^|;)END=([^;]+)")
 _SHOWN_CHARACTERS = 20  # of a bad call, in an error
 
 
@@ -95,7 +97,14 @@ def _site(fields: list[str], keys: list[str]) -> Site:
         return vcf_fields.parse_numbers(_cells(samples, keys.index(key)))
 
     dosages = vcf_fields.read_dosages(keys, alleles, numbers)
-    return Site(chromosome, name, position, alleles, calls, dosages)
+
+    reference_call = None
+    if not vcf_fields.REFERENCE_ALTS.isdisjoint(alleles[1:]):
+        end = _END.search(fields[_INFO_COLUMN])
+        reference_call = vcf_fields.find_reference_call(alleles, position, end[1] if end else None)
+    if reference_call is not None and len(alleles) == 2:
+        calls = vcf_fields.forget_unsequenced(calls, keys, numbers)
+    return Site(chromosome, name, position, alleles, calls, dosages, reference_call)
 
 
 def _cells(samples: list[list[str]], index: int) -> list[str]:

@@ -8,12 +8,14 @@ import numpy as np
 
 from tarp_gpu.readers.genotypes.variants.catalogue import Catalogue
 from tarp_gpu.readers.genotypes.variants.hashing import key_of
+from tarp_gpu.readers.genotypes.variants.reference_calls import ANY_OTHER
 
 NO_ID = key_of(b".")
 
 # "0" and "." are written for the allele that a monomorphic sample lacks. Both take one key.
 _UNKNOWN_SPELLINGS = np.array([key_of(b"0"), key_of(b".")])
 _UNKNOWN_ALLELE = 0
+_ANY_OTHER = np.array([key_of(spelling.encode()) for spelling in ANY_OTHER])
 
 _COMPLEMENTS = {
     key_of(b"A"): key_of(b"T"),
@@ -67,6 +69,17 @@ class Keys:
     def on_other_strand(self) -> Keys:
         return replace(self, counted=_complement(self.counted), other=_complement(self.other))
 
+    def without_counted(self) -> Keys:
+        return replace(self, counted=np.full_like(self.counted, _UNKNOWN_ALLELE))
+
+    def completed_by(self, them: Keys) -> Keys:
+        """With each unknown allele taken from the variant's counterpart."""
+        return replace(
+            self,
+            counted=np.where(self.counted == _UNKNOWN_ALLELE, them.counted, self.counted),
+            other=np.where(self.other == _UNKNOWN_ALLELE, them.other, self.other),
+        )
+
     def with_alleles(self, keys: np.ndarray) -> np.ndarray:
         """One hash of each of these (k,) keys and its variant's two alleles, in their order."""
         return combine(keys, self.counted, self.other)
@@ -78,9 +91,17 @@ class Keys:
     def have_unknown_allele(self) -> np.ndarray:
         return (self.counted == _UNKNOWN_ALLELE) | (self.other == _UNKNOWN_ALLELE)
 
+    def count_any_other(self) -> np.ndarray:
+        """Whether each is a gVCF's <NON_REF>, or the like."""
+        return np.isin(self.counted, _ANY_OTHER)
+
+    def have_single_bases(self) -> np.ndarray:
+        """Whether each allele that is known is one base."""
+        return _is_base_or_unknown(self.counted) & _is_base_or_unknown(self.other)
+
     def are_palindromes(self) -> np.ndarray:
         """Whether each is A/T or C/G, for which a change of strand looks like a swap."""
-        return _complement(self.counted) == self.other
+        return (_complement(self.counted) == self.other) & ~self.have_unknown_allele()
 
 
 def combine(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -95,9 +116,16 @@ def _mark_unknown(alleles: np.ndarray) -> np.ndarray:
     return np.where(np.isin(alleles, _UNKNOWN_SPELLINGS), _UNKNOWN_ALLELE, alleles)
 
 
+def _is_base_or_unknown(alleles: np.ndarray) -> np.ndarray:
+    return (alleles == _UNKNOWN_ALLELE) | np.isin(alleles, list(_COMPLEMENTS))
+
+
 def _complement(alleles: np.ndarray) -> np.ndarray:
+    """That of an unknown allele is unknown."""
     is_base = [alleles == base for base in _COMPLEMENTS]
-    return np.select(is_base, list(_COMPLEMENTS.values()), default=_NO_COMPLEMENT)
+    complements = np.select(is_base, list(_COMPLEMENTS.values()), default=_NO_COMPLEMENT)
+    complements[alleles == _UNKNOWN_ALLELE] = _UNKNOWN_ALLELE
+    return complements
 
 
 def _agree(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

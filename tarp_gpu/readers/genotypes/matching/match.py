@@ -9,12 +9,12 @@ import numpy as np
 
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.genotypes.matching import version_1
+from tarp_gpu.readers.genotypes.matching.covering import Cover, Spans, cover
 from tarp_gpu.readers.genotypes.matching.keys import Keys
 from tarp_gpu.readers.genotypes.matching.matched import Matched
 from tarp_gpu.readers.genotypes.matching.pairing import Pairing
 from tarp_gpu.readers.genotypes.matching.remembered import ABSENT, Variants
 from tarp_gpu.readers.genotypes.source import Genotypes
-from tarp_gpu.readers.genotypes.variants.catalogue import Catalogue
 from tarp_gpu.readers.genotypes.variants.fields import NO_PLACE
 from tarp_gpu.readers.genotypes.variants.hashing import among
 from tarp_gpu.sources.base import Source
@@ -29,7 +29,8 @@ class _Findings:
 
     new_columns: np.ndarray  # (k,), or ABSENT
     swapped: np.ndarray  # (k,) whether the new files count the other allele
-    n_on_other_strand: int  # of those that are absent
+    by_reference: np.ndarray  # (k,) whether a gVCF's reference call stands in for it
+    why_absent: str  # sentences, each after a space
     doubts: list[str]  # a warning for each kind of match that may be wrong
 
 
@@ -38,28 +39,22 @@ def match_variants(genotypes: Genotypes, variants: Variants, p: int) -> Source:
     if _has_training_layout(genotypes, variants, p):
         return genotypes
 
-    catalogue = genotypes.catalogue
-    findings = _find(variants, catalogue)
+    findings = _find(variants, genotypes)
     is_present = findings.new_columns != ABSENT
     n_used = len(variants.columns)
     n_absent = n_used - np.count_nonzero(is_present)
 
-    strand_note = ""
-    if findings.n_on_other_strand:
-        strand_note = (
-            f" {findings.n_on_other_strand} seem to be on the other strand, which is never flipped."
-        )
     if n_absent and n_absent == n_used:
         ours = _show(variants.column_lines())
-        theirs = _show(catalogue.select(np.arange(_SHOWN_VARIANTS)))
+        theirs = _show(genotypes.catalogue.select(np.arange(_SHOWN_VARIANTS)))
         raise ValueError(
             f"None of the {n_used} variants that the model uses is in these files. It has "
-            f"{ours}; they have {theirs}.{strand_note}"
+            f"{ours}; they have {theirs}.{findings.why_absent}"
         )
     if n_absent:
         warnings.warn(
             f"{n_absent} of the {n_used} variants that the model uses are absent, or have other "
-            f"alleles. Their training means stand in for them.{strand_note}",
+            f"alleles. Their training means stand in for them.{findings.why_absent}",
             stacklevel=2,
         )
     for doubt in findings.doubts:
@@ -70,6 +65,7 @@ def match_variants(genotypes: Genotypes, variants: Variants, p: int) -> Source:
         columns=variants.columns[is_present],
         new_columns=findings.new_columns[is_present],
         swapped=findings.swapped[is_present],
+        by_reference=findings.by_reference[is_present],
         p=p,
     )
 
@@ -81,47 +77,78 @@ def _has_training_layout(genotypes: Genotypes, variants: Variants, p: int) -> bo
     return np.array_equal(genotypes.catalogue.select(variants.columns), variants.column_lines())
 
 
-def _find(variants: Variants, catalogue: Catalogue) -> _Findings:
+def _find(variants: Variants, genotypes: Genotypes) -> _Findings:
     if variants.rivals is None:
-        new_columns, swapped = version_1.find(variants, catalogue)
-        return _Findings(new_columns=new_columns, swapped=swapped, n_on_other_strand=0, doubts=[])
+        new_columns, swapped = version_1.find(variants, genotypes.catalogue)
+        return _Findings(
+            new_columns=new_columns,
+            swapped=swapped,
+            by_reference=np.zeros_like(swapped),
+            why_absent="",
+            doubts=[],
+        )
 
     assert variants.unique is not None
     ours = Keys.of(variants.catalogue())
-    theirs, is_candidate = _candidates(catalogue, ours, variants.unique)
+    theirs = Keys.of(genotypes.catalogue)
+    spans = genotypes.reference_spans()
+    candidates = _candidates(ours, theirs, variants.unique, spans)
     training_order = np.argsort(np.concatenate([variants.columns, variants.rivals]))
-    pairing = Pairing(ours, theirs, unique=variants.unique, order=training_order)
+    pairing = Pairing(ours, theirs[candidates], unique=variants.unique, order=training_order)
 
     n_used = len(variants.columns)  # the rest of ours are rivals
-    candidate_columns = np.flatnonzero(is_candidate)
+    covered = cover(variants, pairing, theirs, spans) if spans else Cover.nothing(n_used)
+    by_reference = covered.columns != ABSENT
     # ABSENT is -1, so as an index it picks the ABSENT that is appended.
-    new_columns = np.append(candidate_columns, ABSENT)[pairing.matches[:n_used]]
+    paired_columns = np.append(candidates, ABSENT)[pairing.matches[:n_used]]
+    new_columns = np.where(by_reference, covered.columns, paired_columns)
     return _Findings(
         new_columns=new_columns,
-        swapped=pairing.swapped[:n_used],
-        n_on_other_strand=pairing.count_on_other_strand(np.flatnonzero(new_columns == ABSENT)),
-        doubts=_doubts(pairing, n_used),
+        swapped=pairing.swapped[:n_used] | covered.swapped,
+        by_reference=by_reference,
+        why_absent=_why_absent(pairing, covered, np.flatnonzero(new_columns == ABSENT)),
+        doubts=_doubts(pairing, covered),
     )
 
 
-def _candidates(catalogue: Catalogue, ours: Keys, unique: np.ndarray) -> tuple[Keys, np.ndarray]:
-    """The new variants that share a unique ID or a place with one of ours, and a mask of them."""
-    theirs = Keys.of(catalogue)
+def _candidates(ours: Keys, theirs: Keys, unique: np.ndarray, spans: Spans) -> np.ndarray:
+    """The columns of the new variants that share a unique ID or a place with one of ours."""
     is_candidate = np.zeros(len(theirs), dtype=bool)
     is_candidate[among(theirs.ids, ours.ids[unique])] = True
     is_candidate[among(theirs.places, ours.places[ours.places != NO_PLACE])] = True
-    return theirs[is_candidate], is_candidate
+    # A reference call is no variant, except to a model that was fitted on such calls.
+    if spans and not ours.count_any_other().any():
+        for chromosome_spans in spans.values():
+            is_candidate[chromosome_spans["column"]] = False
+    return np.flatnonzero(is_candidate)
 
 
-def _doubts(pairing: Pairing, n_used: int) -> list[str]:
-    """A warning for each kind of doubtful match among the first `n_used` of ours."""
-    is_matched = pairing.matches != ABSENT
-    palindromes = pairing.ours.are_palindromes()
-    n_swapped_palindromes = np.count_nonzero((palindromes & pairing.swapped)[:n_used])
+def _why_absent(pairing: Pairing, covered: Cover, absent: np.ndarray) -> str:
+    reasons = ""
+    n_on_other_strand = pairing.count_on_other_strand(absent)
+    if n_on_other_strand:
+        reasons += f" {n_on_other_strand} seem to be on the other strand, which is never flipped."
+    n_undecided = np.count_nonzero(covered.is_undecided)
+    if n_undecided:
+        reasons += (
+            f" {n_undecided} lie in blocks of reference calls, but nothing shows which of their "
+            "alleles is the reference. Check the genome build, and fit on files that keep REF, "
+            "such as a VCF or a .pgen."
+        )
+    return reasons
+
+
+def _doubts(pairing: Pairing, covered: Cover) -> list[str]:
+    """A warning for each kind of doubtful match among the variants that the model uses."""
+    n_used = len(covered.columns)
+    is_matched = (pairing.matches[:n_used] != ABSENT) | (covered.columns != ABSENT)
+    palindromes = pairing.palindromes()[:n_used]
+    swapped = pairing.swapped[:n_used] | covered.swapped
+    n_swapped_palindromes = np.count_nonzero(palindromes & swapped)
     doubts = []
 
     def report(is_doubtful: np.ndarray, doubt: str) -> None:
-        count = np.count_nonzero((is_doubtful & is_matched)[:n_used])
+        count = np.count_nonzero(is_doubtful[:n_used] & is_matched)
         if count:
             doubts.append(f"{count} of the {n_used} variants that the model uses {doubt}")
 
@@ -140,6 +167,11 @@ def _doubts(pairing: Pairing, n_used: int) -> list[str]:
         pairing.guessed,
         "share their position and both alleles with another variant, and have no ID that "
         "tells them apart. They are matched by allele order, then by line order.",
+    )
+    report(
+        covered.is_assumed,
+        "lie in blocks of reference calls, which do not spell their alleles. The model is taken "
+        "to list the reference allele as it does at the other variants.",
     )
     return doubts
 

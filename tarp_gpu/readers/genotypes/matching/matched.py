@@ -17,6 +17,7 @@ class Matched(Source):
     columns: np.ndarray  # (k,) the training columns that have a match, increasing
     new_columns: np.ndarray  # (k,) the same variants' columns in `genotypes`
     swapped: np.ndarray  # (k,) whether `genotypes` counts the other allele
+    by_reference: np.ndarray  # (k,) whether the column counts a gVCF's "any other allele"
     p: int
 
     gaps = True
@@ -33,12 +34,15 @@ class Matched(Source):
         matches = nearest[has_match]
 
         calls = self.genotypes.read(self.new_columns[matches]).T
+        missing = MISSING_INT8 if self.dtype == np.int8 else np.nan
+        by_reference = self.by_reference[matches]
+        # An allele that the file does not name may or may not be the model's.
+        calls[by_reference] = np.where(calls[by_reference] >= 1, missing, calls[by_reference])
         swapped = self.swapped[matches]
         calls[swapped] = _count_other_allele(calls[swapped])
         if has_match.all():
             return calls.T
 
-        missing = MISSING_INT8 if self.dtype == np.int8 else np.nan
         block = np.full((len(wanted), self.shape[0]), missing, dtype=self.dtype)
         block[has_match] = calls
         return block.T

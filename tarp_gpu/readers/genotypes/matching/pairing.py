@@ -47,9 +47,26 @@ class Pairing:
         """How many of these, which have no match, seem to be there on the other strand."""
         lost = self.ours[absent]
         spare = self.theirs[~self._taken].on_other_strand()
-        by_id = (lost.ids != NO_ID) & _are_offered(lost, lost.ids, spare, spare.ids)
-        by_place = (lost.places != NO_PLACE) & _are_offered(lost, lost.places, spare, spare.places)
-        return int((by_id | by_place).sum())
+        is_there = (lost.places != NO_PLACE) & are_listed(lost, spare)
+
+        # By ID, one allele is enough, as it is for a match.
+        pairs = line_up(lost.ids, spare.ids)
+        namesakes = spare[pairs.theirs]
+        ours = lost[pairs.ours]
+        agree = ours.alleles_agree(namesakes) | ours.alleles_agree(namesakes.swapped())
+        is_there[pairs.ours[agree & (ours.ids != NO_ID)]] = True
+        return int(is_there.sum())
+
+    def palindromes(self) -> np.ndarray:
+        """Which of ours are A/T or C/G. A .raw names one allele, so a match may name the other."""
+        are_palindromes = self.ours.are_palindromes()
+        partial = np.flatnonzero(self.ours.have_unknown_allele() & (self.matches != ABSENT))
+        for swap in (False, True):
+            our_side = partial[self.swapped[partial] == swap]
+            theirs = self.theirs[self.matches[our_side]]
+            completed = self.ours[our_side].completed_by(theirs.swapped() if swap else theirs)
+            are_palindromes[our_side] = completed.are_palindromes()
+        return are_palindromes
 
     def _match_by_id(self, named: np.ndarray) -> None:
         """Pair those of `named` whose ID is on just one of theirs, if the alleles agree."""
@@ -156,6 +173,12 @@ class Pairing:
         self.renamed[our_side] = renamed & trusted
 
 
+def are_listed(ours: Keys, theirs: Keys) -> np.ndarray:
+    """Whether theirs has a variant at each one's place with its alleles, in either order."""
+    listed = np.concatenate([_signatures(theirs), _signatures(theirs, swap=True)])
+    return occurrences(_signatures(ours), listed) > 0
+
+
 def _pair_by_sole_key(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positions in ours and in theirs of the keys that theirs has exactly once."""
     pairs = line_up(ours, theirs)
@@ -170,16 +193,6 @@ def _signatures(variants: Keys, swap: bool = False, with_id: bool = False) -> np
     if with_id:
         return combine(variants.places, variants.ids, variants.counted, variants.other)
     return variants.with_alleles(variants.places)
-
-
-def _are_offered(
-    lost: Keys, lost_keys: np.ndarray, spare: Keys, spare_keys: np.ndarray
-) -> np.ndarray:
-    """Whether some spare variant has each lost one's key, and its alleles in either order."""
-    offers = np.concatenate(
-        [spare.with_alleles(spare_keys), spare.swapped().with_alleles(spare_keys)]
-    )
-    return occurrences(lost.with_alleles(lost_keys), offers) > 0
 
 
 def _occur_once(positions: np.ndarray) -> np.ndarray:

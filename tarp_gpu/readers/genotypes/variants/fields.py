@@ -143,7 +143,7 @@ class Fields:
         for line in run_starts[first_runs]:
             name = self.text[starts[line] : starts[line] + lengths[line]].tobytes()
             # Python's hash of bytes differs between processes, but no key leaves its process.
-            hashes.append(hash(_plain_chromosome(name)))
+            hashes.append(hash(plain_chromosome(name)))
         keys = np.array(hashes, dtype=np.int64).view(np.uint64)
         return np.repeat(keys[spelling_of_run], run_lengths)
 
@@ -161,7 +161,7 @@ class Fields:
 
 
 @lru_cache(maxsize=_CACHED_CHROMOSOMES)
-def _plain_chromosome(name: bytes) -> bytes:
+def plain_chromosome(name: bytes) -> bytes:
     """One spelling for chr1, Chr01 and 1, and for X and PLINK's 23."""
     name = _CHROMOSOME_PREFIX.sub(b"", name.upper())
     return _PLINK_NUMBERS.get(name, name)
