@@ -150,7 +150,7 @@ def test_several_alleles_and_odd_calls(name):
         ("G A GT:HDS 0|0:0.25 ./.:0.75 .:0.25,0.5", [[0.5, 1.5, 0.75]]),
         ("G A DS:HDS 0.75:0.75 0.75:0.25,0.5 .:0.25", [[1.5, 0.75, 0.5]]),
         ("G A GT:DS:HDS .:0.75:0.25,0.5 .:0.5:0.25,0.25 1|1:2:1,1", [[0.75, 0.5, 2]]),
-        ("G A GT:DS:HDS 0/1:1:0.5 0|0:0.25:0.25 .:0.5:0.25", [[1, 0.5, 0.5]]),
+        ("G A GT:DS:HDS 0/1:1:0.5 0:0.25:0.25 .:0.5:0.25", [[1, 0.5, 0.5]]),
         ("G A,T GT:DS 0/1:0.75 2/2:1.5 ./.:1", [[1, 0, nan], [0, 2, nan]]),
     ],
 )
@@ -193,6 +193,11 @@ def test_a_header_that_gives_each_site_one_dosage_leaves_several_alleles_to_gt()
     path = Path(write_vcf("v.vcf", ["1 1 a G A GT:DS 0/1:0.75", "1 2 b G A,T GT:DS 0/2:0.5"], "a"))
     path.write_text(path.read_text().replace("Number=A", "Number=1"))
     assert_array_equal(dense(open_vcf(path)), [[0.75, 0, 1]])
+
+
+def test_a_male_whose_call_was_made_diploid_keeps_his_haploid_dosage():
+    write_vcf("v.vcf", ["X 1 a G A GT:DS:HDS 0|0:0.25:0.25 0|0:0.25:0.25,0"], "male female")
+    assert_array_equal(dense(open_vcf("v.vcf")).T, [[0.5, 0.25]])
 
 
 def test_positions_may_pass_32_bits():

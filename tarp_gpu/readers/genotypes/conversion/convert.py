@@ -16,10 +16,11 @@ from tarp_gpu.readers.genotypes.file import Calls, GenotypeFile
 from tarp_gpu.readers.genotypes.packed import HardCalls, pack
 from tarp_gpu.readers.genotypes.variants.listing import Listing
 from tarp_gpu.readers.genotypes.variants.reference_calls import ReferenceCalls
-from tarp_gpu.readers.genotypes.variants.tidy import tidy_line
+from tarp_gpu.readers.genotypes.variants.tidy import tidy_lines
 from tarp_gpu.sources.base import split
 
 _BATCH_CALLS = 1 << 17  # handled together, to spread the cost of each NumPy operation
+_BATCH_SITES = 256  # holding more of their small objects keeps the garbage collector busy
 
 
 def convert(
@@ -36,9 +37,9 @@ def convert(
     reference_calls = ReferenceCalls()
     oddities = Oddities()
     lone_dots = LoneDots(are_haploid=haploid_dots)
-    batch_size = _BATCH_CALLS // len(samples) + 1
+    batch_size = min(_BATCH_CALLS // len(samples) + 1, _BATCH_SITES)
     for batch in _batches(sites, batch_size):
-        lines.write(b"".join(_tidy_lines(batch)))
+        lines.write(tidy_lines(_variants(batch)))
         _add_reference_calls(reference_calls, batch, first_column=calls.n_variants)
         calls.write(count_alleles(path, batch, oddities, lone_dots))
     if not calls.n_variants:
@@ -64,15 +65,13 @@ def _batches(sites: Iterable[Site], size: int) -> Iterator[list[Site]]:
             yield batch
 
 
-def _tidy_lines(sites: list[Site]) -> Iterator[bytes]:
-    """A line for each counted allele."""
-    for site in sites:
-        chromosome = site.chromosome.encode()
-        name = site.name.encode()
-        position = site.position.encode()
-        reference = site.alleles[0].encode()
-        for allele in site.alleles[1:]:
-            yield tidy_line(chromosome, name, position, allele.encode(), reference)
+def _variants(sites: list[Site]) -> list[tuple[str, ...]]:
+    """The fields of a tidy line for each counted allele."""
+    return [
+        (site.chromosome, site.name, site.position, allele, site.alleles[0])
+        for site in sites
+        for allele in site.alleles[1:]
+    ]
 
 
 def _add_reference_calls(calls: ReferenceCalls, sites: list[Site], first_column: int) -> None:

@@ -203,8 +203,9 @@ def _count_copies(
 
 def _prefer_dosages(counts: np.ndarray, sites: list[Site], first_variants: np.ndarray) -> None:
     """Overwrite a count wherever the file gives a dosage."""
-    for site, first in zip(sites, first_variants, strict=True):
+    dosages = np.full_like(counts, np.nan)
+    for site, first in zip(sites, first_variants.tolist(), strict=True):
         if site.dosages is not None:
-            dosages = site.dosages.values.T
-            is_given = dosages == dosages  # false for NaN
-            np.copyto(counts[first : first + len(dosages)], dosages, where=is_given)
+            values = site.dosages.values
+            dosages[first : first + values.shape[1]] = values.T
+    np.copyto(counts, dosages, where=~np.isnan(dosages))

@@ -172,7 +172,8 @@ def _site(record: Any, keys: list[str], no_calls: np.ndarray) -> Site:
 
     dosages = None
     if "DS" in keys or "HDS" in keys:
-        dosages = vcf_fields.read_dosages(keys, alleles, partial(_numbers, record))
+        numbers = partial(_numbers, record)
+        dosages = vcf_fields.read_dosages(record.CHROM, keys, alleles, calls, numbers)
 
     position = record.start + 1  # cyvcf2's POS has only 32 bits
     reference_call = None

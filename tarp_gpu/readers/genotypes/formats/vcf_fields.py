@@ -16,6 +16,8 @@ from tarp_gpu.readers.genotypes.variants.reference_calls import ANY_OTHER
 # The columns before the samples. A file with no samples may leave out the last.
 HEADINGS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 
+_AUTOSOMES = frozenset(f"{prefix}{number}" for prefix in ("", "chr") for number in range(1, 23))
+
 # Beside a single HDS value, a haploid DS is that value and a diploid one is twice it.
 _MOST_HAPLOID_RATIO = 1.5
 
@@ -27,7 +29,11 @@ Numbers = Callable[[str], np.ndarray]  # for a key, a row for each sample, with 
 
 
 def read_dosages(
-    keys: Sequence[str], alleles: Sequence[str], numbers: Numbers
+    chromosome: str,
+    keys: Sequence[str],
+    alleles: Sequence[str],
+    calls: np.ndarray,
+    numbers: Numbers,
 ) -> SiteDosages | None:
     """The record's dosages, if it has any that can be used."""
     n_alternatives = len(alleles) - 1
@@ -35,7 +41,10 @@ def read_dosages(
     if "DS" in keys:
         totals = _one_for_each_allele(numbers("DS"), n_alternatives, has_calls="GT" in keys)
     if "HDS" in keys and n_alternatives == 1:
-        return _with_haplotypes(totals, numbers("HDS"))
+        # HDS is slow to read, and beside DS it adds only the ploidy.
+        is_ploidy_known = chromosome in _AUTOSOMES and calls.min() >= 0
+        if totals is None or not is_ploidy_known:
+            return _with_haplotypes(totals, numbers("HDS"))
     if totals is None:
         return None
     return SiteDosages(totals)

@@ -96,7 +96,7 @@ def _site(fields: list[str], keys: list[str]) -> Site:
     def numbers(key: str) -> np.ndarray:
         return vcf_fields.parse_numbers(_cells(samples, keys.index(key)))
 
-    dosages = vcf_fields.read_dosages(keys, alleles, numbers)
+    dosages = vcf_fields.read_dosages(chromosome, keys, alleles, calls, numbers)
 
     reference_call = None
     if not vcf_fields.REFERENCE_ALTS.isdisjoint(alleles[1:]):

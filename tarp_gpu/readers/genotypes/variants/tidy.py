@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 
 CHROMOSOME = 0
 ID = 1
@@ -18,6 +19,7 @@ N_FIELDS = 5
 UNKNOWN_POSITION = b"0"
 
 _BLANKS = re.compile(rb"[\0- ]+")  # spaces, and the control characters below them
+_BLANK_BYTES = bytes(range(ord(" ") + 1))
 
 
 def tidy_line(
@@ -30,6 +32,17 @@ def tidy_line(
     if not all(fields) or _BLANKS.search(b"".join(fields)):
         fields = [_plain_field(field) for field in fields]
     return b"\t".join(fields) + b"\n"
+
+
+def tidy_lines(variants: Sequence[Sequence[str]]) -> bytes:
+    """The `tidy_line` of each variant's fields, made in one go if none needs tidying."""
+    text = "\n".join([*map("\t".join, variants), ""]).encode()
+    n_blanks = len(text) - len(text.translate(None, _BLANK_BYTES))
+    has_only_separators = n_blanks == N_FIELDS * len(variants)
+    positions = "".join([fields[POSITION] for fields in variants]).encode()
+    if has_only_separators and positions.isdigit() and all(map(all, variants)):
+        return text
+    return b"".join(tidy_line(*map(str.encode, fields)) for fields in variants)
 
 
 def _plain_field(field: bytes) -> bytes:
