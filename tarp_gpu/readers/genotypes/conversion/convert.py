@@ -9,29 +9,39 @@ from pathlib import Path
 
 import numpy as np
 
-from tarp_gpu.readers.genotypes.conversion.sites import Oddities, Site, count_alleles
+from tarp_gpu.readers.genotypes.conversion.sites import LoneDots, Oddities, Site, count_alleles
 from tarp_gpu.readers.genotypes.conversion.spool import Spool
 from tarp_gpu.readers.genotypes.dosages import Dosages, as_dosages
 from tarp_gpu.readers.genotypes.file import Calls, GenotypeFile
 from tarp_gpu.readers.genotypes.packed import HardCalls, pack
 from tarp_gpu.readers.genotypes.variants.listing import Listing
-from tarp_gpu.readers.genotypes.variants.tidy import tidy_line
+from tarp_gpu.readers.genotypes.variants.reference_calls import ReferenceCalls
+from tarp_gpu.readers.genotypes.variants.tidy import tidy_lines
 from tarp_gpu.sources.base import split
 
 _BATCH_CALLS = 1 << 17  # handled together, to spread the cost of each NumPy operation
+_BATCH_SITES = 256  # holding more of their small objects keeps the garbage collector busy
 
 
-def convert(path: Path, samples: Sequence[str], sites: Iterable[Site]) -> GenotypeFile:
-    """Read every site of the file at `path` into a copy whose variants can be read in any order."""
+def convert(
+    path: Path, samples: Sequence[str], sites: Iterable[Site], haploid_dots: bool = True
+) -> GenotypeFile:
+    """Read every site of the file at `path` into a copy whose variants can be read in any order.
+
+    `haploid_dots` is what `LoneDots` assumes at the start.
+    """
     if not samples:
         raise ValueError(f"{path} has no samples.")
     lines = Spool()
     calls = _CallWriter(len(samples))
+    reference_calls = ReferenceCalls()
     oddities = Oddities()
-    batch_size = _BATCH_CALLS // len(samples) + 1
+    lone_dots = LoneDots(are_haploid=haploid_dots)
+    batch_size = min(_BATCH_CALLS // len(samples) + 1, _BATCH_SITES)
     for batch in _batches(sites, batch_size):
-        lines.write(b"".join(_tidy_lines(batch)))
-        calls.write(count_alleles(path, batch, oddities))
+        lines.write(tidy_lines(_variants(batch)))
+        _add_reference_calls(reference_calls, batch, first_column=calls.n_variants)
+        calls.write(count_alleles(path, batch, oddities, lone_dots))
     if not calls.n_variants:
         raise ValueError(f"{path} has no variants.")
 
@@ -44,6 +54,7 @@ def convert(path: Path, samples: Sequence[str], sites: Iterable[Site]) -> Genoty
         sample_ids=samples,
         listing=Listing(lines.finish(), str(path)),
         calls=calls.finish(),
+        reference_calls=reference_calls,
     )
 
 
@@ -54,15 +65,23 @@ def _batches(sites: Iterable[Site], size: int) -> Iterator[list[Site]]:
             yield batch
 
 
-def _tidy_lines(sites: list[Site]) -> Iterator[bytes]:
-    """A line for each counted allele."""
+def _variants(sites: list[Site]) -> list[tuple[str, ...]]:
+    """The fields of a tidy line for each counted allele."""
+    return [
+        (site.chromosome, site.name, site.position, allele, site.alleles[0])
+        for site in sites
+        for allele in site.alleles[1:]
+    ]
+
+
+def _add_reference_calls(calls: ReferenceCalls, sites: list[Site], first_column: int) -> None:
     for site in sites:
-        chromosome = site.chromosome.encode()
-        name = site.name.encode()
-        position = site.position.encode()
-        reference = site.alleles[0].encode()
-        for allele in site.alleles[1:]:
-            yield tidy_line(chromosome, name, position, allele.encode(), reference)
+        n_columns = len(site.alleles) - 1
+        if site.reference_call is not None:
+            allele, start, end = site.reference_call
+            column = first_column + allele - 1
+            calls.add(site.chromosome, start, end, column, is_alone=n_columns == 1)
+        first_column += n_columns
 
 
 class _CallWriter:
