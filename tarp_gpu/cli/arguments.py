@@ -71,6 +71,16 @@ def make_parser() -> argparse.ArgumentParser:
     predict_parser.add_argument(
         "--level", type=float, default=0.9, help="of the intervals (default: 0.9)"
     )
+    predict_parser.add_argument(
+        "--missing",
+        choices=("mean",),
+        help="fills absent or empty features, whatever the fit was told",
+    )
+    predict_parser.add_argument(
+        "--novelty",
+        action="store_true",
+        help="add each sample's distance from the training data, which is about 1 if usual",
+    )
     _add_file_options(predict_parser)
 
     weights_parser = _add_command(commands, weights)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from sklearn.base import is_classifier
@@ -11,6 +13,7 @@ from sklearn.base import is_classifier
 from tarp_gpu.cli.files import files_named
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
 from tarp_gpu.cli.output import Column, check_output, plain_label, write_table
+from tarp_gpu.estimators.remarks import NewDataWarning
 from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.from_files import read_for_prediction
 
@@ -20,7 +23,9 @@ def predict(arguments: Namespace) -> int:
     files = files_named(arguments)
     check_output(arguments.output, [*files.data, *files.pheno, *files.covar, arguments.model])
     model = load_predictor(arguments.model)
-    study, roster = read_for_prediction(files, model._schema, model.missing)
+    study, roster = read_for_prediction(files, model._schema, arguments.missing or model.missing)
+    # First, as a model from an older file refuses it.
+    novelty = model.novelty(study) if arguments.novelty else None
 
     sample_names = range(1, study.n_given + 1) if roster is None else roster.ids
     columns = [Column("sample", sample_names)]
@@ -28,9 +33,11 @@ def predict(arguments: Namespace) -> int:
         columns += _class_columns(model, study)
     else:
         columns += _interval_columns(model, study, arguments.level)
-    # Last, so that the other columns are in the same places with or without it.
+    # Last, so that the other columns are in the same places with or without these.
     if roster is not None and roster.families and _share_ids(roster.families, roster.ids):
         columns.append(Column("FID", roster.families))
+    if novelty is not None:
+        columns.append(Column("novelty", novelty.tolist()))
 
     write_table(arguments.output, blocks=[columns])
     return 0
@@ -42,9 +49,18 @@ def _share_ids(families: Sequence[str], ids: Sequence[str]) -> bool:
     return len(full_names) > len(set(ids))
 
 
+@contextmanager
+def _without_remarks() -> Iterator[None]:
+    """For one of two calls on the same rows, as the other will say what is unusual in them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NewDataWarning)
+        yield
+
+
 def _class_columns(model: Any, study: Study) -> list[Column]:
     """The most probable class, and then each class's probability."""
-    predicted = [plain_label(label) for label in model.predict(study).tolist()]
+    with _without_remarks():
+        predicted = [plain_label(label) for label in model.predict(study).tolist()]
     columns = [Column("prediction", predicted)]
     probabilities = model.predict_proba(study)
     for k, label in enumerate(class_labels(model)):
@@ -55,7 +71,8 @@ def _class_columns(model: Any, study: Study) -> list[Column]:
 def _interval_columns(model: Any, study: Study, level: float) -> list[Column]:
     """For each trait, the prediction and the ends of its interval."""
     n = study.n_given
-    means = model.predict(study).reshape(n, -1)  # (n, traits)
+    with _without_remarks():  # It may examine only some rows, while the intervals need them all.
+        means = model.predict(study).reshape(n, -1)  # (n, traits)
     intervals = model.predict_interval(study, level).reshape(n, -1, 2)
     columns = []
     for trait, suffix in enumerate(trait_suffixes(study.schema)):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tarp_gpu.inputs.arranging import Arranged
 from tarp_gpu.inputs.data_frames import is_numeric, take_columns
 from tarp_gpu.inputs.devices import on_host
 from tarp_gpu.inputs.fields import Field, read_field
@@ -101,6 +102,40 @@ def take_out_covariates(
     # These rows are those of X, so they need no row labels to be joined by.
     covariates = replace(read_field("X", values), labels=None, columns=labels)
     return DividedX(source=source, covariates=covariates)
+
+
+def take_out_by_name(
+    matrix: Any, found: np.ndarray, positions: np.ndarray, names: np.ndarray, impute: bool
+) -> DividedX:
+    """The same, where the fitted column j, of these `names`, is at `found[j]`, or absent at -1."""
+    absent_covariates = names[positions[found[positions] < 0]]
+    if len(absent_covariates):
+        raise ValueError(f"X lacks the covariate(s) {examples(absent_covariates)}.")
+    screened = np.delete(found, positions)
+    if (screened < 0).all():
+        raise ValueError(f"X has none of the features {examples(np.delete(names, positions))}.")
+
+    # Columns that the model does not know may hold anything, so they go first.
+    used = np.sort(found[found >= 0])
+    if len(used) < matrix.shape[1]:
+        matrix = _with_only(matrix, used, impute)
+    used_names = names[np.argsort(found)][-len(used) :]
+    covariates = np.searchsorted(used, found[positions])
+    divided = take_out_covariates(matrix, covariates, used_names, impute)
+
+    remaining = np.delete(used, covariates)
+    order = np.where(screened < 0, -1, np.searchsorted(remaining, screened))
+    if np.array_equal(order, np.arange(len(order))):
+        return divided
+    return replace(divided, source=Arranged(divided.source, order))
+
+
+def _with_only(matrix: Any, columns: np.ndarray, impute: bool) -> Any:
+    if hasattr(matrix, "dtypes"):
+        return take_columns(matrix, columns.tolist())
+    if isinstance(matrix, np.ndarray) and matrix.dtype == object:
+        return matrix[:, columns]
+    return as_source(matrix, impute).subset(columns)
 
 
 def _read_columns(source: Source, positions: np.ndarray) -> np.ma.MaskedArray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tarp_gpu.inputs.devices import is_a, is_anndata
 from tarp_gpu.messages import examples, warn
+from tarp_gpu.readers.guessing.feature_spellings import match_features, report_spellings
 from tarp_gpu.sources.base import Source
 
 _MAX_LISTED_NAMES = 5  # as in scikit-learn's own message
@@ -44,6 +45,52 @@ def _has_column_labels(table: Any) -> bool:
 def are_feature_names(names: np.ndarray | None) -> bool:
     """scikit-learn counts only text as names. Other labels are still checked against each other."""
     return names is not None and names.dtype == object
+
+
+def find_features(
+    fitted: np.ndarray | None, given: np.ndarray | None, impute: bool, owner: str
+) -> np.ndarray | None:
+    """Each fitted column's position in X, or -1. None if the columns go by position.
+
+    Columns are found by name if some are spelled another way or, with `impute`, absent. Any other
+    difference is refused, as scikit-learn's conventions require.
+    """
+    if fitted is None or given is None or not _can_be_matched(fitted, given):
+        check_names(fitted, given, "X", owner)
+        return None
+    features = fitted.tolist()
+    names = given.tolist()
+    match = match_features(features, names)
+    n_absent = len(match.absent)
+    if are_feature_names(fitted) != are_feature_names(given) and (n_absent or not match.respelled):
+        check_names(fitted, given, "X", owner)
+        return None
+
+    report_spellings(match, features, names, "X")
+    if n_absent == len(features) or not (n_absent or match.respelled):
+        raise ValueError(_describe_mismatch(fitted, given, "X"))
+    if n_absent and not impute:
+        unmatched = np.delete(given, match.positions[match.positions >= 0])
+        message = _describe_mismatch(fitted[match.absent], unmatched, "X")
+        raise ValueError(f'{message}Pass missing="mean" to give absent ones their training means.')
+    return match.positions
+
+
+def _can_be_matched(fitted: np.ndarray, given: np.ndarray) -> bool:
+    """Whether the labels differ, and each of them names one column."""
+    if np.array_equal(fitted, given):
+        return False
+    for labels in (fitted, given):
+        if len(set(labels)) < len(labels) or _count_columns(labels):
+            return False
+    return True
+
+
+def _count_columns(labels: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2 and so on, as in a table that nobody labelled."""
+    if are_feature_names(labels):
+        return False
+    return all(label == str(position) for position, label in enumerate(labels))
 
 
 def check_names(

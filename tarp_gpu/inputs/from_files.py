@@ -33,7 +33,7 @@ def read_for_training(
     files: Files, roles: Roles, *, classes: bool, missing: str | None, log_cpm: bool
 ) -> Training:
     """With `classes`, a target that has any word in it is taken as labels."""
-    data = open_data(files, roles.headings)
+    data = open_data(replace(files, groups=roles.groups), roles.headings)
     data.check_id()
     _check_options(data, roles, log_cpm)
     variables = read_variables(data, roles, classes)
@@ -41,9 +41,8 @@ def read_for_training(
 
     missing = missing or _default_missing(data)
     X = data.for_training(variables.headings, variables.usable_rows(), impute=missing == "mean")
-    reading = {"id": data.id_heading} if data.id_heading else {}
     study = read_study(
-        replace(X, log_cpm=log_cpm, reading=reading),
+        replace(X, log_cpm=log_cpm, reading=_reading(data)),
         Frame.of(variables.traits),
         groups=_optional_frame(variables.groups),
         covariates=_optional_frame(variables.covariates),
@@ -62,11 +61,7 @@ def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSample
     model = _model_columns(schema)
     asked_id = files.overrides.id
     overrides = replace(files.overrides, id=asked_id or schema.reading.get("id"))
-    data = open_data(
-        replace(files, overrides=overrides),
-        headings=model.covariates_beside,
-        features=model.feature_names or (),
-    )
+    data = open_data(replace(files, overrides=overrides), model.covariates_beside, model)
     if asked_id:  # New files need not have the column that the model remembers.
         data.check_id()
     X = data.for_prediction(model, impute=missing == "mean")
@@ -81,6 +76,16 @@ def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSample
     return NewSamples(study, data.roster)
 
 
+def _reading(data: Data) -> dict[str, str | bool]:
+    """What the model is to remember of how DATA was read. The keys are part of the saved format."""
+    reading: dict[str, str | bool] = {}
+    if data.id_heading:
+        reading["id"] = data.id_heading
+    if data.is_turned is not None:
+        reading["features_in_rows"] = data.is_turned
+    return reading
+
+
 def _model_columns(schema: Schema) -> ModelColumns:
     features = schema.feature_names
     beside = schema.covariate_names
@@ -88,6 +93,7 @@ def _model_columns(schema: Schema) -> ModelColumns:
     categorical = [position for position, covariate in in_X if covariate.levels is not None]
     return ModelColumns(
         feature_names=None if features is None else list(features),
+        features_in_rows=schema.reading.get("features_in_rows"),
         has_variants=schema.variants is not None,
         categorical_features=categorical,
         covariates_beside=[] if beside is None else list(beside),

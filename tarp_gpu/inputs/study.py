@@ -10,10 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tarp_gpu.inputs.alignment import Aligned, align_required_rows, align_usable_rows, read_fields
-from tarp_gpu.inputs.covariate_columns import find_covariate_columns, take_out_covariates
+from tarp_gpu.inputs.covariate_columns import (
+    DividedX,
+    find_covariate_columns,
+    take_out_by_name,
+    take_out_covariates,
+)
 from tarp_gpu.inputs.covariates import describe_covariates, expand_covariates
 from tarp_gpu.inputs.devices import collect
-from tarp_gpu.inputs.feature_names import check_names, column_names
+from tarp_gpu.inputs.feature_names import check_names, column_names, find_features
 from tarp_gpu.inputs.fields import Field
 from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.log_cpm import log_cpm
@@ -23,6 +28,7 @@ from tarp_gpu.inputs.row_names import RowNames
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.targets import Targets, read_targets
 from tarp_gpu.inputs.weights import normalise
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_variants
 from tarp_gpu.sources.base import Source, union
@@ -165,14 +171,13 @@ def read_new_rows(
         return X
     X = collect(X)
     impute = should_impute(missing)
-    check_names(schema.column_names, column_names(X), "X", owner)
+    names = column_names(X)
+    found = find_features(schema.column_names, names, impute, owner)
     matrix = read_matrix(X)
     samples = Samples.of(X, matrix)
     if samples.genotyped and schema.variants is not None:
         matrix = match_variants(matrix, schema.variants, schema.n_features_in)
-    _check_width(matrix.shape, schema.n_features_in, owner)
-    covariate_positions = np.array(schema.covariate_columns, dtype=np.intp)
-    divided = take_out_covariates(matrix, covariate_positions, schema.column_names, impute)
+    divided = _divide_as_fitted(matrix, found, schema, impute, owner)
 
     fields = read_fields(samples, covariates=covariates, covariates_in_X=divided.covariates)
     _check_covariates(fields.covariates, schema, owner)
@@ -180,6 +185,29 @@ def read_new_rows(
         rows = np.arange(samples.n)
     aligned = align_required_rows(samples, fields, rows)
     return _study_of_rows(divided.source, aligned, schema)
+
+
+def _divide_as_fitted(
+    matrix: Any, found: np.ndarray | None, schema: Schema, impute: bool, owner: str
+) -> DividedX:
+    """`found` is what `find_features` gave."""
+    names = schema.column_names
+    covariate_positions = np.array(schema.covariate_columns, dtype=np.intp)
+    if found is None or names is None:
+        _check_width(matrix.shape, schema.n_features_in, owner)
+        return take_out_covariates(matrix, covariate_positions, names, impute)
+
+    divided = take_out_by_name(matrix, found, covariate_positions, names, impute)
+    absent = names[found < 0]
+    if len(absent):
+        message = (
+            f"The new data lack {len(absent):,} of the {len(names):,} features, which are taken "
+            f"as empty: {examples(absent)}."
+        )
+        if schema.log_cpm:
+            message += " Their reads are not in the totals, so the other counts per million rise."
+        warn(message)
+    return divided
 
 
 def _describe_inputs(

@@ -15,6 +15,10 @@ _SAMPLE_HEADING = re.compile(r"iid|id|name|rownames?|(sample|subject|patient)(id
 # Nothing, what pandas writes above an index, FID, or a word and ID, as in `plot_id` or `plotID`.
 _INDEX_HEADING = re.compile(r"(?i:|index|fid|unnamed: 0|.*[\W_]id)|.*[a-z]I[Dd]")
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
+_UNASSIGNED_READS = re.compile(
+    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|"
+    r"N_(unmapped|multimapping|noFeature|ambiguous)"
+)
 _PUNCTUATION = re.compile(r"[\s_.#<>-]")
 
 
@@ -52,6 +56,11 @@ def heads_index(heading: str) -> bool:
 def is_summary(name: str) -> bool:
     """Whether a row of this name is a spreadsheet's total or average."""
     return name.lower().rstrip(":") in _SUMMARIES
+
+
+def is_unassigned_reads(name: str) -> bool:
+    """The last rows of htseq-count, and the first of STAR, count the reads that no gene got."""
+    return bool(_UNASSIGNED_READS.fullmatch(name))
 
 
 def number_repeats(path: Path, names: list[str]) -> list[str]:

@@ -27,10 +27,12 @@ def join(
     asked_id: str | None,
     headings: Sequence[str],
     default_headings: Sequence[str],
+    groups: str | None = None,
 ) -> Sheet:
     """`asked_id` is the value of `--id`, and `headings` are those of columns with other uses.
 
-    If the table has no header, its traits take the `default_headings` in order.
+    If the table has no header, its traits take the `default_headings` in order. The column that
+    is headed `groups` may also name the samples.
     """
     if asked_id is None and is_nameless(table, roster):
         warnings.warn(
@@ -43,7 +45,8 @@ def join(
     if has_sample_in_each_column(table, roster.ids):
         table = TurnedTable(table, plan_sheet_turn(table))
     taken = table.find_present(headings) if table.has_header else []
-    key = find_key(table, roster, asked_id, taken)
+    group_column = table.find_one(groups) if groups and table.has(groups) else None
+    key = find_key(table, roster, asked_id, taken, group_column)
     name_columns = _name_columns(table, key, taken)
     if not table.has_header:
         table = _with_default_headings(table, name_columns, default_headings)

@@ -156,7 +156,7 @@ def _read_text(text: Text, expected: Expected, decimal: str | None) -> Table:
 
 def _read_gct(text: Text, expected: Expected, decimal: str | None) -> Table:
     size = gct.read_size(text)
-    expected = replace(expected, headings=gct.HEADINGS, samples=())
+    expected = replace(expected, headings=gct.HEADINGS, samples=(), features=())
     layout = find_layout(gct.table_text(text), expected)
     return gct.describe(read_delimited(layout, decimal), size)
 
@@ -165,13 +165,13 @@ def _read_geo(text: Text, expected: Expected, decimal: str | None) -> Table:
     preamble = geo.read_preamble(text)
     if expected.samples and preamble.sheet is not None:  # Only the sheet is wanted.
         return preamble.sheet
-    expected = replace(expected, headings=geo.HEADINGS, samples=())
+    expected = replace(expected, headings=geo.HEADINGS, samples=(), features=())
     layout = find_layout(geo.table_text(text, preamble), expected)
     return geo.describe(read_delimited(layout, decimal), preamble)
 
 
 def _read_tassel(text: Text, expected: Expected, decimal: str | None) -> Table:
     preamble = tassel.read_preamble(text)
-    expected = replace(expected, samples=(), plink=True)
+    expected = replace(expected, samples=(), features=(), plink=True)
     layout = find_layout(tassel.table_text(text, preamble), expected)
     return tassel.describe(read_delimited(layout, decimal), preamble)

@@ -26,6 +26,7 @@ class Files:
     covar: Sequence[Path] = ()
     features_in_rows: bool | None = None  # None leaves it to be guessed
     overrides: Overrides = field(default_factory=Overrides)
+    groups: str | None = None  # the one heading with a role whose column may also name the samples
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
+import numpy as np
+
 from tarp_gpu.readers.text import Text
 
 
@@ -66,3 +68,25 @@ class Key:
 
     column: int  # the samples' names
     family: int | None = None  # their FIDs
+
+
+@dataclass(frozen=True)
+class Clash:
+    """Names that differ only in their spelling, with more than one on a side."""
+
+    features: Sequence[str]  # a model's
+    names: Sequence[str]  # those of new data
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureMatch:
+    """Where a model's features are among the names of new data."""
+
+    positions: np.ndarray  # (p,): each feature's place among the names, or -1
+    respelled: Sequence[int]  # the features that have another spelling there
+    clashes: Sequence[Clash]
+
+    @property
+    def absent(self) -> np.ndarray:
+        """The features that have no match."""
+        return np.flatnonzero(self.positions < 0)

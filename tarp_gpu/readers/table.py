@@ -135,11 +135,15 @@ class Table(ABC):
             else:
                 columns.append(column)
         if absent:
-            raise ValueError(
-                f"{self.path} lacks {len(absent)} column(s): {examples(absent)}. "
-                f"{self._header_phrase} has {examples(filter(None, self.names))}."
-            )
+            raise ValueError(self.describe_absent(absent))
         return columns
+
+    def describe_absent(self, absent: Sequence[str]) -> str:
+        """For a message: the names that the table lacks, and some that it has."""
+        return (
+            f"{self.path} lacks {len(absent)} column(s): {examples(absent)}. "
+            f"{self._header_phrase} has {examples(filter(None, self.names))}."
+        )
 
     def find_one(self, name: str) -> int:
         return self.find([name])[0]

@@ -43,7 +43,9 @@ class ArrayData(Data):
         return self._frame(self._array)
 
     def _join_sheet(self, table: Table, default_headings: Sequence[str]) -> Sheet:
-        name_columns = find_name_columns(table, self.files.overrides.id, self._headings)
+        name_columns = find_name_columns(
+            table, self.files.overrides.id, self._headings, groups=self.files.groups
+        )
         if self.roster is not None and name_columns:
             return super()._join_sheet(table, default_headings)
         self._check_length(table)

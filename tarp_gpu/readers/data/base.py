@@ -26,6 +26,7 @@ class ModelColumns:
     """What a fitted model remembers of its inputs, as far as reading new ones needs it."""
 
     feature_names: list[str] | None  # of the columns of X, if it had names
+    features_in_rows: bool | None  # in the table that it was fitted on, if that is known
     has_variants: bool  # It was fitted on genotypes.
     categorical_features: list[int]  # the positions in X of covariates that have levels
     covariates_beside: list[str]  # the names of those that were passed beside X
@@ -41,6 +42,7 @@ class Data(ABC):
         self.roster: Roster | None = None  # None if nothing names the samples
         self.are_genotypes = False
         self.id_heading = files.overrides.id  # for the model to remember
+        self.is_turned: bool | None = None  # the same: whether a table has its features in rows
         self.embedded: list[Sheet] = []  # what DATA itself says about its samples
         self.pheno: list[Sheet] = []
         self.covar: list[Sheet] = []
@@ -52,7 +54,7 @@ class Data(ABC):
 
     @abstractmethod
     def for_prediction(self, model: ModelColumns, impute: bool) -> Frame:
-        """X for every sample, laid out as the model's was."""
+        """X for every sample, laid out as the model's was. With `impute` it may lack features."""
 
     @property
     def given_sheets(self) -> list[Sheet]:
@@ -117,6 +119,7 @@ class Data(ABC):
             asked_id=self.files.overrides.id,
             headings=self._headings,
             default_headings=default_headings,
+            groups=self.files.groups,
         )
 
     def _frame(self, values: object, columns: Sequence[str] | None = None) -> Frame:

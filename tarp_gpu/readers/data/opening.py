@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tarp_gpu.readers.data.array import ArrayData
-from tarp_gpu.readers.data.base import Data
+from tarp_gpu.readers.data.base import Data, ModelColumns
 from tarp_gpu.readers.data.genotypes import GenotypeData
 from tarp_gpu.readers.data.table import TableData
 from tarp_gpu.readers.genotypes import open_genotypes
 from tarp_gpu.readers.options import Files, split_part
 
 
-def open_data(files: Files, headings: Sequence[str], features: Sequence[str] = ()) -> Data:
-    """`headings` are those that will be asked for, and `features` those of a fitted model."""
+def open_data(files: Files, headings: Sequence[str], model: ModelColumns | None = None) -> Data:
+    """`headings` are those that will be asked for, and `model` is one that will predict."""
     genotypes = open_genotypes(files.data)
     if genotypes is not None:
         return GenotypeData(genotypes, files, headings)
@@ -28,4 +28,4 @@ def open_data(files: Files, headings: Sequence[str], features: Sequence[str] = (
         )
     if path.suffix.lower() == ".npy":
         return ArrayData(path, files, headings)
-    return TableData(path, files, headings, features)
+    return TableData(path, files, headings, model)

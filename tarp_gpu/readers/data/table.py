@@ -15,19 +15,21 @@ from tarp_gpu.readers.data.base import Data, ModelColumns
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes, raw_genotypes
 from tarp_gpu.readers.guessing.clues import Expected
+from tarp_gpu.readers.guessing.feature_spellings import match_features, report_spellings
 from tarp_gpu.readers.guessing.name_columns import headed_columns, likely_names
 from tarp_gpu.readers.guessing.orientation import has_features_in_rows
 from tarp_gpu.readers.guessing.sample_names import find_name_columns, find_roster
-from tarp_gpu.readers.guessing.turning import plan_data_turn
+from tarp_gpu.readers.guessing.turning import name_lone_sample, plan_data_turn
 from tarp_gpu.readers.numbers import Numbers
 from tarp_gpu.readers.opening import read_table
 from tarp_gpu.readers.options import Files
+from tarp_gpu.readers.plans import FeatureMatch
 from tarp_gpu.readers.samples import locate
 from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Table, TurnedTable
 
 # The advice that ends an error about a predictor's cell.
-_IF_MISSING = "Fit with --missing mean to use the column's training mean."
+_IF_MISSING = "Fit with --missing mean, or predict with it, to use the column's training mean."
 _IF_TEXT = (
     "Mend it, leave the column out with --drop, or name it in --covariates, or in --id if it names "
     "the samples."
@@ -36,25 +38,32 @@ _IF_TEXT = (
 
 class TableData(Data):
     def __init__(
-        self, path: Path, files: Files, headings: Sequence[str], features: Sequence[str]
+        self, path: Path, files: Files, headings: Sequence[str], model: ModelColumns | None
     ) -> None:
-        """`features` are those of the model that will predict, if there is one."""
+        """`model` is the one that will predict, if there is one."""
         super().__init__(files, headings)
+        features = [] if model is None else model.feature_names or []
         wanted = [*headings, *features]
-        table = read_table(path, Expected(wanted), files.overrides)
+        row_names = [] if files.features_in_rows is False else features
+        table = read_table(path, Expected(wanted, features=row_names), files.overrides)
+        if not table.has_header:
+            table = name_lone_sample(table)
         self.are_genotypes = table.conventions.are_genotypes
         sheets = self._read_sheets_beside(table)
         first_sheet = sheets[0] if sheets else None
 
-        is_turned = self._has_features_in_rows(table, features, first_sheet)
-        if is_turned:
+        as_fitted = None if model is None else model.features_in_rows
+        self.is_turned = self._has_features_in_rows(table, features, as_fitted, first_sheet)
+        if self.is_turned:
             turn = plan_data_turn(table, features, samples=_names_in(sheets))
             table = TurnedTable(table, turn)
         self._table = table
 
         self._name_columns: Sequence[int] = (0,)
-        if not is_turned and table.conventions.sheet is None:
-            self._name_columns = find_name_columns(table, files.overrides.id, wanted, first_sheet)
+        if not self.is_turned and table.conventions.sheet is None:
+            self._name_columns = find_name_columns(
+                table, files.overrides.id, wanted, sheet=first_sheet, groups=files.groups
+            )
         self.roster = find_roster(table, self._name_columns)
         if not self.id_heading and self._name_columns == (0,) and not headed_columns(table):
             self.id_heading = table.names[0]  # Only a guess found it, and new data may not show it.
@@ -110,16 +119,20 @@ class TableData(Data):
         return self._read_sheets(samples, plink=table.follows_plink)
 
     def _has_features_in_rows(
-        self, table: Table, features: Sequence[str], sheet: Table | None
+        self, table: Table, features: Sequence[str], as_fitted: bool | None, sheet: Table | None
     ) -> bool:
         if self.files.features_in_rows is not None:
             return self.files.features_in_rows
+        if not table.has_header:
+            return True
         return has_features_in_rows(
             table,
             features=features,
+            as_fitted=as_fitted,
             headings=self._headings,
             asked_id=self.files.overrides.id,
             sheet=sheet,
+            groups=self.files.groups,
         )
 
     def _predictor_columns(self, others: Collection[str]) -> list[int]:
@@ -179,24 +192,48 @@ class TableData(Data):
         return self._frame(genotypes, model.feature_names)
 
     def _by_heading(self, features: list[str], categorical: list[int], impute: bool) -> Frame:
-        """X with these features. Those at the `categorical` positions are read as labels."""
+        """X with those of these features that it has. The `categorical` ones are read as labels."""
         table = self._table
         rows = self._every_row
-        columns = table.find(features)
+        match = self._match(features, impute)
+        present = np.flatnonzero(match.positions >= 0)
+        names = [features[feature] for feature in present]
+        columns = match.positions[present].tolist()
         # Names that differ only in their spelling must not both take the same column.
         uses = Counter(columns)
-        sharing = [name for name, j in zip(features, columns, strict=True) if uses[j] > 1]
+        sharing = [name for name, j in zip(names, columns, strict=True) if uses[j] > 1]
         if sharing:
             raise ValueError(f"{table.path} needs a column for each of {examples(sharing)}.")
         if not categorical:
-            return self._frame(self._checked_values(rows, columns, "", impute), features)
+            return self._frame(self._checked_values(rows, columns, "", impute), names)
 
+        labelled = np.flatnonzero(np.isin(present, categorical))
         mixed = table.values.subset(columns).array().astype(object)
         if_missing = None if impute else _IF_MISSING
-        table.check_numbers(rows, np.delete(columns, categorical), if_missing=if_missing)
-        for position in categorical:
+        table.check_numbers(rows, np.delete(columns, labelled), if_missing=if_missing)
+        for position in labelled:
             mixed[:, position] = table.labels(columns[position], rows)
-        return self._frame(mixed, features)
+        return self._frame(mixed, names)
+
+    def _match(self, features: list[str], impute: bool) -> FeatureMatch:
+        """The features' columns. Without `impute` all must be there, and with it some."""
+        table = self._table
+        known = [table.find_one(name) if table.has(name) else -1 for name in features]
+        match = match_features(features, table.names, known)
+        report_spellings(match, features, table.names, str(table.path))
+        absent = [features[feature] for feature in match.absent]
+        if len(absent) == len(features):
+            first_column = examples(table.texts(0))
+            raise ValueError(
+                f"{table.describe_absent(absent)} It has none of the model's features, there or "
+                f"among {first_column}."
+            )
+        if absent and not impute:
+            raise ValueError(
+                f"{table.describe_absent(absent)} To use the training means of absent features, "
+                "predict with --missing mean."
+            )
+        return match
 
 
 def _names_in(sheets: list[Table]) -> set[str]:

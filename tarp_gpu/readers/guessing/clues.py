@@ -25,6 +25,7 @@ class Expected:
 
     headings: Sequence[str] = ()  # some that it may have
     samples: Collection[str] = frozenset()  # If any are given, it may have no header.
+    features: Sequence[str] = ()  # a model's. If its rows start with them, it may have none too.
     may_have_header: bool = True
     plink: bool = False  # Tabs and spaces may be mixed.
 

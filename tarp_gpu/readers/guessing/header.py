@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
-from tarp_gpu.readers.cells import has_digit, is_word
+from tarp_gpu.readers.cells import has_digit, is_value, is_word
 from tarp_gpu.readers.guessing.clues import (
     EDGE,
     Expected,
@@ -13,12 +14,14 @@ from tarp_gpu.readers.guessing.clues import (
     is_value_or_empty,
     usual_width,
 )
-from tarp_gpu.readers.headings import heads_samples
+from tarp_gpu.readers.guessing.feature_names import count_features
+from tarp_gpu.readers.headings import heads_samples, is_unassigned_reads
 from tarp_gpu.readers.rows import Row
 
 _ROWS_BELOW_HEADER = 10  # that are searched for a column of numbers
 _FEWEST_LISTED_SAMPLES = 3  # Fewer known names in a row or a column may be chance.
 _FEWEST_WITH_A_REPEAT = 4  # headings, among which one may repeat by mistake
+_PLACEHOLDERS = ("0", "x", "V1")  # what pandas and R write above a column that has no name
 
 
 def find_first_row(rows: list[Row], expected: Expected) -> int:
@@ -31,7 +34,8 @@ def find_first_row(rows: list[Row], expected: Expected) -> int:
     full_rows = []
     for index in range(len(rows) - 1):
         fields = rows[index].fields
-        if not _is_full(fields, rows[index + 1].fields, width):
+        below = rows[index + 1].fields
+        if not (_is_full(fields, below, width) or _is_lone_heading(fields, below, expected)):
             continue
         full_rows.append(index)
         has_headings = expected.has_heading_in(fields) and _are_distinct(fields)
@@ -73,6 +77,21 @@ def starts_with_sample(rows: list[Row], expected: Expected) -> bool:
     return any(first[j] in columns[j] for j in range(1, width))
 
 
+def starts_with_feature(rows: list[Row], expected: Expected) -> bool:
+    """Whether the first of these rows is a feature's, like those below it."""
+    first = rows[0].fields
+    if not expected.features or len(rows) < 2 or len(first) != len(rows[1].fields):
+        return False
+    if len(first) < 2 or not is_value(first[-1]) or expected.has_heading_in(first):
+        return False
+    name, *names_below = [row.fields[0].strip() for row in rows]
+    if is_unassigned_reads(name) or count_features(expected.features, [name]):
+        return True
+    # The model may lack the first feature. Unlike a heading, its ID has the next one's form.
+    has_same_form = has_digit(name) and _without_digits(name) == _without_digits(names_below[0])
+    return has_same_form and count_features(expected.features, names_below) > 0
+
+
 def has_unheaded_row_names(names: list[str], below: list[Row]) -> bool:
     """For a header that is one field short: whether it lacks the first, as R's does.
 
@@ -96,6 +115,28 @@ def _is_full(fields: list[str], next_fields: list[str], width: int) -> bool:
         return False
     n_filled = len(fields) - fields.count("")
     return n_filled >= max(2, width // 2)
+
+
+def _is_lone_heading(fields: list[str], next_fields: list[str], expected: Expected) -> bool:
+    """Whether a row heads one column beside unheaded names: `,age`, or from R only `age`."""
+    if len(next_fields) != 2 or len(fields) > 2:
+        return False
+    heading = fields[-1].strip()
+    if not heading or heading.startswith("#"):
+        return False
+    if expected.samples and heading in _PLACEHOLDERS:  # Such a trait goes by any name.
+        return False
+    if len(fields) == 2 and fields[0].strip():
+        return False
+    if len(fields) == 1 and " " in heading and not expected.has_heading_in(fields):  # a title
+        return False
+    if heads_samples(next_fields[0]) or not next_fields[0].strip():  # The header is still to come.
+        return False
+    return expected.has_sample_in(next_fields[:1]) or is_value_or_empty(next_fields[1])
+
+
+def _without_digits(name: str) -> str:
+    return re.sub(r"\d", "", name)
 
 
 def _is_title(rows: list[Row]) -> bool:

@@ -41,8 +41,13 @@ def is_nameless(table: Table, roster: Roster) -> bool:
     return not any(_could_be_ids(leading[:, :width]) for width in range(1, n_leading + 1))
 
 
-def find_key(table: Table, roster: Roster, asked: str | None, taken: Collection[int]) -> Key:
-    """`asked` is the value of `--id`, and `taken` are the columns that have other uses."""
+def find_key(
+    table: Table, roster: Roster, asked: str | None, taken: Collection[int], groups: int | None
+) -> Key:
+    """`asked` is the value of `--id`, and `taken` are the columns that have other uses.
+
+    One of those, that of the `groups`, may name the samples too.
+    """
     family = column_headed(table, "fid")
     column = asked_column(table, asked)
     if column is None:
@@ -56,9 +61,10 @@ def find_key(table: Table, roster: Roster, asked: str | None, taken: Collection[
         return _PLINK_KEY
     if not table.has_header:
         return _key_without_header(table, roster)
+    taken = [column for column in taken if column != groups]
     if family is not None:
-        taken = [*taken, family]
-    return Key(column=_column_by_values(table, roster, taken), family=family)
+        taken.append(family)
+    return Key(column=_column_by_values(table, roster, taken, groups), family=family)
 
 
 def _could_be_ids(columns: np.ndarray) -> bool:
@@ -98,7 +104,9 @@ def _key_without_header(table: Table, roster: Roster) -> Key:
     return _PLINK_KEY
 
 
-def _column_by_values(table: Table, roster: Roster, taken: Collection[int]) -> int:
+def _column_by_values(
+    table: Table, roster: Roster, taken: Collection[int], groups: int | None
+) -> int:
     """The column that holds the known names. It is an error if several different ones could."""
     candidates = candidate_names(table, taken)
     known_in = {column: shared_names(roster.ids, texts) for column, texts in candidates.items()}
@@ -106,7 +114,13 @@ def _column_by_values(table: Table, roster: Roster, taken: Collection[int]) -> i
     if not any(known_in.values()):  # The join will fail, and show both sides.
         return min(headed or candidates, default=0)
 
+    # Groups may be named after some of the samples, as families are after a parent.
+    if groups in known_in and len(known_in[groups]) < max(map(len, known_in.values())):
+        del known_in[groups]
+        headed = [column for column in headed if column != groups]
     rivals = _rivals(table, known_in, headed)
+    if set(rivals) != {groups}:
+        rivals = [column for column in rivals if column != groups]
     if len({tuple(candidates[column]) for column in rivals}) > 1:
         shown = examples(table.names[column] or column + 1 for column in sorted(rivals))
         raise ValueError(

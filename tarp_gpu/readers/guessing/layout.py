@@ -7,6 +7,7 @@ from tarp_gpu.readers.guessing.delimiter import DELIMITERS, find_delimiter
 from tarp_gpu.readers.guessing.header import (
     find_first_row,
     has_unheaded_row_names,
+    starts_with_feature,
     starts_with_sample,
 )
 from tarp_gpu.readers.plans import Layout
@@ -25,7 +26,9 @@ def find_layout(text: Text, expected: Expected) -> Layout:
     if rows and not expected.may_have_header:
         return _without_header(text, delimiter, rows)
     table_rows = rows[find_first_row(rows, expected) :]
-    if rows and starts_with_sample(table_rows, expected):
+    if rows and (
+        starts_with_sample(table_rows, expected) or starts_with_feature(table_rows, expected)
+    ):
         return _without_header(text, delimiter, table_rows)
     if len(rows) < 2:
         message = f"{text.path} needs a header and at least one row below it."

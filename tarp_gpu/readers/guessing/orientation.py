@@ -7,13 +7,13 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from tarp_gpu.readers.cells import is_value
-from tarp_gpu.readers.guessing.feature_names import find_feature_column
+from tarp_gpu.readers.guessing.feature_names import count_features, find_feature_column
 from tarp_gpu.readers.guessing.name_columns import asked_column, candidate_names, likely_names
 from tarp_gpu.readers.guessing.spellings import shared_names
 from tarp_gpu.readers.headings import bare, fold
 from tarp_gpu.readers.table import Table
 
-_SAMPLED_NAMES = 100  # of a model's features, that are first sought in any spelling
+_SAMPLED_NAMES = 100  # of a model's features, that show whether they are numbers
 _FEWEST_SAMPLES_ACROSS = 3  # A heading or two in common, such as the target's, is no list of them.
 _SAMPLE_CORNERS = ("sample", "subject", "patient", "iid")  # how a heading above samples starts
 
@@ -32,33 +32,37 @@ def has_features_in_rows(
     table: Table,
     *,
     features: Sequence[str],
+    as_fitted: bool | None,
     headings: Sequence[str],
     asked_id: str | None,
     sheet: Table | None,
+    groups: str | None,
 ) -> bool:
     """For DATA. The evidence, best first, is:
 
     - the table's format;
-    - where it names the `features` of a fitted model;
+    - where it names the `features` of a fitted model, whose own table was turned if `as_fitted`;
     - a header that has any of the `headings` that are asked for, or the column of `--id`;
     - where it names the samples of the first `sheet`;
     - a column that has the `headings`.
+
+    Of the `headings`, only that of the `groups` may be above the sheet's names.
     """
     if table.conventions.features_in_rows is not None:
         in_rows = table.conventions.features_in_rows
         reason = "as its format has them"
     elif features:
-        in_rows = _has_names_down(table, features)
+        in_rows = _has_features_down(table, features, as_fitted)
         reason = "where the model's are named"
     elif _header_has_asked_column(table, headings, asked_id):
         return False
     elif sheet is not None:
-        in_rows = _has_samples_across(table, sheet, headings)
+        in_rows = _has_samples_across(table, sheet, [name for name in headings if name != groups])
         reason = f"since its header names the samples of {sheet.path}"
     else:
         in_rows = _has_names_down(table, headings)
         reason = "where the target is named"
-    if in_rows:
+    if in_rows and not as_fitted:
         warnings.warn(
             f"{table.path} is read with its features in rows, {reason}. "
             "Otherwise, give --samples-in-rows.",
@@ -91,16 +95,39 @@ def _header_has_asked_column(table: Table, headings: Sequence[str], asked_id: st
 
 def _has_names_down(table: Table, names: Sequence[str]) -> bool:
     """Whether more of these names are down a column than in the header."""
-    exactly_across = len(set(names).intersection(table.names))
-    if 2 * exactly_across >= len(names):
+    if 2 * sum(map(table.has, names)) >= len(names):
         return False
-    sampled = names[:_SAMPLED_NAMES]
-    if 2 * sum(map(table.has, sampled)) >= len(sampled):
+    row_names = table.texts(find_feature_column(table, names))
+    return count_features(names, row_names) > count_features(names, table.names)
+
+
+def _has_features_down(table: Table, features: Sequence[str], as_fitted: bool | None) -> bool:
+    """Numbered features may seem to be on both axes, as the samples can be numbered too."""
+    if not all(name.isdecimal() for name in features[:_SAMPLED_NAMES]):
+        return _has_names_down(table, features)
+    row_names = table.texts(find_feature_column(table, features))
+    n_down = count_features(features, row_names)
+    n_across = count_features(features, table.names)
+    if 2 * min(n_down, n_across) < max(n_down, n_across, 1):
+        return n_down > n_across
+    if bare(table.names[0]).startswith(_SAMPLE_CORNERS):
         return False
-    row_names = set(map(fold, table.texts(find_feature_column(table, names))))
-    n_down = sum(fold(name) in row_names for name in names)
-    n_across = sum(map(table.has, names))
-    return n_down > n_across
+
+    only_down = _are_only_numbers(features, row_names)
+    only_across = _are_only_numbers(features, table.names)
+    if only_down == only_across or only_down == bool(as_fitted):
+        return bool(as_fitted)
+    if min(n_down, n_across) < len(features):
+        return only_down
+    raise ValueError(
+        f"Both the rows and the columns of {table.path} are numbered like the model's features. "
+        "Give --features-in-rows or --samples-in-rows."
+    )
+
+
+def _are_only_numbers(features: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether the whole numbers among these names are the features, and no more."""
+    return {name for name in map(fold, names) if name.isdecimal()} == set(features)
 
 
 def _has_samples_across(table: Table, sheet: Table, headings: Sequence[str]) -> bool:

@@ -20,16 +20,27 @@ _MANY_HEADINGS = 100  # So many are a model's features, and count only as they a
 
 
 def find_name_columns(
-    table: Table, asked: str | None, headings: Sequence[str], sheet: Table | None = None
+    table: Table,
+    asked: str | None,
+    headings: Sequence[str],
+    *,
+    sheet: Table | None = None,
+    groups: str | None = None,
 ) -> tuple[int, ...]:
     """The columns that name samples, best first. There may be none.
 
     `asked` is the value of `--id`, and `headings` are those of columns that have other uses. The
-    names in a `sheet` that will be joined help to choose.
+    names in a `sheet` that will be joined help to choose. The column of the `groups` serves if no
+    other does.
     """
+    other_headings = [heading for heading in headings if heading != groups]
     columns = _by_table_alone(table, asked, headings)
     if sheet is not None and asked_column(table, asked) is None:
-        columns = _by_sheet(table, columns, sheet, headings)
+        columns = _by_sheet(table, columns, sheet, other_headings)
+    if not columns and groups is not None:
+        columns = _by_table_alone(table, asked, other_headings)
+    if not columns and groups is not None and sheet is not None and sheet.has(groups):
+        columns = table.find_present([groups])
     return tuple(columns)
 
 

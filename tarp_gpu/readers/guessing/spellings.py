@@ -18,6 +18,7 @@ _READS_FILE_ENDING = re.compile(
     re.IGNORECASE,
 )
 _PASTED = re.compile(r"(?P<doubled>.+)[_:](?P=doubled)|(?P<before_lane>[^:]+):\w+:\d+:\w+")
+_PADDED_NUMBER = re.compile(r"X?0*(?P<digits>\d+)([.,]0+)?")  # perhaps with R's X, or as a float
 _SEPARATOR = re.compile(r"[\W_]")
 _MOST_CUTS = 4  # that are tried at either end of a name
 _FEWEST_TRIMMED = 3  # Fewer names than this could match by chance once they are trimmed.
@@ -88,6 +89,12 @@ def _as_r_has_it(name: str) -> str:
     return re.sub(r"^X(?=\d)", "", dotted)
 
 
+def without_leading_zeros(name: str) -> str:
+    """A spreadsheet, or any reader that finds only numbers in a column, turns 007 into 7."""
+    number = _PADDED_NUMBER.fullmatch(name)
+    return name if number is None else number["digits"]
+
+
 def _unpasted(name: str) -> str:
     """PLINK writes `a_a` where FID is IID, and TASSEL adds `:flowcell:lane:well`."""
     pasted = _PASTED.fullmatch(name)
@@ -104,6 +111,7 @@ _KNOWN_SPELLINGS: tuple[Spelling, ...] = (
     _as_r_has_it,
     str.casefold,
     _unpasted,
+    without_leading_zeros,
 )
 _TRIMMED_SPELLINGS: tuple[Spelling, ...] = (composed, _without_file, _as_r_has_it)
 

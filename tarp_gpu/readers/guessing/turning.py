@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from tarp_gpu.readers.cells import is_missing_label
 from tarp_gpu.readers.guessing.feature_names import (
     find_feature_column,
     first_values,
+    has_row_numbers,
     is_mostly_words,
 )
-from tarp_gpu.readers.headings import bare, is_summary, number_repeats
+from tarp_gpu.readers.headings import bare, is_summary, is_unassigned_reads, number_repeats
 from tarp_gpu.readers.plans import Turn
 from tarp_gpu.readers.table import Table
 
@@ -24,11 +26,6 @@ _ANNOTATION_HEADING = re.compile(
     r"chr|chrom|chromosome|start|end|stop|pos|position|strand|width|description|gc|gccontent|mz|"
     r"m/z|rt|(gene|transcript|effective|exon)?length|entrez(gene)?(id)?|(gene|ncbi|probe)id"
 )
-# The last rows of htseq-count, and the first of STAR, count the reads that no gene got.
-_UNASSIGNED_READS = re.compile(
-    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|"
-    r"N_(unmapped|multimapping|noFeature|ambiguous)"
-)
 
 
 def plan_sheet_turn(sheet: Table) -> Turn:
@@ -36,12 +33,32 @@ def plan_sheet_turn(sheet: Table) -> Turn:
     return Turn(rows=range(len(sheet)), names=tuple(sheet.texts(0)), columns=range(1, sheet.width))
 
 
-def plan_data_turn(table: Table, features: Collection[str], samples: Collection[str]) -> Turn:
+def name_lone_sample(table: Table) -> Table:
+    """A file of features without a header, as from htseq-count, gives its name to its sample."""
+    columns = [j for j in range(1, table.width) if np.isfinite(first_values(table, j)).any()]
+    if len(columns) != 1:
+        raise ValueError(
+            f"{table.path} starts with a feature, so it has no header to say what its "
+            f"{len(columns)} columns of numbers are. Add a header that names the samples, or keep "
+            "only one column."
+        )
+    sample = Path(table.path.name.removesuffix(".gz")).stem
+    warnings.warn(
+        f"{table.path} has no header, and is read as one sample: {sample!r}.", stacklevel=1
+    )
+    names = [""] * table.width
+    names[columns[0]] = sample
+    return table.with_names(names)
+
+
+def plan_data_turn(table: Table, features: Sequence[str], samples: Collection[str]) -> Turn:
     """DATA loses its rows of totals, and the columns that describe the features.
 
     `features` are the names that a model has, and `samples` those that the sheets have.
     """
     name_column = find_feature_column(table, features, samples)
+    if features and name_column != find_feature_column(table, samples=samples):
+        _note_row_numbers(table, name_column)
     annotations = _annotation_columns(table, name_column, samples)
     sample_columns = [j for j in range(table.width) if j != name_column and j not in annotations]
     _check_sample_columns(table, sample_columns)
@@ -56,11 +73,25 @@ def plan_data_turn(table: Table, features: Collection[str], samples: Collection[
     return Turn(rows=tuple(feature_rows), names=tuple(names), columns=tuple(sample_columns))
 
 
+def _note_row_numbers(table: Table, name_column: int) -> None:
+    """For a model whose features are not in the column that a fit would take their names from."""
+    if has_row_numbers(table, name_column):
+        warnings.warn(
+            f"The model knows its features only by number, so {table.path} must number them as "
+            "the training data did. To match them by name, fit again on a table that has names.",
+            stacklevel=1,
+        )
+
+
 def _annotation_columns(table: Table, name_column: int, samples: Collection[str]) -> set[int]:
     """The columns that describe the features, other than that of their names."""
     certain = set(table.conventions.annotation_columns)
     if 2 * name_column < table.width:  # Names on the left come after annotations, not samples.
         certain.update(j for j in range(name_column) if table.names[j] not in samples)
+    for column in range(name_column):
+        if table.names[column] in samples or not has_row_numbers(table, column):
+            break
+        certain.add(column)
     certain.discard(name_column)
 
     guessed = []
@@ -137,7 +168,7 @@ def _without_totals(table: Table, rows: range, row_names: list[str]) -> list[int
     totals = []
     for row in rows:
         name = row_names[row]
-        if _UNASSIGNED_READS.fullmatch(name) or is_summary(name):
+        if is_unassigned_reads(name) or is_summary(name):
             totals.append(name)
         else:
             feature_rows.append(row)
