@@ -23,7 +23,9 @@ def predict(arguments: Namespace) -> int:
     files = files_named(arguments)
     check_output(arguments.output, [*files.data, *files.pheno, *files.covar, arguments.model])
     model = load_predictor(arguments.model)
-    study, roster = read_for_prediction(files, model._schema, arguments.missing or model.missing)
+    new = read_for_prediction(files, model._schema, arguments.missing or model.missing)
+    study = new.study
+    roster = new.roster
     # First, as a model from an older file refuses it.
     novelty = model.novelty(study) if arguments.novelty else None
 
@@ -34,6 +36,10 @@ def predict(arguments: Namespace) -> int:
     else:
         columns += _interval_columns(model, study, arguments.level)
     # Last, so that the other columns are in the same places with or without these.
+    headings = {column.heading for column in columns}
+    for heading, values in new.record_columns.items():
+        if heading not in headings:
+            columns.append(Column(heading, [plain_label(value) for value in values.tolist()]))
     if roster is not None and roster.families and _share_ids(roster.families, roster.ids):
         columns.append(Column("FID", roster.families))
     if novelty is not None:
@@ -70,7 +76,7 @@ def _class_columns(model: Any, study: Study) -> list[Column]:
 
 def _interval_columns(model: Any, study: Study, level: float) -> list[Column]:
     """For each trait, the prediction and the ends of its interval."""
-    n = study.n_given
+    n = len(study.rows)
     with _without_remarks():  # It may examine only some rows, while the intervals need them all.
         means = model.predict(study).reshape(n, -1)  # (n, traits)
     intervals = model.predict_interval(study, level).reshape(n, -1, 2)

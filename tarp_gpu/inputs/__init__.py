@@ -4,8 +4,8 @@
 
     X                    matrices.py, covariate_columns.py, log_cpm.py
     the other arguments  fields.py, then responses.py, weights.py, targets.py and covariates.py
-    matching the rows    row_names.py, joins.py, alignment.py
-    matching new data    schema.py, feature_names.py
+    matching the rows    row_names.py, records.py, joins.py, alignment.py
+    matching new data    schema.py, feature_names.py, arranging.py
 
 `folds/` splits a study for cross-validation, and `outcomes.py` reads the arguments of `score`.
 """

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tarp_gpu.inputs.fields import Field, read_field
-from tarp_gpu.inputs.joins import Join, Samples, join_fields
+from tarp_gpu.inputs.joins import Join, Joined, Samples, join_fields
 from tarp_gpu.inputs.weights import as_weights
 from tarp_gpu.messages import examples, warn
 
@@ -80,11 +80,16 @@ def _read_if_passed(name: str, argument: Any) -> Field | None:
 
 @dataclass(frozen=True)
 class Aligned:
-    """Some rows of X, and fields whose row i belongs to row `rows[i]` of X."""
+    """Some rows of X, perhaps repeated, and fields whose row i belongs to row `rows[i]` of X."""
 
     samples: Samples  # all the rows of X
     rows: np.ndarray  # (n,)
     fields: Fields
+
+    @property
+    def is_all_of_X(self) -> bool:
+        """Whether the rows are those of X, each once and in its order."""
+        return np.array_equal(self.rows, np.arange(self.samples.n))
 
     def where(self, keep: np.ndarray) -> Aligned:
         """Only the rows for which `keep` (n,) is true."""
@@ -100,43 +105,55 @@ class Aligned:
 
 def align_usable_rows(samples: Samples, fields: Fields, by_position: bool = False) -> Aligned:
     """Keep the rows of X that every field knows. One warning counts the others."""
-    joins = join_fields(samples, fields.passed(), by_position)
-    rows = _usable_rows(samples, joins)
-    return _take_rows(samples, fields, joins, rows)
+    joined = join_fields(samples, fields.passed(), by_position)
+    return _take_rows(samples, fields, joined, _usable_rows(samples, joined))
 
 
-def align_required_rows(samples: Samples, fields: Fields, rows: np.ndarray) -> Aligned:
-    """Keep these rows of X. It is an error if a field lacks one of them."""
-    joins = join_fields(samples, fields.passed(), by_position=False)
-    for join in joins:
-        absent = rows[join.places[rows] < 0]
+def align_every_row(samples: Samples, fields: Fields) -> Aligned:
+    """Keep all rows of X. It is an error if a field lacks one of them."""
+    joined = join_fields(samples, fields.passed(), by_position=False)
+    for join in joined.joins:
+        absent = joined.rows[join.places < 0]
         if len(absent) and samples.labels is not None:
             names = examples(samples.labels.names[absent])
             raise ValueError(f"{join.field.name} lacks the samples {names} in its index.")
-    return _take_rows(samples, fields, joins, rows)
+    return _take_rows(samples, fields, joined, np.arange(len(joined.rows)))
 
 
-def _take_rows(samples: Samples, fields: Fields, joins: list[Join], rows: np.ndarray) -> Aligned:
-    places_by_name = {join.field.name: join.places[rows] for join in joins}
+def align_as(earlier: Aligned, fields: Fields) -> Aligned:
+    """Keep the rows that were chosen for a score, which has aligned the same covariates."""
+    covariates_in_X = fields.covariates_in_X
+    if covariates_in_X is not None:
+        covariates_in_X = covariates_in_X[earlier.rows]
+    fields = replace(fields, covariates=earlier.fields.covariates, covariates_in_X=covariates_in_X)
+    return replace(earlier, fields=fields)
+
+
+def _take_rows(samples: Samples, fields: Fields, joined: Joined, kept: np.ndarray) -> Aligned:
+    places_by_name = {join.field.name: join.places[kept] for join in joined.joins}
     aligned_fields = fields.map(lambda field: field[places_by_name[field.name]])
-    return Aligned(samples, rows, aligned_fields)
+    return Aligned(samples, joined.rows[kept], aligned_fields)
 
 
-def _usable_rows(samples: Samples, joins: list[Join]) -> np.ndarray:
-    usable = np.ones(samples.n, dtype=bool)
+def _usable_rows(samples: Samples, joined: Joined) -> np.ndarray:
+    """Positions in `joined.rows`."""
+    n = len(joined.rows)
+    usable = np.ones(n, dtype=bool)
     notes = []
-    for join in joins:
+    for join in joined.joins:
         present = join.places >= 0
         empty = present & _dropped_for_gaps(samples, join)
         usable &= present & ~empty
         notes += _count_losses(samples, join, present, empty)
 
     noun = "genotyped samples" if samples.genotyped else "samples"
+    if n > samples.n:
+        noun = "records"
     losses = ", ".join(notes)
     if not usable.any():
-        raise ValueError(f"None of the {samples.n} {noun} can be used: {losses}.")
+        raise ValueError(f"None of the {n} {noun} can be used: {losses}.")
     if notes:
-        warn(f"Using {usable.sum()} of {samples.n} {noun}: {losses}.")
+        warn(f"Using {usable.sum()} of {n} {noun}: {losses}.")
     return np.flatnonzero(usable)
 
 
@@ -147,7 +164,7 @@ def _dropped_for_gaps(samples: Samples, join: Join) -> np.ndarray:
     """
     field = join.field
     if not (samples.from_file or field.from_file):
-        return np.zeros(samples.n, dtype=bool)
+        return np.zeros(len(join.places), dtype=bool)
     missing = field.missing_2d[join.places]
     if field.name == "y":  # a row is of use while any trait was measured on it
         return missing.all(axis=1)
@@ -159,7 +176,7 @@ def _count_losses(
 ) -> list[str]:
     """Phrases such as "5 not in y", for each way in which this join loses rows."""
     name = join.field.name
-    n_absent = samples.n - present.sum()
+    n_absent = len(present) - present.sum()
     n_empty = empty.sum()
     n_unmatched = len(join.field) - len(np.unique(join.places[present]))
     notes = []

@@ -105,22 +105,22 @@ def take_out_covariates(
 
 
 def take_out_by_name(
-    matrix: Any, found: np.ndarray, positions: np.ndarray, names: np.ndarray, impute: bool
+    matrix: Any, places: np.ndarray, positions: np.ndarray, names: np.ndarray, impute: bool
 ) -> DividedX:
-    """The same, where the fitted column j, of these `names`, is at `found[j]`, or absent at -1."""
-    absent_covariates = names[positions[found[positions] < 0]]
+    """The same, where the fitted column j, of these `names`, is at `places[j]`, or absent at -1."""
+    absent_covariates = names[positions[places[positions] < 0]]
     if len(absent_covariates):
         raise ValueError(f"X lacks the covariate(s) {examples(absent_covariates)}.")
-    screened = np.delete(found, positions)
+    screened = np.delete(places, positions)
     if (screened < 0).all():
         raise ValueError(f"X has none of the features {examples(np.delete(names, positions))}.")
 
     # Columns that the model does not know may hold anything, so they go first.
-    used = np.sort(found[found >= 0])
+    used = np.sort(places[places >= 0])
     if len(used) < matrix.shape[1]:
         matrix = _with_only(matrix, used, impute)
-    used_names = names[np.argsort(found)][-len(used) :]
-    covariates = np.searchsorted(used, found[positions])
+    used_names = names[np.argsort(places)][-len(used) :]
+    covariates = np.searchsorted(used, places[positions])
     divided = take_out_covariates(matrix, covariates, used_names, impute)
 
     remaining = np.delete(used, covariates)

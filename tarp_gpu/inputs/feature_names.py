@@ -13,6 +13,8 @@ from tarp_gpu.readers.guessing.feature_spellings import match_features, report_s
 from tarp_gpu.sources.base import Source
 
 _MAX_LISTED_NAMES = 5  # as in scikit-learn's own message
+# A table that lacks most features, and has fewer than this, is more likely the wrong table.
+_FEWEST_SHARED_NAMES = 4
 
 
 def column_names(table: Any) -> np.ndarray | None:
@@ -48,12 +50,18 @@ def are_feature_names(names: np.ndarray | None) -> bool:
 
 
 def find_features(
-    fitted: np.ndarray | None, given: np.ndarray | None, impute: bool, owner: str
+    fitted: np.ndarray | None,
+    given: np.ndarray | None,
+    owner: str,
+    *,
+    impute: bool,
+    from_file: bool,
 ) -> np.ndarray | None:
     """Each fitted column's position in X, or -1. None if the columns go by position.
 
     Columns are found by name if some are spelled another way or, with `impute`, absent. Any other
-    difference is refused, as scikit-learn's conventions require.
+    difference is refused, as scikit-learn's conventions require. The reader of a table
+    `from_file` has already judged whether it has enough of the features.
     """
     if fitted is None or given is None or not _can_be_matched(fitted, given):
         check_names(fitted, given, "X", owner)
@@ -67,7 +75,9 @@ def find_features(
         return None
 
     report_spellings(match, features, names, "X")
-    if n_absent == len(features) or not (n_absent or match.respelled):
+    n_shared = len(features) - n_absent
+    are_too_few = n_shared < min(n_absent, _FEWEST_SHARED_NAMES) and not from_file
+    if are_too_few or not (n_absent or match.respelled):
         raise ValueError(_describe_mismatch(fitted, given, "X"))
     if n_absent and not impute:
         unmatched = np.delete(given, match.positions[match.positions >= 0])

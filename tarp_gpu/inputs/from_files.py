@@ -6,6 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
 from tarp_gpu.readers.data.base import Data, ModelColumns
@@ -27,6 +29,7 @@ class Training:
 class NewSamples(NamedTuple):
     study: Study
     roster: Roster | None  # None if nothing names the samples
+    record_columns: Values  # what tells a sample's rows apart, if it has several
 
 
 def read_for_training(
@@ -35,12 +38,17 @@ def read_for_training(
     """With `classes`, a target that has any word in it is taken as labels."""
     data = open_data(replace(files, groups=roles.groups), roles.headings)
     data.check_id()
+    data.check_records()
     _check_options(data, roles, log_cpm)
     variables = read_variables(data, roles, classes)
     data.note_joins()
 
     missing = missing or _default_missing(data)
-    X = data.for_training(variables.headings, variables.usable_rows(), impute=missing == "mean")
+    usable_rows = variables.usable_rows()
+    if data.records is not None:
+        usable_rows = np.unique(data.records.samples[usable_rows])
+    X = data.for_training(variables.headings, usable_rows, impute=missing == "mean")
+    X = _by_record(X, data, "All are fitted, and those of one sample share a fold.")
     study = read_study(
         replace(X, log_cpm=log_cpm, reading=_reading(data)),
         Frame.of(variables.traits),
@@ -57,7 +65,7 @@ def read_for_training(
 
 
 def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSamples:
-    """Every sample of DATA, in its order."""
+    """Every sample of DATA in its order, or every record of the sheet that has the covariates."""
     model = _model_columns(schema)
     asked_id = files.overrides.id
     overrides = replace(files.overrides, id=asked_id or schema.reading.get("id"))
@@ -72,8 +80,21 @@ def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSample
         covariates[name] = read_new_covariate(data, name, covariate.levels)
     if files.covar and not schema.covariates:
         raise ValueError("--covar does not apply, as the model was fitted without covariates.")
+    roster = data.roster
+    record_columns = {}
+    if covariates and data.records is not None:
+        X = _by_record(X, data, "Each gets a prediction, in that order.")
+        roster = data.record_roster
+        record_columns = covariates | {"record": data.records.rows + 1}
     study = read_new_rows(X, schema, covariates=_optional_frame(covariates), missing=missing)
-    return NewSamples(study, data.roster)
+    return NewSamples(study, roster, record_columns)
+
+
+def _by_record(X: Frame, data: Data, consequence: str) -> Frame:
+    if data.listing is None or data.records is None:
+        return X
+    data.records.note(str(data.listing.table.path), consequence)
+    return replace(X, record_rows=data.records.samples)
 
 
 def _reading(data: Data) -> dict[str, str | bool]:

@@ -10,7 +10,9 @@ import numpy as np
 
 from tarp_gpu.inputs.devices import is_anndata
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.row_names import RowNames, row_names
+from tarp_gpu.inputs.records import Listing, find_listing
+from tarp_gpu.inputs.row_names import RowNames, name_samples, row_names
+from tarp_gpu.inputs.spelling import spell_alike
 from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes
@@ -25,6 +27,7 @@ class Samples:
     labels: RowNames | None
     genotyped: bool
     from_file: bool  # a cohort on disk cannot be trimmed by hand, so gaps drop their rows
+    record_rows: np.ndarray | None = None  # see `Frame`
 
     @classmethod
     def of(cls, X: Any, matrix: Any) -> Samples:
@@ -35,24 +38,92 @@ class Samples:
             labels=row_names(X),
             genotyped=genotyped,
             from_file=genotyped or isinstance(X, Frame) or is_anndata(X),
+            record_rows=X.record_rows if isinstance(X, Frame) else None,
         )
 
     @property
     def n(self) -> int:
         return self.shape[0]
 
+    @property
+    def owner(self) -> str:
+        """What messages call X."""
+        return "the genotypes" if self.genotyped else "X"
+
 
 @dataclass(frozen=True)
 class Join:
     field: Field
-    places: np.ndarray  # for each row of X, the row of the field that belongs to it, or -1
+    places: np.ndarray  # for each of `Joined.rows`, the row of the field that belongs to it, or -1
 
 
-def join_fields(samples: Samples, fields: list[Field], by_position: bool) -> list[Join]:
+@dataclass(frozen=True)
+class Joined:
+    rows: np.ndarray  # of X: each once and in order, unless a sample has several records
+    joins: list[Join]
+
+
+def join_fields(samples: Samples, fields: list[Field], by_position: bool) -> Joined:
     """Join each field to X, by label where the labels allow it and otherwise by position.
 
-    With `by_position`, labels that would move or drop a row are refused.
+    With `by_position`, labels that would move, repeat or drop a row are refused.
     """
+    if samples.record_rows is not None:
+        rows = samples.record_rows
+        in_order = np.arange(len(rows))
+        joins = [Join(field, rows if field.name == "X" else in_order) for field in fields]
+        return Joined(rows, joins)
+    listing = find_listing(samples.labels, fields, samples.owner)
+    if listing is None:
+        return Joined(np.arange(samples.n), _join_by_sample(samples, fields, by_position))
+    if by_position:
+        raise ValueError(
+            f"The index of {listing.field.name} repeats samples of X, and the next step of a "
+            f"pipeline pairs rows by position. Pass X.loc[{listing.field.name}.index]."
+        )
+    return _join_by_record(samples, fields, listing)
+
+
+def _join_by_record(samples: Samples, fields: list[Field], listing: Listing) -> Joined:
+    """A field that has one row for each sample gives that row to all the sample's records."""
+    records = listing.records
+    joins = []
+    for field in fields:
+        if _has_row_for_each_record(samples, field, listing.field):
+            joins.append(Join(field, records.rows))
+        else:
+            (join,) = _join_by_sample(samples, [field], by_position=False)
+            joins.append(Join(field, join.places[records.samples]))
+    if any(field.name == "y" for field in fields):
+        listing.reject_slip(fields)
+    records.note(listing.field.name, "Each is used, in that order, with its sample's row of X.")
+    return Joined(records.samples, joins)
+
+
+def _has_row_for_each_record(samples: Samples, field: Field, lister: Field) -> bool:
+    if field.name == "X" or len(field) != len(lister):
+        return False
+    assert samples.labels is not None
+    assert lister.labels is not None
+    labels = field.labels
+    if labels is not None and labels.equals(lister.labels):
+        return True
+    if labels is not None and not labels.are_row_numbers:
+        if len(set(labels.spelled_names())) == len(labels) and _overlap(samples.labels, labels):
+            return False
+        raise ValueError(
+            f"{lister.name} has several records for a sample, so {field.name} needs the same "
+            "index in the same order, or else one row for each sample."
+        )
+    if len(field) == samples.n:
+        raise ValueError(
+            f"{lister.name} has several records for a sample, and as many rows as X. Give "
+            f"{field.name} the index of whichever of the two it follows."
+        )
+    return True
+
+
+def _join_by_sample(samples: Samples, fields: list[Field], by_position: bool) -> list[Join]:
     in_order = np.arange(samples.n)
     joins = []
     labelled_but_unjoined = []
@@ -85,18 +156,24 @@ def _places_by_label(samples: Samples, field: Field) -> np.ndarray | None:
 
     if x_labels.are_ids:
         _reject_row_numbers(x_labels, labels, field.name)
-    elif not _name_samples(x_labels, labels):
+    elif not name_samples(x_labels, labels):
         _warn_of_unused_labels("X", x_labels, field.name, labels)
         return None
-    elif not _overlap(x_labels, labels):
+    as_given = (x_labels.spelled_names(), labels.spelled_names())
+    names = spell_alike(*as_given)
+    if names != as_given:
+        if names.ours == names.theirs and x_labels.families is None:
+            return np.arange(len(labels))
+        warn(f"The index of {field.name} and the samples of X are joined without leading zeros.")
+    elif not (x_labels.are_ids or _overlap(x_labels, labels)):
         return None
     return locate(
-        x_labels.spelled_names(),
-        labels.spelled_names(),
+        names.ours,
+        names.theirs,
         field.name,
         wanted_families=x_labels.spelled_families(),
         given_families=labels.spelled_families(),
-        owner="the genotypes" if samples.genotyped else "X",
+        owner=samples.owner,
         repeats=True,
     )
 
@@ -106,17 +183,6 @@ def _lacks_families(x_labels: RowNames, labels: RowNames) -> bool:
     if not x_labels.are_ids or x_labels.families is None or labels.families is not None:
         return False
     return len(set(x_labels.full_names())) > len(set(x_labels.names))
-
-
-def _name_samples(left: RowNames, right: RowNames) -> bool:
-    """Whether two sets of labels can be trusted to name samples.
-
-    Numbers and dates are too often left over from sorting or shifting. But beside text they may be
-    the same IDs read as numbers, unless either side merely counts its rows.
-    """
-    if left.are_text == right.are_text:
-        return left.are_text
-    return not (left.are_row_numbers or right.are_row_numbers)
 
 
 def _keys(labels: RowNames, other: RowNames) -> list[str]:
@@ -187,7 +253,7 @@ def _check_agreement(first: Field, other: Field) -> None:
     """Where X does not say which order is right, two inputs that disagree cannot be joined."""
     if first.labels is None or other.labels is None or first.labels.equals(other.labels):
         return
-    if not _name_samples(first.labels, other.labels):
+    if not name_samples(first.labels, other.labels):
         _warn_of_unused_labels(first.name, first.labels, other.name, other.labels)
     elif _overlap(first.labels, other.labels):
         raise ValueError(

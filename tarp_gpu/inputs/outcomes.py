@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tarp_gpu.inputs.alignment import align_usable_rows, read_fields
+from tarp_gpu.inputs.alignment import Aligned, align_usable_rows, read_fields
 from tarp_gpu.inputs.devices import collect
 from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.matrices import read_matrix
@@ -15,7 +15,7 @@ from tarp_gpu.inputs.schema import Schema
 
 
 class Outcomes(NamedTuple):
-    rows: np.ndarray | None  # (n,): the usable rows of X, or None if they all are
+    rows: Aligned | None  # the usable rows of X, or None if they are simply X
     y: np.ndarray  # (n,), or (n, t) with the traits in the model's order
     weights: np.ndarray  # (n,): `sample_weight` as it was passed, or ones
 
@@ -32,5 +32,5 @@ def read_outcomes(X: Any, schema: Schema, y: Any, sample_weight: Any, covariates
         observed = as_traits(y_field, min_measured=0)
     else:
         observed = as_response(y_field, quietly=True)
-    rows = None if len(aligned.rows) == samples.n else aligned.rows
+    rows = None if aligned.is_all_of_X else aligned
     return Outcomes(rows=rows, y=observed, weights=aligned.given_weights())

@@ -19,13 +19,15 @@ class RowNames:
     families: np.ndarray | None = None  # (n,): FID, or the outer levels of a MultiIndex
     are_ids: bool = False  # they come from a file, so they must be joined and never ignored
     title: object = None  # the name of a pandas index
+    levels: tuple[np.ndarray, ...] = ()  # of a MultiIndex whose titles show that it has no FID
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __getitem__(self, rows: np.ndarray) -> RowNames:
         families = None if self.families is None else self.families[rows]
-        return replace(self, names=self.names[rows], families=families)
+        levels = tuple(level[rows] for level in self.levels)
+        return replace(self, names=self.names[rows], families=families, levels=levels)
 
     @property
     def are_text(self) -> bool:
@@ -72,6 +74,17 @@ class RowNames:
         return self.spelled_names() == other.spelled_names()
 
 
+def name_samples(left: RowNames, right: RowNames) -> bool:
+    """Whether two sets of labels can be trusted to name samples.
+
+    Numbers and dates are too often left over from sorting or shifting. But beside text they may be
+    the same IDs read as numbers, unless either side merely counts its rows.
+    """
+    if left.are_text == right.are_text:
+        return left.are_text
+    return not (left.are_row_numbers or right.are_row_numbers)
+
+
 def _has_text(labels: np.ndarray) -> bool:
     if labels.dtype.kind not in "OUS":
         return False
@@ -106,13 +119,15 @@ def _from_index(index: Any) -> RowNames:
         return RowNames(names=levels[0], title=index.name)
 
     titles = [str(title).lstrip("#").upper() for title in index.names]  # PLINK 2 writes "#FID"
+    has_no_family = None not in index.names and "FID" not in titles
+    every_level = tuple(levels) if has_no_family else ()
     name_level = titles.index("IID") if "IID" in titles else -1
     names = levels.pop(name_level)
     if titles[-1] == "IID" and "FID" in titles:
         families = levels[titles.index("FID")]
     else:
         families = _join_levels(levels)
-    return RowNames(names=names, families=families)
+    return RowNames(names=names, families=families, levels=every_level)
 
 
 def _join_levels(levels: list[np.ndarray]) -> np.ndarray:

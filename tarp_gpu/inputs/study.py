@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tarp_gpu.inputs.alignment import Aligned, align_required_rows, align_usable_rows, read_fields
+from tarp_gpu.inputs.alignment import (
+    Aligned,
+    align_as,
+    align_every_row,
+    align_usable_rows,
+    read_fields,
+)
 from tarp_gpu.inputs.covariate_columns import (
     DividedX,
     find_covariate_columns,
@@ -23,6 +29,7 @@ from tarp_gpu.inputs.fields import Field
 from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.log_cpm import log_cpm
 from tarp_gpu.inputs.matrices import read_matrix, should_impute
+from tarp_gpu.inputs.missing_codes import warn_of_call_codes
 from tarp_gpu.inputs.responses import count_traits
 from tarp_gpu.inputs.row_names import RowNames
 from tarp_gpu.inputs.schema import Schema
@@ -43,13 +50,13 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Every array has the same n rows: those of X that are usable, in their order."""
+    """Every array has the same n rows: the usable ones of X, or one for each usable record."""
 
     source: Source  # (n, p): the columns to screen
     y: Any  # (n,) of any type; (n, t) floats with NaN for "not measured"; None for new rows
     covariates: np.ndarray  # (c, n)
     schema: Schema
-    rows: np.ndarray  # (n,): their positions in X
+    rows: np.ndarray  # (n,): their positions in X, which repeat if a sample has several records
     n_given: int  # how many rows X has
     groups: np.ndarray | None = None  # (n,): positions in `group_names`
     group_names: np.ndarray | None = None  # sorted
@@ -148,6 +155,7 @@ def read_study(
     n_traits = count_traits(fields.required_y()) if traits else 0
     aligned = align_usable_rows(samples, fields, by_position)
     targets = read_targets(aligned, n_traits, class_weight)
+    warn_of_call_codes(divided.source)
 
     schema = _describe_inputs(X, names, covariate_positions, targets.aligned, n_traits)
     study = _study_of_rows(divided.source, targets.aligned, schema)
@@ -162,7 +170,7 @@ def read_new_rows(
     schema: Schema,
     *,
     covariates: Any = None,
-    rows: np.ndarray | None = None,
+    rows: Aligned | None = None,
     missing: str = "raise",
     owner: str = "TARPRegressor",
 ) -> Study:
@@ -172,33 +180,35 @@ def read_new_rows(
     X = collect(X)
     impute = should_impute(missing)
     names = column_names(X)
-    found = find_features(schema.column_names, names, impute, owner)
+    places = find_features(
+        schema.column_names, names, owner, impute=impute, from_file=isinstance(X, Frame)
+    )
     matrix = read_matrix(X)
     samples = Samples.of(X, matrix)
     if samples.genotyped and schema.variants is not None:
         matrix = match_variants(matrix, schema.variants, schema.n_features_in)
-    divided = _divide_as_fitted(matrix, found, schema, impute, owner)
+    divided = _divide_as_fitted(matrix, places, schema, impute, owner)
 
     fields = read_fields(samples, covariates=covariates, covariates_in_X=divided.covariates)
     _check_covariates(fields.covariates, schema, owner)
-    if rows is None:
-        rows = np.arange(samples.n)
-    aligned = align_required_rows(samples, fields, rows)
+    aligned = align_every_row(samples, fields) if rows is None else align_as(rows, fields)
+    if names is not None:
+        warn_of_call_codes(divided.source)
     return _study_of_rows(divided.source, aligned, schema)
 
 
 def _divide_as_fitted(
-    matrix: Any, found: np.ndarray | None, schema: Schema, impute: bool, owner: str
+    matrix: Any, places: np.ndarray | None, schema: Schema, impute: bool, owner: str
 ) -> DividedX:
-    """`found` is what `find_features` gave."""
+    """`places` is what `find_features` gave."""
     names = schema.column_names
     covariate_positions = np.array(schema.covariate_columns, dtype=np.intp)
-    if found is None or names is None:
+    if places is None or names is None:
         _check_width(matrix.shape, schema.n_features_in, owner)
         return take_out_covariates(matrix, covariate_positions, names, impute)
 
-    divided = take_out_by_name(matrix, found, covariate_positions, names, impute)
-    absent = names[found < 0]
+    divided = take_out_by_name(matrix, places, covariate_positions, names, impute)
+    absent = names[places < 0]
     if len(absent):
         message = (
             f"The new data lack {len(absent):,} of the {len(names):,} features, which are taken "
@@ -239,7 +249,7 @@ def _study_of_rows(source: Source, aligned: Aligned, schema: Schema) -> Study:
     samples = aligned.samples
     rows = aligned.rows
     covariates = expand_covariates(aligned.fields.all_covariates(), schema.covariates, len(rows))
-    if len(rows) != samples.n:
+    if not aligned.is_all_of_X:
         source = source.take(rows)
     if schema.log_cpm:
         source = log_cpm(source, rows)

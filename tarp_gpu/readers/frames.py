@@ -23,6 +23,7 @@ class Frame:
     families: Sequence[str] | None = None  # each row's FID
     log_cpm: bool = False  # X holds raw counts, which the model is to normalise
     reading: Mapping[str, Any] = field(default_factory=dict)  # how X was read, as JSON values
+    record_rows: np.ndarray | None = None  # the row of X for each row of y and the other inputs
 
     @classmethod
     def of(

@@ -12,9 +12,10 @@ from tarp_gpu.readers.cells import composed
 from tarp_gpu.readers.guessing.keys import find_key, is_nameless
 from tarp_gpu.readers.guessing.name_columns import headed_columns
 from tarp_gpu.readers.guessing.orientation import has_sample_in_each_column
-from tarp_gpu.readers.guessing.spellings import Spelling, common_spelling
+from tarp_gpu.readers.guessing.spellings import Spelling, common_spelling, without_leading_zeros
 from tarp_gpu.readers.guessing.turning import plan_sheet_turn
 from tarp_gpu.readers.plans import Key
+from tarp_gpu.readers.records import Records, find_records
 from tarp_gpu.readers.samples import Roster, locate
 from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Table, TurnedTable
@@ -28,11 +29,13 @@ def join(
     headings: Sequence[str],
     default_headings: Sequence[str],
     groups: str | None = None,
+    allow_records: bool = False,
 ) -> Sheet:
     """`asked_id` is the value of `--id`, and `headings` are those of columns with other uses.
 
     If the table has no header, its traits take the `default_headings` in order. The column that
-    is headed `groups` may also name the samples.
+    is headed `groups` may also name the samples. With `allow_records`, a sample may have several
+    rows.
     """
     if asked_id is None and is_nameless(table, roster):
         warnings.warn(
@@ -53,9 +56,16 @@ def join(
 
     if _lists_same_scans(table.texts(key.column), roster):
         return Sheet.in_order(table, name_columns)
-    rows = _find_rows(table, key, roster)
-    n_other_rows = len(table) - len(set(rows[rows >= 0]))
-    return Sheet(table, rows, name_columns, n_other_rows)
+    joined = _find_rows(table, key, roster, allow_records)
+    rows = joined.rows
+    return Sheet(
+        table,
+        rows,
+        name_columns,
+        n_other_rows=len(table) - len(set(rows[rows >= 0])),
+        records=joined if len(rows) > len(roster.ids) else None,
+        key_column=key.column,
+    )
 
 
 def numbered_headings(prefix: str, table: Table, start: int = 1) -> list[str]:
@@ -92,8 +102,8 @@ def _lists_same_scans(ids: list[str], roster: Roster) -> bool:
     return roster.families is None and ids == list(roster.ids) and len(set(ids)) < len(ids)
 
 
-def _find_rows(table: Table, key: Key, roster: Roster) -> np.ndarray:
-    """(n,): each sample's row in the table, or -1. A row without a name is no sample's."""
+def _find_rows(table: Table, key: Key, roster: Roster, allow_records: bool) -> Records:
+    """Each sample's row or rows in the table. A row without a name is no sample's."""
     names = table.texts(key.column)
     named_rows = np.flatnonzero([bool(name) for name in names])
     ids = [names[row] for row in named_rows]
@@ -103,8 +113,20 @@ def _find_rows(table: Table, key: Key, roster: Roster) -> np.ndarray:
         families = [all_families[row] for row in named_rows]
     listed = Roster(ids=ids, families=families, owner=str(table.path))
 
-    positions = _locate_in_any_spelling(roster, _as_exported(listed, roster))
-    return np.where(positions >= 0, named_rows[positions], -1)
+    wanted, listed = _spelled_alike(roster, _as_exported(listed, roster))
+    records = find_records(wanted, listed) if allow_records else None
+    if records is None:
+        positions = locate(
+            wanted=wanted.ids,
+            given=listed.ids,
+            what=listed.owner,
+            wanted_families=wanted.families,
+            given_families=listed.families,
+            owner=wanted.owner,
+            repeats=True,
+        )
+        records = Records(samples=np.arange(len(positions)), rows=positions)
+    return replace(records, rows=np.where(records.rows >= 0, named_rows[records.rows], -1))
 
 
 def _as_exported(listed: Roster, roster: Roster) -> Roster:
@@ -120,21 +142,20 @@ def _as_exported(listed: Roster, roster: Roster) -> Roster:
     return replace(listed, ids=pasted, families=None)
 
 
-def _locate_in_any_spelling(roster: Roster, listed: Roster) -> np.ndarray:
+def _spelled_alike(roster: Roster, listed: Roster) -> tuple[Roster, Roster]:
     spelling = common_spelling(roster.ids, listed.ids)
     wanted = roster.ids
     if spelling is not composed:
         _note_spelling(spelling, roster, listed)
         wanted = list(map(spelling, wanted))
-    return locate(
-        wanted=list(map(composed, wanted)),
-        given=list(map(spelling, listed.ids)),
-        what=listed.owner,
-        wanted_families=roster.families,
-        given_families=listed.families,
-        owner=roster.owner,
-        repeats=True,
-    )
+    roster = replace(roster, ids=list(map(composed, wanted)))
+    listed = replace(listed, ids=list(map(spelling, listed.ids)))
+    ours = roster.families
+    theirs = listed.families
+    if ours and theirs and common_spelling(ours, theirs) is without_leading_zeros:
+        roster = replace(roster, families=list(map(without_leading_zeros, ours)))
+        listed = replace(listed, families=list(map(without_leading_zeros, theirs)))
+    return roster, listed
 
 
 def _note_spelling(spelling: Spelling, roster: Roster, listed: Roster) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,20 @@ class Roster:
     ids: Sequence[str]
     families: Sequence[str] | None = None
     owner: str = "the genotypes"  # what messages call X
+
+    @property
+    def verb(self) -> str:
+        return _to_have(self.owner)
+
+    @property
+    def full_names(self) -> Sequence[str]:
+        """Each ID after its family, if there are families."""
+        return self.ids if self.families is None else _full_names(self.families, self.ids)
+
+    def take(self, rows: Iterable[int]) -> Roster:
+        rows = list(rows)
+        families = None if self.families is None else [self.families[row] for row in rows]
+        return Roster(ids=[self.ids[row] for row in rows], families=families, owner=self.owner)
 
 
 def locate(
@@ -51,8 +65,7 @@ def locate(
         _reject_namesakes(wanted, wanted_families, given, owner=owner, what=what)
 
     subject = _starting_a_sentence(owner)
-    has = "have" if owner.endswith("types") else "has"
-    both_sides = f"{subject} {has} {examples(wanted)}; {what} has {examples(given)}."
+    both_sides = f"{subject} {_to_have(owner)} {examples(wanted)}; {what} has {examples(given)}."
     needed = set(wanted)
     if not repeats:
         _reject_duplicates(wanted, needed, side=owner, both_sides=both_sides)
@@ -67,6 +80,10 @@ def locate(
 
 def _full_names(families: Sequence[str], ids: Sequence[str]) -> list[str]:
     return list(map(" ".join, zip(families, ids, strict=True)))
+
+
+def _to_have(owner: str) -> str:
+    return "have" if owner.endswith("types") else "has"
 
 
 def _starting_a_sentence(owner: str) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.formats.plink import PEDIGREE
 from tarp_gpu.readers.headings import fold
+from tarp_gpu.readers.records import Records
 from tarp_gpu.readers.table import PLINK_MISSING, Table
 
 _SHOWN_TRAITS = 10  # in a message
@@ -22,13 +23,16 @@ class Sheet:
     """A sample sheet, a phenotype or covariate file, a .fam or a .psam.
 
     Its columns come as (n,) arrays in the order of X, with NaN for a sample that is absent or has
-    no value. Numbers are floats, and labels are objects.
+    no value. Numbers are floats, and labels are objects. Where DATA has several records for a
+    sample, they have an entry for each record instead.
     """
 
     table: Table
     rows: np.ndarray  # (n,): each sample's row in the table, or -1
     name_columns: Collection[int] = ()  # those that say which sample a row is about
     n_other_rows: int = 0  # those that belong to no sample of X
+    records: Records | None = None  # If it repeats samples, `rows` has an entry for each of these.
+    key_column: int | None = None  # the one by which it was joined
 
     @classmethod
     def in_order(cls, table: Table, name_columns: Collection[int] = ()) -> Sheet:

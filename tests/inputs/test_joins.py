@@ -181,3 +181,12 @@ def test_shuffling_labelled_rows_never_changes_a_prediction_in_silence(named, tm
         assert any("paired by position" in str(warning.message) for warning in caught)
     else:
         assert_allclose(shuffled, expected, atol=1e-12)
+
+
+def test_ids_that_lost_their_leading_zeros_are_all_joined(named):
+    X, y = named
+    X = X.set_axis([f"{i:02}" for i in range(1, 41)])
+    y = y.set_axis(range(1, 41))
+    assert_array_equal(read_study(X, y).y, y)
+    with pytest.warns(UserWarning, match="without leading zeros|joined by label"):
+        assert_array_equal(read_study(X, y[::-1]).y, y)

@@ -5,16 +5,18 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tarp_gpu.readers.data.records import reject_slip, require_same_records
 from tarp_gpu.readers.formats.plink import is_sample_file
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.guessing.name_columns import asked_column
 from tarp_gpu.readers.joining import join, numbered_headings
 from tarp_gpu.readers.opening import read_sheet
 from tarp_gpu.readers.options import Files
+from tarp_gpu.readers.records import Records
 from tarp_gpu.readers.sample_files import join_sample_file, read_sample_file
 from tarp_gpu.readers.samples import Roster
 from tarp_gpu.readers.sheets import Sheet
@@ -46,6 +48,7 @@ class Data(ABC):
         self.embedded: list[Sheet] = []  # what DATA itself says about its samples
         self.pheno: list[Sheet] = []
         self.covar: list[Sheet] = []
+        self.listing: Sheet | None = None  # the sheet with several records for a sample, if any
         self._headings = headings
 
     @abstractmethod
@@ -59,6 +62,23 @@ class Data(ABC):
     @property
     def given_sheets(self) -> list[Sheet]:
         return [*self.pheno, *self.covar]
+
+    @property
+    def records(self) -> Records | None:
+        """If there are any, every sheet gives a value for each record, and not for each sample."""
+        return None if self.listing is None else self.listing.records
+
+    @property
+    def record_roster(self) -> Roster | None:
+        """The sample of each value that the sheets give."""
+        if self.roster is None or self.records is None:
+            return self.roster
+        return self.roster.take(self.records.samples)
+
+    def check_records(self) -> None:
+        """Before a fit, which would hide a sample that is listed twice by mistake."""
+        if self.listing is not None and self.records is not None and self.roster is not None:
+            reject_slip(self.listing, self.records, self.roster, self.files)
 
     def check_id(self) -> None:
         """`--id` serves whichever files have that column, but some file must."""
@@ -74,8 +94,9 @@ class Data(ABC):
     def note_joins(self) -> None:
         """Count the samples that only one side of a join has."""
         for sheet in self.given_sheets:
-            n = len(sheet.rows)
-            n_joined = int((sheet.rows >= 0).sum())
+            samples = np.arange(len(sheet.rows)) if self.records is None else self.records.samples
+            n = len(np.unique(samples))
+            n_joined = len(np.unique(samples[sheet.rows >= 0]))
             message = f"{sheet.table.path} has {n_joined} of the {n} samples"
             if sheet.n_other_rows:
                 message += f", and {sheet.n_other_rows} other row(s)"
@@ -108,6 +129,19 @@ class Data(ABC):
             sheets.append(sheet)
             if not table.has_header:
                 next_number[prefix] += len(sheet.traits)
+        self.listing = next((sheet for sheet in self.given_sheets if sheet.records), None)
+        for sheets in (self.embedded, self.pheno, self.covar):
+            sheets[:] = map(self._by_record, sheets)
+
+    def _by_record(self, sheet: Sheet) -> Sheet:
+        """The sheet with a row for each record. What it says of a sample goes for all of them."""
+        if self.listing is None or self.records is None:
+            return sheet
+        if sheet.records is None:
+            return replace(sheet, rows=sheet.rows[self.records.samples])
+        if sheet is not self.listing:
+            require_same_records(self.listing, sheet)
+        return sheet
 
     def _join_sheet(self, table: Table, default_headings: Sequence[str]) -> Sheet:
         assert self.roster is not None
@@ -120,6 +154,7 @@ class Data(ABC):
             headings=self._headings,
             default_headings=default_headings,
             groups=self.files.groups,
+            allow_records=True,
         )
 
     def _frame(self, values: object, columns: Sequence[str] | None = None) -> Frame:

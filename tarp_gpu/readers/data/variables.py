@@ -16,7 +16,7 @@ from tarp_gpu.readers.headings import bare, fold
 from tarp_gpu.readers.options import Roles
 from tarp_gpu.readers.sheets import has_value
 
-Values = dict[str, np.ndarray]  # by heading: (n,), for every sample of DATA, with NaN if missing
+Values = dict[str, np.ndarray]  # by heading: (n,), for every sample or record, with NaN if missing
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,31 @@ def read_new_covariate(data: Data, name: str, levels: Collection[object] | None)
             f"The model has the covariate {name!r}, which {data.files.data[0]} lacks. Give it in "
             "a file, as --covar."
         )
-    column = find_column(data, name, unheaded=[*data.covar, *data.pheno])
+    column = _by_number(data, name) or find_column(data, name, [*data.covar, *data.pheno])
     if levels is None:
         values = column.sheet.numbers(column.index, "The model needs a number for this covariate.")
     else:
         values = column.sheet.labels(column.index)
         if not set(values) <= set(levels):  # 1.0 may stand for the level 1.
             values = column.categories()
-    column.require_all(values, data.roster)
+    column.require_all(values, data.record_roster)
     return values
+
+
+def _by_number(data: Data, name: str) -> Column | None:
+    """For a model that has COVAR1, COVAR2 and so on, the file of one column in that place."""
+    number = name.removeprefix("COVAR")
+    if number == name or not number.isdecimal():
+        return None
+    if any(sheet.table.has(name) for sheet in (*data.given_sheets, *data.embedded)):
+        return None
+    lone = [sheet for sheet in data.covar if sheet.table.width == 2 and not sheet.table.names[0]]
+    if not 1 <= int(number) <= len(lone) or not lone[int(number) - 1].traits:
+        return None
+    sheet = lone[int(number) - 1]
+    heading = sheet.table.names[1]
+    warnings.warn(f"{heading!r} in {sheet.table.path} is taken as {name!r}.", stacklevel=1)
+    return Column(sheet, 1, name)
 
 
 def _find_columns(data: Data, entries: Sequence[str]) -> list[Column]:
@@ -133,7 +149,7 @@ def _check_traits(traits: Values) -> None:
 
 
 def _read_groups(data: Data, name: str) -> np.ndarray:
-    roster = data.roster
+    roster = data.record_roster
     if bare(name) == "fid" and roster is not None and roster.families is not None:
         return np.array(roster.families, dtype=object)
     column = find_column(data, name)

@@ -9,7 +9,8 @@
 | which rows and columns does it keep when turned? | `turning` |
 | which column names the samples? | `sample_names` for DATA, and `keys` for a sheet |
 | how are their names spelled? | `spellings` |
-| which column names the features, and how are they spelled? | `feature_names`, `feature_spellings` |
+| which column names the features? | `feature_names` |
+| which of them are a model's, in another spelling? | `feature_spellings` |
 
 A guess that a user may want to override comes with a note that says how.
 """

@@ -33,6 +33,10 @@ class Expected:
     def _folded_headings(self) -> set[str]:
         return {"fid", "iid", *map(fold, edges(self.headings))}
 
+    @cached_property
+    def _features(self) -> set[str]:
+        return set(self.features)
+
     def has_heading_in(self, fields: Sequence[str]) -> bool:
         """Whether a row has expected headings, as the header would.
 
@@ -44,6 +48,14 @@ class Expected:
             return any(is_expected)
         most_possible = min(len(is_expected), len(edges(self.headings))) - 1
         return 2 * sum(is_expected[1:]) >= max(1, most_possible)
+
+    def is_row_of_feature(self, fields: Sequence[str]) -> bool:
+        """Whether a row starts with a feature's name, and goes on with values that are not."""
+        if fields[0].strip() not in self._features or not has_value(fields[1:]):
+            return False
+        return any(
+            is_value(field) and field.strip() not in self._features for field in edges(fields)
+        )
 
     def has_sample_in(self, fields: Sequence[str]) -> bool:
         return any(field.strip() in self.samples for field in edges(fields))

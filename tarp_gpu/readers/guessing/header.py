@@ -21,7 +21,7 @@ from tarp_gpu.readers.rows import Row
 _ROWS_BELOW_HEADER = 10  # that are searched for a column of numbers
 _FEWEST_LISTED_SAMPLES = 3  # Fewer known names in a row or a column may be chance.
 _FEWEST_WITH_A_REPEAT = 4  # headings, among which one may repeat by mistake
-_PLACEHOLDERS = ("0", "x", "V1")  # what pandas and R write above a column that has no name
+_PLACEHOLDERS = ("x", "V1")  # what R writes, as pandas does 0, above a column that has no name
 
 
 def find_first_row(rows: list[Row], expected: Expected) -> int:
@@ -37,6 +37,8 @@ def find_first_row(rows: list[Row], expected: Expected) -> int:
         below = rows[index + 1].fields
         if not (_is_full(fields, below, width) or _is_lone_heading(fields, below, expected)):
             continue
+        if full_rows and expected.is_row_of_feature(fields):  # Its counts can look like headings.
+            break
         full_rows.append(index)
         has_headings = expected.has_heading_in(fields) and _are_distinct(fields)
         if has_headings and not _is_title(rows[index:]):
@@ -124,11 +126,11 @@ def _is_lone_heading(fields: list[str], next_fields: list[str], expected: Expect
     heading = fields[-1].strip()
     if not heading or heading.startswith("#"):
         return False
-    if expected.samples and heading in _PLACEHOLDERS:  # Such a trait goes by any name.
+    if (len(fields) == 2 and fields[0].strip()) or expected.has_sample_in(fields):
         return False
-    if len(fields) == 2 and fields[0].strip():
-        return False
-    if len(fields) == 1 and " " in heading and not expected.has_heading_in(fields):  # a title
+    is_title = len(fields) == 1 and " " in heading
+    is_placeholder = bool(expected.samples) and (heading in _PLACEHOLDERS or is_value(heading))
+    if (is_title or is_placeholder) and not expected.has_heading_in([heading]):
         return False
     if heads_samples(next_fields[0]) or not next_fields[0].strip():  # The header is still to come.
         return False

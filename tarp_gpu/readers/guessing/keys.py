@@ -67,6 +67,11 @@ def find_key(
     return Key(column=_column_by_values(table, roster, taken, groups), family=family)
 
 
+def may_head_samples(heading: str) -> bool:
+    """Whether a sheet's column of this heading is likely to hold names, even as numbers."""
+    return heads_samples(heading) or bool(_LIKELY_HEADING.fullmatch(bare(heading)))
+
+
 def _could_be_ids(columns: np.ndarray) -> bool:
     """Whether most rows of these columns, (n, k), are whole numbers and differ from the others."""
     whole_rows = columns[(columns == columns.round()).all(axis=1)]
