@@ -125,6 +125,8 @@ def test_one_sample_keeps_its_heading_and_several_need_theirs(shell):
         GENES["S3-b"].rename(name).rename_axis(corner).to_csv("new.csv")
         assert_allclose(predict(shell, "new.csv")[0], expected[[3]])
         assert read()["sample"] == [name]
+    GENES["S3-b"].reset_index().to_csv("new.csv")  # after row numbers
+    assert_allclose(predict(shell, "new.csv")[0], expected[[3]])
     GENES.iloc[:, :3].to_csv("new.csv", header=False)
     assert "no header" in shell.refuse(PREDICT)
 
@@ -161,7 +163,7 @@ def test_novelty_needs_a_model_that_describes_its_data(shell):
     assert "Fit it again" in shell.refuse(f"predict {old} new.npy --novelty -o out.csv")
 
 
-@pytest.mark.parametrize("header", [",{}", '"","{}"', "{}"])
+@pytest.mark.parametrize("header", [",{}", '"","{}"', "{}", ",{},"])
 def test_a_lone_heading_names_its_covariate(shell, header):
     rows = SHEET["age"].to_csv(header=False)
     write("age.csv", f"{header.format('age')}\n{rows}")
@@ -187,10 +189,18 @@ def test_sample_numbers_are_joined_without_their_zeros(shell):
     studies.read("x.csv --pheno sheet.csv --target weight").assert_is()
 
 
-@pytest.mark.parametrize("data", [GENES, COUNTS, COUNTS.rename_axis("hybrid")])
-def test_the_groups_may_be_the_names(shell, data):
-    data.to_csv("x.csv")
-    SHEET.rename_axis("hybrid")[::-1].to_csv("sheet.csv")
-    got = studies.read("x.csv --pheno sheet.csv --target weight --groups hybrid")
+@pytest.mark.parametrize(
+    ("data", "heading"),
+    [
+        (GENES, "hybrid"),
+        (COUNTS.rename_axis("hybrid"), "hybrid"),
+        (COUNTS.reset_index(), "sample"),
+        (COUNTS.reset_index(), "IID"),
+    ],
+)
+def test_the_groups_may_be_the_names(shell, data, heading):
+    data.rename(columns={"sample": heading}).to_csv("x.csv")
+    SHEET.rename_axis(heading)[::-1].reset_index().to_csv("sheet.csv")
+    got = studies.read(f"x.csv --pheno sheet.csv --target weight --groups {heading}")
     got.assert_is()
     assert list(got.study.group_names[got.study.groups]) == SAMPLES

@@ -58,6 +58,12 @@ def test_predictions_are_for_each_plot_if_there_are_covariates(shell):
     assert read()["sample"] == SAMPLES
 
 
+def test_the_first_plot_may_lack_its_yield(shell):
+    COUNTS.to_csv("x.csv")
+    PLOTS.assign(**{"yield": np.r_[np.nan, PLOTS["yield"][1:]]}).to_csv("plots.csv")
+    studies.read(f"x.csv {OPTIONS}").assert_is(COUNTS.loc[PLOTS.index[1:]], PLOTS["yield"][1:])
+
+
 def test_two_sheets_of_plots_must_list_the_same_ones(shell):
     COUNTS.to_csv("x.csv")
     PLOTS.to_csv("plots.csv")

@@ -50,12 +50,12 @@ class Expected:
         return 2 * sum(is_expected[1:]) >= max(1, most_possible)
 
     def is_row_of_feature(self, fields: Sequence[str]) -> bool:
-        """Whether a row starts with a feature's name, and goes on with values that are not."""
-        if fields[0].strip() not in self._features or not has_value(fields[1:]):
+        """Whether a row starts with a feature's name, or has only one, beside other values."""
+        texts = [field.strip() for field in edges(fields)]
+        named = [text for text in texts if text in self._features]
+        if len(named) != 1 and texts[0] not in named:
             return False
-        return any(
-            is_value(field) and field.strip() not in self._features for field in edges(fields)
-        )
+        return any(is_value(text) and text not in self._features for text in texts)
 
     def has_sample_in(self, fields: Sequence[str]) -> bool:
         return any(field.strip() in self.samples for field in edges(fields))

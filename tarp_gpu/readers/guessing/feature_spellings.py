@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
 
 import numpy as np
 
 from tarp_gpu.messages import examples, warn
+from tarp_gpu.readers.guessing.spellings import Spelling
 from tarp_gpu.readers.plans import Clash, FeatureMatch
 
 # Only Ensembl's and RefSeq's suffixes are versions. That of `AT1G01010.2` is another transcript.
@@ -21,13 +21,6 @@ _DIGITS = 15  # significant ones, that R and spreadsheets write. Python writes u
 _TRUNCATING = Context(prec=_DIGITS, rounding=ROUND_DOWN)
 _START_OF_R_NAME = re.compile(r"[^\W\d_]|\.(?!\d)")
 _NUMBERED_REPEAT = re.compile(r"(?P<first>.+)#(?P<number>\d+)")
-
-
-@dataclass(frozen=True)
-class _Spelling:
-    forms: Callable[[Sequence[str]], list[str]]  # in which the names are compared
-    # One of two names must be in that form already. R makes `CD4.` of both `CD4+` and `CD4-`.
-    is_one_way: bool = False
 
 
 def match_features(
@@ -45,27 +38,36 @@ def match_features(
     is_free = np.ones(len(names), dtype=bool)
     is_free[positions[positions >= 0]] = False
 
+    our_names = _with_repeats_as_in_r(features)
+    their_names = _with_repeats_as_in_r(names)
     respelled = []
     clashes = {}
     for spelling in _SPELLINGS:
-        if (positions >= 0).all() or not is_free.any():
+        wanted = {spelling(our_names[feature]) for feature in np.flatnonzero(positions < 0)}
+        if not wanted:
             break
-        their_groups = _by_form(spelling, names)
-        for form, ours in _by_form(spelling, features).items():
-            theirs = their_groups.get(form, [])
-            unmatched = [feature for feature in ours if positions[feature] < 0]
-            if not unmatched or not any(is_free[position] for position in theirs):
+        shared = wanted & {spelling(their_names[position]) for position in np.flatnonzero(is_free)}
+        if not shared:
+            continue
+        our_groups = _by_form(spelling, our_names)
+        their_groups = _by_form(spelling, their_names)
+        for form in shared & our_groups.keys() & their_groups.keys():
+            ours = our_groups[form]
+            theirs = their_groups[form]
+            alike = [our_names[k] for k in ours] + [their_names[k] for k in theirs]
+            # One of the names must be R's own, as R makes `CD4.` of both `CD4+` and `CD4-`.
+            if spelling is _as_r_has_it and form not in map(_rounded, alike):
                 continue
-            clash = Clash(features=[features[k] for k in ours], names=[names[k] for k in theirs])
-            if spelling.is_one_way and form not in _rounded([*clash.features, *clash.names]):
-                continue
-            if len(ours) > 1 or len(theirs) > 1:
-                clashes[unmatched[0]] = clash
+            if len(alike) > 2:
+                unmatched = next(feature for feature in ours if positions[feature] < 0)
+                clashes[unmatched] = Clash(
+                    features=[features[k] for k in ours], names=[names[k] for k in theirs]
+                )
                 continue
             positions[ours[0]] = theirs[0]
             is_free[theirs[0]] = False
             respelled.append(ours[0])
-    unsettled = [clash for feature, clash in clashes.items() if positions[feature] < 0]
+    unsettled = [clashes[feature] for feature in sorted(clashes) if positions[feature] < 0]
     return FeatureMatch(positions=positions, respelled=sorted(respelled), clashes=unsettled)
 
 
@@ -89,32 +91,41 @@ def report_spellings(
         )
 
 
-def _by_form(spelling: _Spelling, names: Sequence[str]) -> dict[str, list[int]]:
+def _by_form(spelling: Spelling, names: Sequence[str]) -> dict[str, list[int]]:
     positions = defaultdict(list)
-    for position, form in enumerate(spelling.forms(names)):
-        if names[position]:
-            positions[form].append(position)
+    for position, name in enumerate(names):
+        if name:
+            positions[spelling(name)].append(position)
     return positions
 
 
-def _without_versions(names: Sequence[str]) -> list[str]:
-    forms = []
+def _with_repeats_as_in_r(names: Sequence[str]) -> list[str]:
+    """The second `A`, which `number_repeats` calls `A#2`, is `A.1` in R and in pandas."""
+    every_name = set(names)
+    renamed = []
     for name in names:
-        versioned = _VERSIONED.fullmatch(name)
-        forms.append(versioned["stable"] + (versioned["copy"] or "") if versioned else name)
-    return forms
+        repeat = _NUMBERED_REPEAT.fullmatch(name) if "#" in name else None
+        if repeat and repeat["first"] in every_name:
+            name = f"{repeat['first']}.{int(repeat['number']) - 1}"
+        renamed.append(name)
+    return renamed
 
 
-def _rounded(names: Sequence[str]) -> list[str]:
+def _without_version(name: str) -> str:
+    versioned = _VERSIONED.fullmatch(name)
+    if versioned is None:
+        return name
+    return versioned["stable"] + (versioned["copy"] or "")
+
+
+def _rounded(name: str) -> str:
     """As R writes a number."""
-    return [_shortened(name, lambda text: float(f"{float(text):.{_DIGITS}g}")) for name in names]
+    return _shortened(name, lambda text: float(f"{float(text):.{_DIGITS}g}"))
 
 
-def _truncated(names: Sequence[str]) -> list[str]:
+def _truncated(name: str) -> str:
     """As a spreadsheet reads one."""
-    return [
-        _shortened(name, lambda text: float(_TRUNCATING.create_decimal(text))) for name in names
-    ]
+    return _shortened(name, lambda text: float(_TRUNCATING.create_decimal(text)))
 
 
 def _shortened(name: str, shorten: Callable[[str], float]) -> str:
@@ -133,24 +144,13 @@ def _shortened(name: str, shorten: Callable[[str], float]) -> str:
     )
 
 
-def _as_r_has_them(names: Sequence[str]) -> list[str]:
-    """R's `make.names`: `X1100` for `1100`, `HLA.A` for `HLA-A`, and `A.1` for a second `A`."""
-    every_name = set(names)
-    forms = []
-    for name in _rounded(names):
-        repeat = _NUMBERED_REPEAT.fullmatch(name)
-        if repeat and repeat["first"] in every_name:
-            name = f"{repeat['first']}.{int(repeat['number']) - 1}"
-        if not _START_OF_R_NAME.match(name):
-            name = f"X{name}"
-        forms.append(re.sub(r"\W", ".", name))
-    return forms
+def _as_r_has_it(name: str) -> str:
+    """R's `make.names`: `X1100` for `1100`, and `HLA.A` for `HLA-A`."""
+    name = _rounded(name)
+    if not _START_OF_R_NAME.match(name):
+        name = f"X{name}"
+    return re.sub(r"\W", ".", name)
 
 
 # In order of preference.
-_SPELLINGS = (
-    _Spelling(_without_versions),
-    _Spelling(_rounded),
-    _Spelling(_truncated),
-    _Spelling(_as_r_has_them, is_one_way=True),
-)
+_SPELLINGS: tuple[Spelling, ...] = (_without_version, _rounded, _truncated, _as_r_has_it)

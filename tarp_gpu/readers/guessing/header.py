@@ -16,7 +16,7 @@ from tarp_gpu.readers.guessing.clues import (
 )
 from tarp_gpu.readers.guessing.feature_names import count_features
 from tarp_gpu.readers.headings import heads_samples, is_unassigned_reads
-from tarp_gpu.readers.rows import Row
+from tarp_gpu.readers.rows import Row, is_blank
 
 _ROWS_BELOW_HEADER = 10  # that are searched for a column of numbers
 _FEWEST_LISTED_SAMPLES = 3  # Fewer known names in a row or a column may be chance.
@@ -41,7 +41,7 @@ def find_first_row(rows: list[Row], expected: Expected) -> int:
             break
         full_rows.append(index)
         has_headings = expected.has_heading_in(fields) and _are_distinct(fields)
-        if has_headings and not _is_title(rows[index:]):
+        if has_headings and not _is_title(rows[index:], expected):
             return index
         if expected.has_sample_in(fields) and len(full_rows) > 1:  # The header is not below this.
             break
@@ -50,7 +50,11 @@ def find_first_row(rows: list[Row], expected: Expected) -> int:
     for index in full_rows:
         fields = rows[index].fields
         is_surely_header = expected.has_heading_in(fields) and heads_samples(fields[0])
-        if is_surely_header or expected.has_sample_in(fields) or not _is_title(rows[index:]):
+        if (
+            is_surely_header
+            or expected.has_sample_in(fields)
+            or not _is_title(rows[index:], expected)
+        ):
             return index
     return 0
 
@@ -121,8 +125,9 @@ def _is_full(fields: list[str], next_fields: list[str], width: int) -> bool:
 
 def _is_lone_heading(fields: list[str], next_fields: list[str], expected: Expected) -> bool:
     """Whether a row heads one column beside unheaded names: `,age`, or from R only `age`."""
-    if len(next_fields) != 2 or len(fields) > 2:
+    if len(next_fields) < 2 or not is_blank([*fields[2:], *next_fields[2:]]):
         return False
+    fields = fields[:2]
     heading = fields[-1].strip()
     if not heading or heading.startswith("#"):
         return False
@@ -141,12 +146,16 @@ def _without_digits(name: str) -> str:
     return re.sub(r"\d", "", name)
 
 
-def _is_title(rows: list[Row]) -> bool:
+def _is_title(rows: list[Row], expected: Expected) -> bool:
     """Whether the first row is a title as wide as a header: one follows it, above numbers."""
     if len(rows) < 3:
         return False
     header = rows[1].fields
     if len(header) < 2 or has_value(header) or not _are_distinct(header):
+        return False
+    # A sample's row has no number either, if its value is missing.
+    starts_with_name = expected.has_sample_in(header[:1]) and not heads_samples(header[0])
+    if starts_with_name and not _lists_samples(header, expected):
         return False
     # From the right, as the rows may start with names that have no heading.
     n_columns = min(len(header), EDGE)

@@ -30,11 +30,15 @@ def find_name_columns(
     """The columns that name samples, best first. There may be none.
 
     `asked` is the value of `--id`, and `headings` are those of columns that have other uses. The
-    names in a `sheet` that will be joined help to choose. The column of the `groups` serves if no
-    other does.
+    names in a `sheet` that will be joined help to choose. The column of the `groups` may name the
+    samples too.
     """
     other_headings = [heading for heading in headings if heading != groups]
     columns = _by_table_alone(table, asked, headings)
+    if groups is not None and table.has(groups):
+        with_groups = _by_table_alone(table, asked, other_headings)
+        if set(columns) < set(with_groups) and _tells_rows_apart(table, table.find_one(groups)):
+            columns = with_groups
     if sheet is not None and asked_column(table, asked) is None:
         columns = _by_sheet(table, columns, sheet, other_headings)
     if not columns and groups is not None:
@@ -72,6 +76,11 @@ def _by_table_alone(table: Table, asked: str | None, headings: Sequence[str]) ->
         return []
     note_guessed_names(table, 0)
     return [0]
+
+
+def _tells_rows_apart(table: Table, column: int) -> bool:
+    """An IID does, with its FID."""
+    return bare(table.names[column]) == "iid" or len(set(table.texts(column))) == len(table)
 
 
 def _holds_distinct_words(table: Table, column: int) -> bool:
