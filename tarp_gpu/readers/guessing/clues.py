@@ -25,12 +25,17 @@ class Expected:
 
     headings: Sequence[str] = ()  # some that it may have
     samples: Collection[str] = frozenset()  # If any are given, it may have no header.
+    features: Sequence[str] = ()  # a model's. If its rows start with them, it may have none too.
     may_have_header: bool = True
     plink: bool = False  # Tabs and spaces may be mixed.
 
     @cached_property
     def _folded_headings(self) -> set[str]:
         return {"fid", "iid", *map(fold, edges(self.headings))}
+
+    @cached_property
+    def _features(self) -> set[str]:
+        return set(self.features)
 
     def has_heading_in(self, fields: Sequence[str]) -> bool:
         """Whether a row has expected headings, as the header would.
@@ -43,6 +48,14 @@ class Expected:
             return any(is_expected)
         most_possible = min(len(is_expected), len(edges(self.headings))) - 1
         return 2 * sum(is_expected[1:]) >= max(1, most_possible)
+
+    def is_row_of_feature(self, fields: Sequence[str]) -> bool:
+        """Whether a row starts with a feature's name, or has only one, beside other values."""
+        texts = [field.strip() for field in edges(fields)]
+        named = [text for text in texts if text in self._features]
+        if len(named) != 1 and texts[0] not in named:
+            return False
+        return any(is_value(text) and text not in self._features for text in texts)
 
     def has_sample_in(self, fields: Sequence[str]) -> bool:
         return any(field.strip() in self.samples for field in edges(fields))
