@@ -80,7 +80,8 @@ def _name_columns(table: Table, key: Key, taken: Collection[int]) -> set[int]:
         columns.add(key.family)
     if not table.has_header:
         return columns
-    columns.update(column for column in headed_columns(table) if column not in taken)
+    naming = [*headed_columns(table), *table.conventions.index_columns]
+    columns.update(column for column in naming if column not in taken)
     after_key = key.column + 1  # where PLINK 2 has the third part of a name
     if after_key < table.width and table.names[after_key] == "SID":
         columns.add(after_key)

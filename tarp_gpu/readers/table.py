@@ -34,6 +34,7 @@ class Conventions:
     features_in_rows: bool | None = None
     are_genotypes: bool = False
     id_column: int | None = None  # the one that names the samples
+    index_columns: tuple[int, ...] = ()  # never traits. The first names samples if no other does
     annotation_columns: frozenset[int] = frozenset()  # those that describe a row
     annotation_rows: int = 0  # how many leading rows describe the columns
     factors: frozenset[int] = frozenset()  # the columns whose numbers are categories

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.cli import tables
 from tests.cli.studies import COUNTS, SAMPLES, SHEET, N, read
 
 arrow = pytest.importorskip("pyarrow")
@@ -30,6 +31,46 @@ INDEXES = {
 def test_an_index_is_never_a_predictor(name):
     TABLE.set_axis(INDEXES[name]).to_parquet("x")
     read("x --target weight").assert_is()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("two levels", ["0_0", "0_1"]),
+        ("unnamed levels", ["0_0", "0_1"]),
+        ("a level of names", SAMPLES[:2]),
+        ("a named range", ["0", "1"]),
+        ("a range with a step", ["0", "3"]),
+        ("dates", ["2020-01-01", "2020-01-02"]),
+    ],
+)
+def test_an_index_names_the_predictions(shell, name, expected):
+    TABLE.set_axis(INDEXES[name]).to_parquet("x")
+    shell.run("fit x --target weight --replicates 2 -o model.tarp")
+    shell.run("predict model.tarp x -o out.csv")
+    assert tables.read()["sample"][:2] == expected
+
+
+@pytest.mark.parametrize("name", INDEXES)
+def test_an_index_joins_a_sheet_and_is_not_among_its_traits(name):
+    COUNTS.set_axis(INDEXES[name]).to_parquet("x")
+    SHEET[["weight"]].set_axis(INDEXES[name])[::-1].to_parquet("sheet")
+    read("x --pheno sheet").assert_is()
+
+
+def test_a_column_of_names_outranks_the_step_that_slicing_leaves():
+    TABLE.rename_axis("line").reset_index()[::2].to_parquet("x")
+    SHEET.to_csv("sheet.csv")
+    read("x --pheno sheet.csv --target weight").assert_is(COUNTS[::2], SHEET["weight"][::2])
+
+
+def test_features_in_rows_keep_the_names_of_the_first_level(shell):
+    genes = COUNTS.T
+    genes.set_index(np.arange(len(genes)) // 2, append=True).to_parquet("x")
+    SHEET.to_csv("sheet.csv")
+    found = read("x --pheno sheet.csv --target weight")
+    found.assert_is()
+    assert list(found.study.schema.column_names) == list(genes.index)
 
 
 def test_a_level_of_the_index_can_have_another_use():

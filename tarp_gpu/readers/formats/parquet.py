@@ -53,10 +53,24 @@ def read_parquet(path: Path) -> Table:
     in_index = [name in index for name in stored.column_names]
     levels = [*_range_levels(arrow, index, stored.num_rows), *compress(fields, in_index)]
     others = [field for field, is_level in zip(fields, in_index, strict=True) if not is_level]
+    if len(levels) > 1:  # Without a heading, the first level would name the samples by itself.
+        levels = [
+            level._replace(heading=level.heading or f"level_{number}")
+            for number, level in enumerate(levels)
+        ]
     fields = [*levels, *others]
 
+    index_columns = list(range(len(levels)))
+    distinct = [j for j in index_columns if _is_distinct(levels[j].column)]
+    if distinct:
+        index_columns.insert(0, distinct[0])
+    elif labels := _further_labels(levels, index, stored.num_rows):
+        index_columns.insert(0, len(fields))
+        fields.append(_Field("", arrow.array(labels)))
+
     conventions = Conventions(
-        annotation_columns=frozenset(range(len(levels))),
+        index_columns=tuple(dict.fromkeys(index_columns)),
+        annotation_columns=frozenset(index_columns),
         factors=frozenset(j for j, field in enumerate(fields) if field.is_categorical),
     )
     columns = [field.column for field in fields]
@@ -92,6 +106,26 @@ def _range_levels(arrow: Any, index: list[Any], n_rows: int) -> list[_Field]:
     if is_default or len(labels) != n_rows:
         return []
     return [_Field(str(name or ""), arrow.array(labels))]
+
+
+def _is_distinct(column: Any) -> bool:
+    return len(set(map(spell, column.to_pylist()))) == len(column)
+
+
+def _further_labels(levels: list[_Field], index: list[Any], n_rows: int) -> list[str]:
+    """Names that no level holds: several joined, as 3_12, or an unnamed range such as 0, 2, 4.
+
+    They become the last column, as a first one would outrank a column of real names.
+    """
+    if len(levels) > 1:
+        rows = zip(*(level.column.to_pylist() for level in levels), strict=True)
+        return ["_".join(map(spell, row)) for row in rows]
+    if levels or not index or not isinstance(index[0], dict):
+        return []
+    labels = range(index[0]["start"], index[0]["stop"], index[0]["step"])
+    if labels.step == 1 or len(labels) != n_rows:
+        return []
+    return list(map(str, labels))
 
 
 def _heading(stored_name: str) -> str:

@@ -31,7 +31,7 @@ def find_first_row(rows: list[Row], expected: Expected) -> int:
     width = usual_width(rows)
 
     # First, the rows that are about as full as the table is wide, for one with expected headings.
-    full_rows = []
+    full_rows: list[int] = []
     for index in range(len(rows) - 1):
         fields = rows[index].fields
         below = rows[index + 1].fields

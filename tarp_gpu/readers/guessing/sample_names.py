@@ -31,7 +31,7 @@ def find_name_columns(
 
     `asked` is the value of `--id`, and `headings` are those of columns that have other uses. The
     names in a `sheet` that will be joined help to choose. The column of the `groups` may name the
-    samples too.
+    samples too, and failing that the file's own index.
     """
     other_headings = [heading for heading in headings if heading != groups]
     columns = _by_table_alone(table, asked, headings)
@@ -45,7 +45,7 @@ def find_name_columns(
         columns = _by_table_alone(table, asked, other_headings)
     if not columns and groups is not None and sheet is not None and sheet.has(groups):
         columns = table.find_present([groups])
-    return tuple(columns)
+    return tuple(columns) or table.conventions.index_columns[:1]
 
 
 def find_roster(table: Table, name_columns: Sequence[int]) -> Roster | None:
@@ -83,6 +83,10 @@ def _tells_rows_apart(table: Table, column: int) -> bool:
     return bare(table.names[column]) == "iid" or len(set(table.texts(column))) == len(table)
 
 
+def _index_headings(table: Table) -> list[str]:
+    return [table.names[column] for column in table.conventions.index_columns]
+
+
 def _holds_distinct_words(table: Table, column: int) -> bool:
     """Neither a column of categories nor one of numbers with a typo may pass for names."""
     n_words = table.count_cells(column, range(len(table))).words
@@ -102,6 +106,9 @@ def _by_sheet(table: Table, columns: list[int], sheet: Table, headings: Sequence
         return 2 * count_shared(column) > most_possible
 
     if not columns:
+        index = table.conventions.index_columns
+        if index and _index_headings(table) == _index_headings(sheet):
+            return [index[0]]
         if sheet.has(table.names[0]) or 2 * count_shared(0) > min(len(table), len(sheet)):
             note_guessed_names(table, 0)
             return [0]
