@@ -43,7 +43,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         if contents.version < _FIRST_VERSION_THAT_WARNED:
             message = caution(contents.models)
     if message is not None:
-        if caution(saved_models(estimator)) is None:
+        if caution(saved_models(estimator)) is None:  # a sweep of classes, with a grid
             message += " To leave that out, load it in Python and save it again."
         warn(f"{path}: {message}")
     return estimator

@@ -70,7 +70,6 @@ def _about_scale(
     usual_sd = np.sqrt(means.var() + np.mean(sds**2))
     rows = findings.rows[is_off][:_ROWS_DESCRIBED]
     values = study.source.entries(rows, model.linear.columns[profile.watched])
-    values = values.get() if is_device_array(values) else values
     values = values[~find_gaps(values)] if study.source.gaps else values
     with np.errstate(over="ignore", invalid="ignore"):
         mean = values.mean(dtype=np.float64)

@@ -10,11 +10,9 @@ from typing import Any
 from sklearn import config_context
 from sklearn.base import is_classifier
 
-from tarp_gpu.estimators.parameters import HYPERPARAMETERS, changed
 from tarp_gpu.method.model import Model
 from tarp_gpu.storage import Contents
 from tarp_gpu.storage.archive import VERSION
-from tarp_gpu.storage.disclosure import without_telling_replicates
 
 # How the names of the methods that answer for new rows begin.
 _ANSWER_PREFIXES = ("predict", "transform", "decision_function", "sample_y")
@@ -52,17 +50,11 @@ def describe(estimator: Any) -> Contents:
 def saved_models(estimator: Any) -> list[Model]:
     """The models as the file holds them.
 
-    A classifier predicts from its coefficients, and only `replicate` reads its ensemble. That is
-    kept whole for a user who has chosen the hyperparameters, and so may be studying them.
+    A classifier predicts from its coefficients, and only `replicate` reads its ensemble.
     """
-    models = estimator._models
-    if not is_classifier(estimator):
-        return models
-    if not hasattr(estimator, "replicate"):
-        return [replace(model, ensemble=None) for model in models]
-    if changed(estimator, HYPERPARAMETERS):
-        return models
-    return [without_telling_replicates(model) for model in models]
+    if is_classifier(estimator) and not hasattr(estimator, "replicate"):
+        return [replace(model, ensemble=None) for model in estimator._models]
+    return estimator._models
 
 
 def restore(saved_class: Any, contents: Contents) -> Any:

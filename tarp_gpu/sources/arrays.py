@@ -82,7 +82,7 @@ class Dense(Source):
     def rows(self, rows: slice) -> Source:
         return Dense(self.array[rows], self.gaps)
 
-    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if len(rows) == self.shape[0] or self.on_device:
             return super().entries(rows, columns)
         if self.array.flags.c_contiguous and self.array.flags.aligned:  # one flat index is faster
@@ -123,7 +123,7 @@ class Sparse(Source):
     def subset(self, columns: np.ndarray) -> Source:
         return type(self)(self.matrix[:, columns], self.gaps)
 
-    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if self.matrix.format == "csr":
             stored = self.matrix[rows][:, columns].tocoo()
         else:

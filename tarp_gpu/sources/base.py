@@ -58,10 +58,11 @@ class Source(ABC):
         """A lazy view of the rows at these positions."""
         return SomeRows(self, rows)
 
-    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """A few values, as an array. Both lists are increasing."""
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A few values, on the host. Both lists are increasing."""
         some = self if len(rows) == self.shape[0] else self.take(rows)
-        return some.subset(columns).read(slice(None))
+        values = some.subset(columns).read(slice(None))
+        return values.get() if self.on_device else values
 
     def product(self, coef: np.ndarray, low: np.ndarray, high: np.ndarray) -> SplitProduct | None:
         """On the host, for a range (p,) for each column. None if reading the blocks is better."""

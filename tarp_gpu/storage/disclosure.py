@@ -6,13 +6,11 @@ State that is kept for each row, or that determines the rows, needs an entry in 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.method.model import Model
-from tarp_gpu.method.replicates.ensemble import Ensemble
 from tarp_gpu.method.replicates.laplace import LaplacePosterior
 
 # Least squares rebuilt X from 3 equations for each of its values, and failed with under 1. This
@@ -31,28 +29,6 @@ def caution(models: Sequence[Model]) -> str | None:
                 "training data."
             )
     return None
-
-
-def without_telling_replicates(model: Model) -> Model:
-    """As much of a model's ensemble as gives no row away, for one whose predictions need none."""
-    if model.ensemble is None:
-        return model
-    for ensemble in (model.ensemble, _without_factors(model.ensemble)):
-        candidate = replace(model, ensemble=ensemble)
-        if caution([candidate]) is None:
-            return candidate
-    return replace(model, ensemble=None)
-
-
-def _without_factors(ensemble: Ensemble) -> Ensemble:
-    batches = []
-    for batch in ensemble.batches:
-        posteriors = [
-            posterior.without_factors() if isinstance(posterior, LaplacePosterior) else posterior
-            for posterior in batch.posteriors
-        ]
-        batches.append(replace(batch, posteriors=posteriors))
-    return replace(ensemble, batches=batches)
 
 
 class _Solution(NamedTuple):
@@ -86,7 +62,7 @@ def _solutions(model: Model) -> Iterator[_Solution]:
             if isinstance(posterior, LaplacePosterior):
                 yield _Solution(
                     orders=orders,
-                    n_factors=0 if posterior.factor is None else posterior.factor.shape[1],
+                    n_factors=posterior.factor.shape[1],
                     n_modes=posterior.mode.shape[1],
                     has_design=posterior.design is not None,
                 )
@@ -122,10 +98,10 @@ def _spans_rows(model: Model) -> bool:
     if model.ensemble is None:
         return False
     n = model.ensemble.n_rows
-    has_factors = any(solution.n_factors for solution in _solutions(model))
-    return has_factors and any(
+    return any(
         (np.minimum(batch.replicates.dims, batch.replicates.sizes) >= n).any()
         for batch in model.ensemble.batches
+        if batch.posteriors
     )
 
 

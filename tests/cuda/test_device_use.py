@@ -146,11 +146,13 @@ def test_x_is_sent_once_in_its_own_dtype(machine):
 
 
 def test_a_device_x_is_scanned_once_and_never_copied_to_the_host(machine):
-    device_X = sys.modules["cupy"].asarray(X)
+    """Only the 500 watched columns come back, once for the fit and once for the new rows."""
+    wide = np.tile(X, 12) + np.random.default_rng(0).normal(size=(41, 4800))
+    device_X = sys.modules["cupy"].asarray(wide)
     with machine.recording() as traffic:
         fit(device_X, dimension=5, calibration_cv=2).predict_interval(device_X)
     assert len(traffic.of("launch", "scan")) == 1
-    assert sum(event.nbytes for event in traffic.of("download")) < X.nbytes / 3
+    assert sum(event.nbytes for event in traffic.of("download")) < wide.nbytes / 3
 
 
 def test_x_larger_than_the_device_streams_through_pinned_buffers(pooled):

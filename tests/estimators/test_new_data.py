@@ -212,11 +212,15 @@ def test_counts_intervals_widen_for_a_row_without_values():
     assert widths(model, np.nan * average_row) > 1.5 * widths(model, average_row)
 
 
-def test_gaps_like_the_training_rows_draw_no_warning():
+def test_gaps_like_the_training_rows_draw_no_warning_but_an_absent_feature_does():
     X, y = latent()
     X[np.random.default_rng(0).random(X.shape) < 0.03] = np.nan
     model = fitted(TARPRegressorCV, X, y, missing="mean")
-    assert remarks(model, X[TRAINED : TRAINED + 10]) == []
+    new = X[TRAINED : TRAINED + 10]
+    assert remarks(model, new) == []
+    new[:, np.abs(model.coef_).argmax()] = np.nan
+    (remark,) = remarks(model, new)
+    assert "of the model's signal" in remark
 
 
 def test_a_few_columns_may_all_be_zero():

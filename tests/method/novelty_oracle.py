@@ -23,8 +23,8 @@ def typical(values, weights):
 
 def robust_shares(rows, weights):
     squares = (rows**2).sum(axis=1)
-    longest = 4 * quantile(squares, weights, 0.5)
-    return weights / weights.sum() * np.minimum(longest / squares, 1)
+    longest = 2 * quantile(squares, weights, 0.5)
+    return weights / weights.sum() * np.minimum(longest / squares, 1) ** 3
 
 
 class Plane:

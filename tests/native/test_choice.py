@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -86,9 +87,13 @@ def test_genotypes_are_not_decoded_even_when_samples_are_left_out(afresh, monkey
     calls = genotypes.read(slice(None))[is_measured]
     model = TARPRegressor(n_replicates=4, missing="mean", random_state=0)
     expected = model.fit(np.where(calls < 0, np.nan, calls), y[is_measured]).coef_
-    monkeypatch.delattr(HardCalls, "read")
-    with pytest.warns(UserWarning, match="8"):
+    with (
+        patch.object(HardCalls, "read", autospec=True, side_effect=HardCalls.read) as read,
+        pytest.warns(UserWarning, match="8"),
+    ):
         assert_allclose(model.fit(genotypes, y).coef_, expected, atol=1e-9)
+    # Some of the 500 are, to look for identical rows.
+    assert sum(np.arange(300)[call.args[1]].size for call in read.call_args_list) < 250
 
 
 def test_a_bed_that_shrinks_during_a_fit_gives_an_error(afresh, monkeypatch, tmp_path):

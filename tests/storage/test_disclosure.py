@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn import clone, config_context
@@ -77,10 +77,10 @@ KINDS = {
         SCORES | ROWS,
         "all training rows",
     ),
-    "2 classes": (TARPClassifier(), classes(2), set(), ""),
-    "3 classes": (TARPClassifier(), classes(3), set(), ""),
-    "10 classes": (TARPClassifier(), classes(10), set(), ""),
-    "chosen delta": (TARPClassifier(delta=1), classes(2), set(), "can be rebuilt"),
+    "2 classes": (TARPClassifier(), classes(2), set(), "can be rebuilt"),
+    "3 classes": (TARPClassifier(), classes(3), set(), "can be rebuilt"),
+    "10 classes": (TARPClassifier(), classes(10), {"design", "row_weights"}, "can be rebuilt"),
+    "few replicates": (TARPClassifier(**FEW), classes(2), set(), ""),
     "chosen m": (
         TARPClassifier(dimension=20, n_replicates=1, delta=0),
         classes(8),
@@ -128,24 +128,6 @@ def test_scores_are_not_in_the_order_of_the_rows(tmp_path):
     with (tmp_path / "model").open("rb") as file:
         (trait,) = read_archive(file)["traits"]
     assert (np.diff(trait["scores"]) >= 0).all()
-
-
-def test_a_default_classifier_keeps_what_is_safe_and_predicts_the_same(tmp_path):
-    def reopened(target, **options):
-        model = TARPClassifier(random_state=0, calibration_cv=None, **options).fit(X, target)
-        model.save(tmp_path / "model")
-        loaded = tarp_gpu.load(tmp_path / "model")
-        assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
-        return model, loaded
-
-    model, loaded = reopened(classes(2), n_replicates=3)
-    assert_array_equal(loaded.replicate(1).theta_scale, model.replicate(1).theta_scale)
-    model, loaded = reopened(classes(2))
-    assert_array_equal(loaded.replicate(1).theta, model.replicate(1).theta)
-    assert loaded.replicate(1).theta_scale is None
-    _, loaded = reopened(classes(10))
-    with pytest.raises(ValueError, match="left its replicates out"):
-        loaded.replicate(1)
 
 
 def test_the_modes_of_many_classes_do_give_the_rows_away():
@@ -221,13 +203,13 @@ def test_so_is_a_row_with_a_variant_of_its_own(tmp_path, usual, carriers, warns)
     [
         ("v1/default_sweep", "all training rows of the kept columns.*data.$"),
         ("v2/pcr_of_rows", "all training rows of the kept columns.*data.$"),
-        ("v2/many_classes", "save it again"),
+        ("v2/many_classes", "as you would share the training data.$"),
     ],
 )
 def test_the_owner_of_an_older_file_is_warned(name, words, tmp_path):
     with pytest.warns(UserWarning, match=f"{name}.tarp: .*{words}"):
         model = tarp_gpu.load(ROOT / "tests" / "saved" / f"{name}.tarp")
-    assert bool(save(model, tmp_path / "model")) == (words != "save it again")
+    assert save(model, tmp_path / "model")
     tarp_gpu.load(tmp_path / "model")  # whoever saved this one has been told
 
 

@@ -17,7 +17,6 @@ from tarp_gpu.method.novelty.plane import Distances
 from tarp_gpu.method.novelty.profile import Profile, Signal, signs_of, tamed
 from tarp_gpu.method.novelty.wild import WildValues, find_wild, wild_among
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
-from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Source, find_gaps, split, union
 
 # To examine a value costs about 50 times as much as to multiply it. So where only the mean is asked
@@ -74,14 +73,14 @@ def examine(
         affordable = _EXAMINED_SHARE * source.stored_values / len(watched)
         count = max(_FEWEST_EXAMINED, int(affordable))
         if count < len(rows):
-            clues = [eta[0, 0], *_clues(backend, models[profiled[0]], source, products)]
+            clues = [eta[0, 0], *_clues(models[profiled[0]], source, products)]
             rows = _sample_rows(clues, products.stray_rows, count)
     pieces: dict[int, list[_Piece]] = {trait: [] for trait in profiled}
     values_at_once = backend.budget // (_BUDGET_PARTS * FLOAT64_BYTES)
     if source.in_memory and not source.on_device:
         values_at_once = min(values_at_once, _MOST_VALUES_AT_ONCE)
     for span in split(len(rows), values_at_once // len(watched)):
-        values = to_host(backend, source.entries(rows[span], watched))
+        values = source.entries(rows[span], watched)
         for trait in profiled:
             model = models[trait]
             if len(profiled) > 1:
@@ -125,16 +124,14 @@ def _wild_counts(wild: WildValues | None, n: int) -> np.ndarray:
     return counts
 
 
-def _clues(
-    backend: Backend, model: Model, source: Source, products: ColumnProducts
-) -> list[np.ndarray]:
+def _clues(model: Model, source: Source, products: ColumnProducts) -> list[np.ndarray]:
     """Numbers (n,) that are cheap to find for all rows, and are extreme for an odd one."""
     n, p = source.shape
     clues = [products.gap_counts[0]] if products.gap_counts.any() else []
     if source.stored_values == n * p:  # columns are slow to pick from a sparse X
         profile = _profile_of(model)
         places = profile.watched[:: math.ceil(len(profile.watched) / _GLANCED_COLUMNS)]
-        values = to_host(backend, source.entries(np.arange(n), model.linear.columns[places]))
+        values = source.entries(np.arange(n), model.linear.columns[places])
         with np.errstate(over="ignore"):
             sizes = np.abs(values - model.linear.mean[places]) / profile.bounds.sd[places]
         if source.gaps:
@@ -166,6 +163,7 @@ class _Piece(NamedTuple):
     filled: np.ndarray
     lost_variance: np.ndarray
     lost_share: np.ndarray
+    is_empty: np.ndarray  # (k, 1): the watched columns that are gaps in all these rows
 
 
 def _examine_piece(
@@ -179,10 +177,12 @@ def _examine_piece(
     sd = bounds.sd[profile.watched]
 
     is_gap = None
+    is_empty = np.zeros(len(mean), dtype=bool)
     present = np.ones(len(values))
     lost_variance = lost_share = np.zeros(len(values))
     if gaps.counts.any():
         is_gap = find_gaps(values)
+        is_empty = is_gap.all(axis=0)
         values = np.where(is_gap, mean, values)
         present = plane.present_share(is_gap)
         signal = _signal(model)
@@ -206,6 +206,7 @@ def _examine_piece(
         filled=gaps.counts,
         lost_variance=lost_variance,
         lost_share=lost_share,
+        is_empty=is_empty[:, None],
     )
 
 
@@ -231,6 +232,7 @@ def _joined(
         filled=whole.filled,
         lost_variance=whole.lost_variance,
         lost_share=whole.lost_share,
+        lacks_a_column=bool(whole.is_empty.all(axis=1).any()),
         usual=_profile_of(model).usual,
         wild=wild,
     )

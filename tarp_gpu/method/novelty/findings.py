@@ -42,6 +42,7 @@ class Findings:
     filled: np.ndarray  # how many of the model's columns are gaps
     lost_variance: np.ndarray  # of their terms in the linear predictor
     lost_share: np.ndarray  # that, as a share of the whole predictor's
+    lacks_a_column: bool  # whether a watched one is a gap in all m rows
     usual: Usual
     wild: WildValues | None  # among all rows
 
@@ -51,7 +52,9 @@ class Findings:
         return np.maximum(self.lost_variance - self.usual.lost_variance, 0)
 
     def has_notable_loss(self) -> np.ndarray:
-        if self.usual.lost_share == 0:
+        """(m,). Gaps like the training data's are not notable, but an absent feature always is."""
+        is_absent = self.lacks_a_column and len(self.rows) >= _SMALLEST_BATCH
+        if self.usual.lost_share == 0 or is_absent:
             return self.filled > 0
         return self.lost_share > 2 * self.usual.lost_share + _NOTABLE_SHARE
 

@@ -13,9 +13,9 @@ _MOST_DIRECTIONS = 16  # more did not improve the intervals
 _ROWS_PER_DIRECTION = 4  # with fewer, the directions would begin to give the rows away
 _COLUMNS_PER_DIRECTION = 2  # so that there is a distance from the plane left to measure
 _POWER_STEPS = 2  # the directions need only be roughly the principal ones
-# A row counts as if its squared length were at most this many times the median. Otherwise an
-# outlier would get a direction of its own, which would both hide its like and reveal it.
-_LONGEST_ROW = 4.0
+# Past this many times the median squared length, a row counts for less the longer it is. Otherwise
+# an outlier would get a direction of its own, which would both hide its like and reveal it.
+_LONGEST_ROW = 2.0
 _NEGLIGIBLE = 1e-9  # of the total variance: a direction or a distance this small is rounding
 
 
@@ -114,5 +114,5 @@ def robust_shares(lengths: np.ndarray, weights: np.ndarray) -> np.ndarray:
     shares = weights / weights.sum()
     is_long = lengths > longest
     if longest > 0:
-        shares[is_long] *= longest / lengths[is_long]
+        shares[is_long] *= (longest / lengths[is_long]) ** 3
     return shares

@@ -24,9 +24,7 @@ class LaplacePosterior:
     cuts: np.ndarray  # (B, 1): how many rows of the design it uses
     mode: Array  # (B, T, M)
     gains: Array  # (B, M): 1 for a fixed row, the gain for a row of Z', and 0 past m
-    factor: (
-        Array  # (B, T, M, M): the Cholesky factor of the Hessian at the mode. A file may lack it
-    )
+    factor: Array  # (B, T, M, M): the Cholesky factor of the Hessian at the mode
     # With many responses, `factor` has only the first one's. These three are smaller than the
     # other factors, which can be computed from them.
     design: Array = None  # (B, M, n)
@@ -39,7 +37,7 @@ class LaplacePosterior:
             cuts=self.cuts[replicates],
             mode=self.mode[replicates],
             gains=self.gains[replicates],
-            factor=None if self.factor is None else self.factor[replicates],
+            factor=self.factor[replicates],
         )
         if self.design is None:
             return sliced
@@ -65,10 +63,6 @@ class LaplacePosterior:
             design=np.ascontiguousarray(self.design[:, used]),
             precision=np.ascontiguousarray(self.precision[:, used]),
         )
-
-    def without_factors(self) -> LaplacePosterior:
-        """The modes alone, which cannot `predict`."""
-        return replace(self, factor=None, design=None, weights=None, precision=None)
 
     def theta(self, backend: Backend, shares: np.ndarray) -> Array:
         return self.mode * (self.gains * backend.asarray(shares))[:, None]

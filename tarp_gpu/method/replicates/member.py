@@ -45,7 +45,7 @@ class LaplaceReplicate:
     columns: np.ndarray  # (p_gamma,)
     projection: np.ndarray  # (m, p_gamma), scaled so that theta's prior is N(0, prior_scale^2 I)
     theta: np.ndarray  # (m,): the mode
-    theta_scale: np.ndarray | None  # (m, m): its covariance, unless a file left that out
+    theta_scale: np.ndarray  # (m, m): its covariance
     intercept: np.ndarray
     covariate_theta: np.ndarray  # (c,)
 
@@ -53,11 +53,6 @@ class LaplaceReplicate:
 def describe(
     backend: Backend, model: Model[Ensemble], family: Family, index: int
 ) -> Replicate | LaplaceReplicate:
-    if model.ensemble is None:
-        raise ValueError(
-            "This model's file left its replicates out, as they would give away the training rows. "
-            "Fit it again to see them, or keep it with pickle."
-        )
     if isinstance(family, ExponentialFamily):
         return _describe_laplace(backend, model, family, index)
     return _describe_gaussian(backend, model, index)
@@ -174,17 +169,14 @@ def _describe_laplace(
     cut = n_fixed + len(projection)
 
     mode = posterior.mode[0, :, :cut].copy()
+    (factors,) = _all_factors(backend, family, posterior)
+    covariance = np.array([_inverse(factor[:cut, :cut]) for factor in factors])
     responses = 0 if len(mode) == 1 else slice(None)  # a single response has no axis
-    theta_scale = None
-    if posterior.factor is not None:
-        (factors,) = _all_factors(backend, family, posterior)
-        covariance = np.array([_inverse(factor[:cut, :cut]) for factor in factors])
-        theta_scale = covariance[responses, n_fixed:, n_fixed:]
     return LaplaceReplicate(
         columns=columns,
         projection=projection * posterior.gains[0, n_fixed:cut, None],
         theta=mode[responses, n_fixed:],
-        theta_scale=theta_scale,
+        theta_scale=covariance[responses, n_fixed:, n_fixed:],
         intercept=mode[responses, 0],
         covariate_theta=mode[responses, 1:n_fixed],
     )

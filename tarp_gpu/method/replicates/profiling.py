@@ -14,7 +14,6 @@ from tarp_gpu.method.novelty.learning import Training, learn, tolerable_effect
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.ensemble import Ensemble, ensemble_of
 from tarp_gpu.runtime.tiles import hold_if_small
-from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import find_gaps, union
 
 
@@ -38,7 +37,7 @@ def with_profiles(
         for trait, columns in zip(traits, watched, strict=True):
             training = _training(problem, trait, models[trait])
             places = training.watched.places
-            values = to_host(backend, source.entries(every_row, columns))
+            values = source.entries(every_row, columns)
             z = (values - training.linear.mean[places]) / training.sd[places]
             if source.gaps:
                 z[find_gaps(values)] = 0
