@@ -11,7 +11,6 @@ from tarp_gpu.messages import warn
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.findings import Findings
 from tarp_gpu.method.novelty.profile import Profile
-from tarp_gpu.sources.arrays import is_device_array
 from tarp_gpu.sources.base import find_gaps
 
 _ROWS_DESCRIBED = 200  # enough to give a mean and an sd to the digits that are shown
