@@ -105,10 +105,6 @@ def options(case: Case, rounds: int) -> Iterator[Row]:
         return partial(case.run, **changes)
 
     yield [case.name, "calibrated / uncalibrated", ratio(run(calibration_cv=5), run())]
-    model, xp = case.model().fit(case.X, case.y), open_backend(Options(case.backend)).xp
-    coef, X = xp.asarray(model.coef_), case.X_new
-    jobs = (lambda: model.predict(X)), (lambda: (X @ coef, xp.isfinite(X.sum())))
-    yield [case.name, "`predict` / (`X @ coef_` + `isfinite(X.sum())`)", ratio(*jobs)]
     if case.name == "medium":
         precisions = run(precision="float64"), run(precision="float32")
         yield [case.name, "float64 / float32", ratio(*precisions)]

@@ -193,10 +193,17 @@ def test_collinear_spectra_keep_their_agreement_in_single_precision(cupy):
 
 
 @pytest.mark.skipif(data.ABSENT is not None, reason=str(data.ABSENT))
-@pytest.mark.parametrize("name", ["riboflavin", "gasoline"])
-def test_the_default_model_of_real_data(cupy, name):
+@pytest.mark.parametrize(
+    ("name", "estimator"),
+    [
+        ("riboflavin", tarp_gpu.TARPRegressorCV),
+        ("riboflavin", TARPRegressor),
+        ("gasoline", TARPRegressor),
+    ],
+)
+def test_the_default_model_of_real_data(cupy, name, estimator):
     ((X, y, new, truth),) = data.splits(name, 1)
-    cpu, gpu = compare(TARPRegressor(random_state=0), X, y / y.std(), new, precision="auto")
+    cpu, gpu = compare(estimator(random_state=0), X, y / y.std(), new, precision="auto")
 
     # docs/gpu.md quotes these figures.
     coverage = data.coverage(gpu.predict_interval(new) * y.std(), truth)
