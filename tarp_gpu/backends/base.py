@@ -13,7 +13,7 @@ column of X. A replicate's slot says where to look: bit slot % GROUP of row slot
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -136,14 +136,45 @@ class Tile:
     mean: Array  # (F, K)
     inverse_sd: Array  # (F, K): 0 for a constant column
 
-    def __getitem__(self, span: slice) -> Tile:
+    def __getitem__(self, which: slice | np.ndarray) -> Tile:
         return Tile(
-            values=self.values[span],
+            values=self.values[which],
             gaps=self.gaps,
-            columns=self.columns[span],
-            mean=self.mean[:, span],
-            inverse_sd=self.inverse_sd[:, span],
+            columns=self.columns[which],
+            mean=self.mean[:, which],
+            inverse_sd=self.inverse_sd[:, which],
         )
+
+    def positions_of(self, columns: np.ndarray) -> np.ndarray:
+        """Where these columns of X are, if the tile's are in increasing order."""
+        if self.columns[-1] == len(self.columns) - 1:  # it has all from the first on
+            return columns
+        return np.searchsorted(self.columns, columns)
+
+    def of_fold(self, fold: int) -> Tile:
+        """With this fold's units alone."""
+        if len(self.mean) == 1:
+            return self
+        alone = slice(fold, fold + 1)
+        return replace(self, mean=self.mean[alone], inverse_sd=self.inverse_sd[alone])
+
+
+class Lists(NamedTuple):
+    """B lists of k columns of a tile, in its first fold's units, with a variance for each column.
+
+    Z (k, n) stands for one list's columns, and V for the diagonal matrix of its variances.
+    """
+
+    tile: Tile
+    positions: np.ndarray  # (B, k) in the tile, or (1, k) if the lists differ only in variances
+    variances: Array  # (B, k), not negative
+
+
+class RoundTrip(NamedTuple):
+    """What `Backend.round_trip` makes of each list's J vectors u."""
+
+    coef: Array  # (B, J, k): V Z u
+    fitted: Array  # (B, J, n): Z' V Z u
 
 
 class Scanned(NamedTuple):
@@ -280,6 +311,15 @@ class Backend(Protocol):
         self, left: Tile, right: Tile, bits: Array, batches: Sequence[Replicates]
     ) -> list[Array]:
         """(B, n_left, n_right) float64 products over each replicate's columns, for each batch."""
+
+    def list_gram(self, lists: Lists, rows: np.ndarray) -> Array:
+        """(B, r, r) float64: each list's Z' V Z, between r rows of X in increasing order."""
+
+    def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
+        """(J, k) float64: vectors (J, n) times k of a tile's columns, in its first fold's units."""
+
+    def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
+        """From vectors (B, J, n) over the rows to each list's columns and back, in float64."""
 
     def regress(
         self,

@@ -38,6 +38,8 @@ class Purpose(IntEnum):
     PSI = 1
     SCREEN = 2
     PROJECT = 3
+    DENSE = 4  # the columns of the default sweep's dense kinds
+    TRACE = 5
 
 
 def steps(counters: np.ndarray) -> np.ndarray:

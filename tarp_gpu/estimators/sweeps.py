@@ -130,8 +130,8 @@ class Sweep(Predictor):
 
 def _search_attributes(grid: Grid, model: Model) -> dict[str, Any]:
     """One trait's, under `GridSearchCV`'s names."""
-    table = _results(grid, -np.asarray(model.cell_losses))
-    best = int(table["mean_test_score"].argmax())
+    table = _results(grid, -np.asarray(model.cell_losses), model.dropped_cells)
+    best = int(table["rank_test_score"].argmin())
     return {
         "cv_results_": table,
         "best_params_": grid[best],
@@ -152,17 +152,21 @@ def _as_parameters(setting: Setting) -> dict[str, Any]:
     }
 
 
-def _results(cells: list[dict[str, Any]], scores: np.ndarray) -> dict[str, Any]:
+def _results(
+    cells: list[dict[str, Any]], scores: np.ndarray, dropped: np.ndarray | None
+) -> dict[str, Any]:
     """A table in the style of `GridSearchCV.cv_results_`, from scores (cells, folds)."""
     names = sorted({name for cell in cells for name in cell})
     mean = scores.mean(axis=1)
+    ranked = mean if dropped is None else np.where(dropped, -np.inf, mean)
     return {
         "params": cells,
         **{f"param_{name}": [cell.get(name) for cell in cells] for name in names},
         **{f"split{k}_test_score": column for k, column in enumerate(scores.T)},
         "mean_test_score": mean,
         "std_test_score": scores.std(axis=1),
-        "rank_test_score": rankdata(-mean, method="min").astype(np.int32),
+        "rank_test_score": rankdata(-ranked, method="min").astype(np.int32),
+        **({} if dropped is None else {"dropped": dropped}),
     }
 
 

@@ -74,6 +74,7 @@ class Model(Generic[EnsembleT]):
     probabilities: np.ndarray  # (p,): q, averaged over the cells by weight
     delta: float  # of the heaviest cell
     cell_losses: np.ndarray | None = None  # (C, folds), of a sweep
+    dropped_cells: np.ndarray | None = None  # (C,) booleans, of the default sweep: left unsolved
     df: float | None = None  # of a Gaussian model's t laws
     # Calibration adds these.
     scores: Scores | None = None

@@ -14,9 +14,10 @@ from tarp_gpu.backends.base import Backend, Options, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.backends.stream import GROUP
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
+from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results, Task, merge, over_shards
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Source, split
+from tarp_gpu.sources.base import Array, Source, compact, split
 
 # A tile takes a third of the budget, which leaves room for a wave of designs and their solves.
 _TILE_PARTS = 3
@@ -78,7 +79,13 @@ class Columns:
             self.inverse_sd = self._tile.inverse_sd
         return self._tile
 
-    def reduce(self, task: Task, *per_column: Array, partner: Columns | None = None) -> Results:
+    def reduce(
+        self,
+        task: Task,
+        *per_column: Array,
+        partner: Columns | None = None,
+        meter: Meter | None = None,  # which moves after each tile, unless they are on a cluster
+    ) -> Results:
         """Merge `task(backend, tile, [partner's tile,] *per_column)` over all tiles.
 
         A partner holds other rows of the same columns, and both must know their units.
@@ -87,6 +94,9 @@ class Columns:
         if all(operand.fits for operand in operands):
             tiles = [operand.whole() for operand in operands]
             return _apply(task, self.backend, tiles, per_column)
+        if meter is not None and not self.source.distributed:
+            meter.expect(len(self.indices))
+            task = partial(_metered, meter, task)
         if self.mean is None:
             return self._reduce_and_measure(task, per_column)
 
@@ -155,6 +165,12 @@ def _kept_by_any(bits: np.ndarray, slots: np.ndarray) -> np.ndarray:
 
 def _do_nothing(backend: Backend, tile: Tile) -> Results:
     return Results(sums=[], per_column=[])
+
+
+def _metered(meter: Meter, task: Task, backend: Backend, tile: Tile, *others: Array) -> Results:
+    results = task(backend, tile, *others)
+    meter.advance(len(tile.columns))
+    return results
 
 
 def _stream_and_measure(
@@ -256,6 +272,26 @@ def _read(
 def _no_folds(source: Source) -> np.ndarray:
     """The row weights (0, n) with which `Backend.gather` measures nothing."""
     return np.empty((0, source.shape[0]))
+
+
+def narrowed(backend: Backend, tile: Tile, columns: np.ndarray) -> Tile:
+    """A tile that has these columns of X, in at most four bytes a value, to be read many times.
+
+    They are standardised before they are rounded, so a large mean costs no digits.
+    """
+    if tile.values.itemsize <= 4:
+        return tile
+    xp = backend.xp
+    n = tile.values.shape[1]
+    positions = tile.positions_of(columns)
+    values = xp.empty((len(columns), n), dtype=np.float32)
+
+    def fill(span: slice) -> None:
+        values[span] = backend.standardise(tile[compact(positions[span])], 0)
+
+    list(backend.map(fill, backend.spans(len(columns), FLOAT64_BYTES * n)))
+    varies = tile.inverse_sd[:1, positions] > 0
+    return Tile(values, False, columns, xp.zeros(varies.shape), varies.astype(np.float64))
 
 
 def hold(backend: Backend, source: Source) -> Source:

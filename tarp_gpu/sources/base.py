@@ -172,6 +172,12 @@ def split(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
+def even_split(count: int, longest: int) -> list[slice]:
+    """The fewest slices of at most `longest` that cover range(count), all about as long."""
+    pieces = -(-count // max(longest, 1))
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
 def union(columns: Sequence[np.ndarray]) -> np.ndarray:
     """The columns that are in any of these increasing lists, in increasing order."""
     if len(columns) == 1:

@@ -6,7 +6,7 @@ import math
 
 from tarp_gpu.storage.documents import Document
 
-_ADDED_TO_A_TRAIT = ("fewest_rows", "profile", "widths")
+_ADDED_TO_A_TRAIT = ("fewest_rows", "profile", "widths", "dropped_cells")
 _DIMENSIONS_PER_ROW = 3 / 4  # at most, by default
 
 

@@ -19,18 +19,20 @@ from tarp_gpu.backends.base import (
     Gathered,
     Item,
     Limits,
+    Lists,
     NotPositiveError,
     Options,
     Regression,
     Replicates,
     Result,
+    RoundTrip,
     Scanned,
     ScanRequest,
     Screens,
     Tile,
     used_rows,
 )
-from tarp_gpu.backends.cpu import draws, moments
+from tarp_gpu.backends.cpu import draws, list_products, moments
 from tarp_gpu.backends.cpu.products import Products, standardise
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
@@ -52,6 +54,7 @@ _SIGNS_SHARE = 16  # `project` may keep R's signs in one part in this many of th
 class NumpyBackend:
     name = "numpy"
     xp: Any = np
+    _gram_block_rows = 1024  # enough that BLAS, and not standardising, takes the time
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -169,6 +172,30 @@ class NumpyBackend:
         self, left: Tile, right: Tile, bits: Array, batches: Sequence[Replicates]
     ) -> list[Array]:
         return Products(self.workers, left.columns, bits).gram(left, right, batches)
+
+    def list_gram(self, lists: Lists, rows: np.ndarray) -> Array:
+        return list_products.gram(
+            self.workers, self._fill_gram_block, self._gram_block_rows, lists, rows
+        )
+
+    def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
+        return list_products.dots(self.workers, self._multiply_list, tile, positions, vectors)
+
+    def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
+        return list_products.round_trip(self.workers, self._multiply_list, lists, vectors)
+
+    def _fill_gram_block(self, tile: Tile, block: list_products.GramBlock) -> None:
+        list_products.fill_gram_block(tile, block)
+
+    def _multiply_list(
+        self,
+        tile: Tile,
+        positions: np.ndarray,
+        variances: np.ndarray | None,
+        vectors: np.ndarray,
+        coef: np.ndarray,
+    ) -> np.ndarray:
+        return list_products.multiply_blocks(tile, positions, variances, vectors, coef)
 
     def regress(
         self,

@@ -92,7 +92,9 @@ class Workers:
         # A task that waited for tasks of its own could leave no thread to run them.
         is_inside_task = threading.current_thread() is not self.owner
         if self.pool is None or len(items) < 2 or is_inside_task:
-            yield from map(task, items)
+            for item in items:
+                self.checkpoint()
+                yield task(item)
             return
         pending: deque[Future[Result]] = deque()
         for item in items:

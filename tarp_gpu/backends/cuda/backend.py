@@ -16,10 +16,12 @@ from tarp_gpu.backends.base import (
     Gathered,
     Item,
     Limits,
+    Lists,
     NotPositiveError,
     Options,
     Replicates,
     Result,
+    RoundTrip,
     Scanned,
     ScanRequest,
     Screens,
@@ -27,6 +29,7 @@ from tarp_gpu.backends.base import (
 )
 from tarp_gpu.backends.cuda import blocks, draw, gather, products, scan
 from tarp_gpu.backends.cuda.bus import Bus
+from tarp_gpu.backends.cuda.list_products import ListProducts
 from tarp_gpu.backends.cuda.solver import Solver
 from tarp_gpu.sources.base import Array, Source, as_positions
 
@@ -45,6 +48,7 @@ class CudaBackend(Solver):
         free_in_pool = self.xp.get_default_memory_pool().free_bytes()
         free_on_device, _ = self.xp.cuda.runtime.memGetInfo()
         self.budget = int(_SHARE * (free_on_device + free_in_pool))
+        self._list_products = ListProducts(self.bus)
 
     def run(self, work: Callable[[], Result]) -> Result:
         for _ in range(_MAX_ATTEMPTS):
@@ -59,6 +63,7 @@ class CudaBackend(Solver):
                 reason = str(error)
             finally:
                 self.failed = None
+                self._list_products = ListProducts(self.bus)  # lets go of its columns
                 self.bus.close()
             # Only out here has the traceback let go of the failed attempt's arrays.
             self.xp.get_default_memory_pool().free_all_blocks()
@@ -152,6 +157,15 @@ class CudaBackend(Solver):
         self, left: Tile, right: Tile, bits: Array, batches: Sequence[Replicates]
     ) -> list[Array]:
         return [products.gram(self.bus, self.budget, left, right, bits, batch) for batch in batches]
+
+    def list_gram(self, lists: Lists, rows: np.ndarray) -> Array:
+        return self._list_products.gram(self.budget, lists, rows)
+
+    def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
+        return self._list_products.dots(self.budget, tile, positions, vectors)
+
+    def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
+        return self._list_products.round_trip(self.budget, lists, vectors)
 
 
 def _is_out_of_memory(error: Exception) -> bool:

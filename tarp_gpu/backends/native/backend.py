@@ -28,7 +28,7 @@ from tarp_gpu.backends.base import (
     Screens,
     Tile,
 )
-from tarp_gpu.backends.cpu import draws
+from tarp_gpu.backends.cpu import draws, list_products
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.backends.cpu.products import Task, allocate
 from tarp_gpu.backends.native import partitions
@@ -42,7 +42,7 @@ from tarp_gpu.backends.native.arguments import (
     tile_struct,
 )
 from tarp_gpu.backends.native.origins import Origin
-from tarp_gpu.sources.base import Array, Source
+from tarp_gpu.sources.base import Array, Source, even_split
 
 # The most that one task does.
 _SCAN_BYTES = 1 << 23  # of the values that it scans, or of their correlations
@@ -70,6 +70,8 @@ class _KnownFolds(NamedTuple):
 
 
 class NativeBackend(NumpyBackend):
+    _gram_block_rows = 280  # so that a block's sums stay in L2
+
     def __init__(self, options: Options, kernels: ModuleType) -> None:
         super().__init__(options)
         self.kernels = kernels
@@ -114,7 +116,7 @@ class NativeBackend(NumpyBackend):
 
         value_bytes = 1 if origin.is_packed else 8
         column_bytes = max(value_bytes * n, 8 * folds)
-        spans = _even_spans(p, max(_MEASURED_COLUMNS, _SCAN_BYTES // column_bytes))
+        spans = even_split(p, max(_MEASURED_COLUMNS, _SCAN_BYTES // column_bytes))
         peaks = np.full(folds, -np.inf)
         for scanned in self.map(measure, spans):
             peaks = np.maximum(peaks, scanned.peaks)
@@ -138,7 +140,7 @@ class NativeBackend(NumpyBackend):
             kept = self._call("draw", utilities[:, span], start, laws, columns, bits, sizes)
             return Drawn(columns=columns[:kept].copy(), bits=bits[:, :kept].copy(), sizes=sizes)
 
-        spans = _even_spans(utilities.shape[1], max(_DRAWN_COLUMNS, _DRAWS // rows))
+        spans = even_split(utilities.shape[1], max(_DRAWN_COLUMNS, _DRAWS // rows))
         return draws.join(list(self.map(draw_span, spans)))
 
     def gather(self, source: Source, weights: np.ndarray) -> Gathered:
@@ -167,7 +169,7 @@ class NativeBackend(NumpyBackend):
                 values[span] = block.T
                 self._call("measure", readable(block), source.gaps, parts, span_units)
 
-        spans = _even_spans(width, max(_MEASURED_COLUMNS, _GATHER_BYTES // (8 * n)))
+        spans = even_split(width, max(_MEASURED_COLUMNS, _GATHER_BYTES // (8 * n)))
         list(self.map(copy_packed if origin.is_packed else copy, spans))
         return Gathered(values, mean=units[0], inverse_sd=units[1])
 
@@ -186,7 +188,7 @@ class NativeBackend(NumpyBackend):
         def fill(span: slice) -> None:
             self._call("standardise", tile_struct(tile, span), fold, standard[span])
 
-        list(self.map(fill, _even_spans(width, _GATHER_BYTES // (8 * n))))
+        list(self.map(fill, even_split(width, _GATHER_BYTES // (8 * n))))
         return standard
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
@@ -223,6 +225,34 @@ class NativeBackend(NumpyBackend):
         list(self.map(run, _tasks(batches, outputs, flops)))
         return outputs
 
+    def _fill_gram_block(self, tile: Tile, block: list_products.GramBlock) -> None:
+        self._call(
+            "list_gram",
+            tile_struct(tile),
+            integers(block.positions),
+            doubles(block.scales),
+            integers(block.down),
+            integers(block.across),
+            block.is_on_diagonal,
+            block.out,
+            block.mirror,
+        )
+
+    def _multiply_list(
+        self,
+        tile: Tile,
+        positions: np.ndarray,
+        variances: np.ndarray | None,
+        vectors: np.ndarray,
+        coef: np.ndarray,
+    ) -> np.ndarray:
+        if variances is None:
+            variances = np.empty((0, len(positions)))
+        fitted = np.empty_like(vectors if len(variances) else vectors[:0], dtype=float, order="C")
+        inputs = integers(positions), doubles(variances), doubles(vectors)
+        self._call("list_products", tile_struct(tile), *inputs, coef, fitted)
+        return fitted
+
     def back_project(
         self,
         columns: np.ndarray,
@@ -247,7 +277,7 @@ class NativeBackend(NumpyBackend):
         entries_of_r = sum(int(batch.dims @ batch.sizes) for batch in batches)
         n_tasks = 2 * (1 + _HASH_FLOPS * entries_of_r // _TASK_FLOPS)
         task_width = max(_BACK_PROJECTED_COLUMNS, len(columns) // n_tasks + 1)
-        list(self.map(add, _even_spans(len(columns), task_width)))
+        list(self.map(add, even_split(len(columns), task_width)))
         return coef
 
     def regress(
@@ -313,12 +343,6 @@ class NativeBackend(NumpyBackend):
         return solved
 
 
-def _even_spans(count: int, longest: int) -> list[slice]:
-    """The fewest slices of at most `longest` that cover range(count), all about as long."""
-    pieces = -(-count // max(longest, 1))
-    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
-
-
 def _tasks(
     batches: Sequence[Replicates], outputs: Sequence[np.ndarray], flops: Sequence[np.ndarray]
 ) -> list[Task]:
@@ -327,6 +351,6 @@ def _tasks(
     for batch, output, costs in zip(batches, outputs, flops, strict=True):
         batch_flops = max(int(costs.sum()), 1)
         replicates_per_task = len(batch) * _TASK_FLOPS // batch_flops
-        for span in _even_spans(len(batch), replicates_per_task):
+        for span in even_split(len(batch), replicates_per_task):
             tasks.append(Task(batch, span, output))
     return tasks

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method import stacking
 from tarp_gpu.method.model import Linear, Model
@@ -17,13 +17,14 @@ from tarp_gpu.method.novelty.learning import Training, learn, tolerable_effect
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.constants import Cells
-from tarp_gpu.method.sweep.kinds.base import DenseKind, ShortlistFits
+from tarp_gpu.method.sweep.dense import DenseFits
+from tarp_gpu.method.sweep.kinds.base import ShortlistFits
 from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.method.sweep.survey import Standardised
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.method.widths import Widths
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array
+from tarp_gpu.sources.base import union
 
 
 @dataclass(frozen=True)
@@ -32,21 +33,27 @@ class FittedCells:
 
     trait: Trait
     units: Standardised
-    dense_kinds: Sequence[DenseKind]
-    dense_fitted: np.ndarray  # (F, dense cells, T, n)
-    dense_coef: np.ndarray  # (T, p): of the dense cells' own stack, on all rows
+    dense: DenseFits
+    dense_columns: np.ndarray  # in increasing order: those that the dense kinds use, and that vary
+    dense_coef: np.ndarray  # (T, dense columns): of the dense cells' own stack, on all rows
     shortlisted: Sequence[ShortlistFits]
     listed_columns: np.ndarray  # (K,): those on any shortlist
-    listed_values: Array  # (K, n): standardised
+    x: Tile  # which has those
 
     @property
     def grid(self) -> list[Cells]:
-        kinds = [*self.dense_kinds, *(fits.kind for fits in self.shortlisted)]
+        kinds = [*self.dense.kinds, *(fits.kind for fits in self.shortlisted)]
         return [kind.cells for kind in kinds]
+
+    @property
+    def is_dropped(self) -> np.ndarray:
+        """(C,): the cells that were not solved. Each has the fit of a larger penalty."""
+        parts = [self.dense.is_dropped, *(fits.is_dropped for fits in self.shortlisted)]
+        return np.concatenate(parts)
 
     def fitted(self) -> np.ndarray:
         """(F, C, T, n): X's part of the fitted values of every row."""
-        parts = [self.dense_fitted, *(fits.fitted for fits in self.shortlisted)]
+        parts = [self.dense.fitted, *(fits.fitted for fits in self.shortlisted)]
         return np.concatenate(parts, axis=1)
 
 
@@ -58,7 +65,7 @@ class SweptTrait(NamedTuple):
 def assemble(backend: Backend, cells: FittedCells, best_only: bool) -> SweptTrait:
     trait = cells.trait
     fitted = cells.fitted()
-    stack = Stack.of(trait, trait.predictions(fitted), cells.grid, best_only)
+    stack = Stack.of(trait, trait.predictions(fitted), cells.grid, cells.is_dropped, best_only)
     coef, inclusion = _averaged_by_column(cells, stack.weights)
     settings = _nearest_settings(cells)
     heaviest = settings[int(stack.weights.argmax())]
@@ -70,6 +77,7 @@ def assemble(backend: Backend, cells: FittedCells, best_only: bool) -> SweptTrai
         probabilities=inclusion,
         delta=float(heaviest.deltas(trait.folds.sizes[:1], len(inclusion))[0]),
         cell_losses=stacking.fold_means(losses, stack.held_out),
+        dropped_cells=cells.is_dropped,
         df=trait.family.df(trait.size),
     )
     return SweptTrait(_calibrated(backend, cells, model, stack.honest()), settings)
@@ -84,8 +92,8 @@ def _calibrated(
     with stage("profile"):
         training = _training(cells, calibrated)
         watched = calibrated.linear.columns[training.watched.places]
-        positions = backend.asarray(np.searchsorted(cells.listed_columns, watched))
-        z = to_host(backend, cells.listed_values.take(positions, axis=0)).T
+        tile = cells.x[cells.x.positions_of(watched)]
+        z = to_host(backend, backend.standardise(tile, 0)).T
         profile, novelty = learn(training, z)
     if calibrated.scores is None or not calibrated.loss:
         return replace(calibrated, profile=profile)
@@ -124,10 +132,12 @@ def _training(cells: FittedCells, model: Model[None]) -> Training:
 def _averaged_by_column(cells: FittedCells, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The stack's coefficients (T, p) for the standardised columns, and its inclusion (p,)."""
     varies = cells.units.varies
-    first_cell = cells.dense_fitted.shape[1]
+    first_cell = len(cells.dense.is_dropped)
     dense_weight = weights[:first_cell].sum()
-    coef = cells.dense_coef * dense_weight
-    inclusion = varies * dense_weight
+    coef = np.zeros((len(cells.dense_coef), len(varies)))
+    inclusion = np.zeros(len(varies))
+    coef[:, cells.dense_columns] = cells.dense_coef * dense_weight
+    inclusion[cells.dense_columns] = dense_weight
     for fits in cells.shortlisted:
         kind_weights = weights[first_cell : first_cell + len(fits.coef)]
         first_cell += len(fits.coef)
@@ -142,13 +152,14 @@ def _in_users_units(cells: FittedCells, coef: np.ndarray, fitted: np.ndarray) ->
     means, slopes = trait.targets[:1].fixed_part(fitted[None, None])
     # The covariates' units alone, because the link has y's.
     units = replace(trait.folds.units[0], y_mean=np.zeros(()), y_scale=np.ones(()), intercept=True)
-    varying = np.flatnonzero(cells.units.varies)
+    listed = cells.listed_columns
+    used = union([cells.dense_columns, listed[cells.units.varies[listed]]])
     scores = Linear.of(
-        coef=coef[:, varying],
+        coef=coef[:, used],
         fixed_coef=np.concatenate([means[0, 0], slopes[0, 0]], axis=1),
-        columns=varying,
-        mean=cells.units.mean[varying],
-        inverse_sd=cells.units.inverse_sd[varying],
+        columns=used,
+        mean=cells.units.mean[used],
+        inverse_sd=cells.units.inverse_sd[used],
         units=units,
         p=coef.shape[1],
     )
@@ -157,8 +168,8 @@ def _in_users_units(cells: FittedCells, coef: np.ndarray, fitted: np.ndarray) ->
 
 def _nearest_settings(cells: FittedCells) -> list[Setting]:
     settings = []
-    for kind in cells.dense_kinds:
-        settings += kind.nearest_settings(cells.trait, int(cells.units.varies.sum()))
+    for kind in cells.dense.kinds:
+        settings += kind.nearest_settings(cells.trait, int(np.count_nonzero(cells.units.varies)))
     for fits in cells.shortlisted:
         settings += fits.kind.nearest_settings(cells.trait, fits.inclusion.sum())
     return settings

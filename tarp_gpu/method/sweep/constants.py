@@ -16,7 +16,7 @@ class Cells:
     """The cells of one kind. They differ only in their penalty, a ratio of noise to signal."""
 
     name: str  # of the kind, and of its file in kinds/
-    penalties: tuple[float, ...]
+    penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
 
 
@@ -78,7 +78,33 @@ PAPER_REPLICATES = 32  # one word of inclusion bits
 PAPER_FOLD_REPLICATES = 10
 PAPER_LARGEST_DIMENSION = 200
 
-# The solver
+# The dense kinds' columns. A Gram matrix barely changes past some hundreds of columns for each row,
+# so with many more than that they use a draw.
+
+DRAWN_COLUMNS_PER_ROW = 500
+FEWEST_DRAWN_COLUMNS = 1 << 17  # fewer would save no time that matters
+LEAST_SAVING_OF_A_DRAW = 2  # times fewer columns than X has
+DRAWN_RUN = 8  # neighbours that are kept together, as they share a cache line or a page
+LEAST_VARYING_SHARE = 0.2  # of the drawn columns. With fewer, as for rare variants, all are used
+
+# The solvers. The sizes are where their times cross on a CPU, and change no result by more than the
+# tolerance does.
+
+SMALLEST_ITERATED_ORDER = 700  # of the equations: the smaller of the rows and the columns
+ITERATED_ORDER_PER_RESPONSE = 200
+LARGEST_GRAM = 8000  # rows, at which it takes half a gigabyte
+STEP_SLOWNESS = 1.5  # a step waits for memory, so its flops take this much longer than a factor's
+FEWEST_STEPS = 20  # hardly any system converges sooner, so a factor that is cheaper is used at once
+MOST_STEPS = 3000  # enough for a condition number of 200,000 with the worst spectrum
+
+RESIDUAL_TOLERANCE = 3e-5  # of the length of A y. Predictions are then within about 1e-4 sd(y)
+
+# In log weight. A dropped cell would have had under a millionth of its kind's best one's.
+RACE_MARGIN = 15.0
+
+# The leading kind's scale needs a trace, which is estimated if it would cost more than these steps.
+STEPS_FOR_AN_EXACT_TRACE = 1000
+TRACE_PROBES = 8  # three times this many products bring it within a few percent
 
 # Of a matrix's trace: with any less on its diagonal, rounding could make it indefinite.
 LEAST_PENALTY = 1e-11

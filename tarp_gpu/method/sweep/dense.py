@@ -1,4 +1,7 @@
-"""Fitting the kinds that use every column, from X's Gram matrix."""
+"""Fitting the kinds that do not screen. Their equations' matrices do not depend on y.
+
+So traits with the same rows and folds are solved together, as more responses.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
 from tarp_gpu.method.sweep.kinds.base import DenseKind
-from tarp_gpu.method.sweep.regressions import FoldBatch, Regressions, over_folds
-from tarp_gpu.method.sweep.solver import Equations
-from tarp_gpu.method.sweep.survey import Standardised, Survey
+from tarp_gpu.method.sweep.race import Race
+from tarp_gpu.method.sweep.solvers.choosing import Solved, solve
+from tarp_gpu.method.sweep.survey import Survey
+from tarp_gpu.method.sweep.targets import Targets
 from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class DenseFits:
 
     kinds: Sequence[DenseKind]
     fitted: np.ndarray  # (F, C, T, n): X's part of the fitted values of every row
+    is_dropped: np.ndarray  # (C,)
     # (F, C, T, n): times the standardised X, they give the coefficients. If X is tall, they are
     # the coefficients (F, C, T, p).
     solutions: np.ndarray
@@ -34,40 +41,38 @@ class DenseFits:
 
 
 def fit_dense(
-    survey: Survey, units: Standardised, trait: Trait, kinds: Sequence[DenseKind]
-) -> DenseFits:
+    survey: Survey,
+    row_set: int,
+    traits: Sequence[Trait],  # whose targets differ only in y
+    kinds: Sequence[DenseKind],
+    meter: Meter,
+) -> list[DenseFits]:
     backend = survey.backend
-    # This scale gives each varying column the same prior variance, and those a sum of 1.
-    scale = float(np.count_nonzero(units.varies))
-    if survey.is_tall:
-        scale **= 0.5
-        matrix = survey.read(units, survey.x.indices) / scale
-    else:
-        matrix = units.gram / scale
+    targets = Targets.as_responses([trait.targets for trait in traits])
+    columns = survey.dense_columns(row_set)
 
-    def fit_batch(folds: FoldBatch, which: slice) -> tuple[Array, Array]:
-        if survey.is_tall:
-            system = Regressions(folds, matrix[None]).system()
-        else:
-            system = folds.of_gram(matrix)
-        by_kind = [_solve_kind(kind, folds, system.equations) for kind in kinds]
-        solutions = system.coefficients(backend.xp.concatenate(by_kind, axis=1))
-        return solutions, solutions @ matrix
+    def fit_batch(folds: FoldBatch, which: slice) -> list[Solved]:
+        design = columns.design(folds)
+        return [
+            solve(kind.prior(design), kind.cells.penalties, race(kind).is_over) for kind in kinds
+        ]
 
+    def race(kind: DenseKind) -> Race:
+        if kind.cells.name == constants.RANKING_KIND:
+            return Race(backend, traits, needed=constants.JOINT_RANKING_PENALTY)
+        return Race(backend, traits)
+
+    iterates = columns.should_iterate(traits[0].measured_rows, targets.y.shape[1])
     with stage("solve"):
-        batches = to_host(backend, over_folds(backend, trait.targets, matrix.nbytes, fit_batch))
-    solutions, fitted = zip(*batches, strict=True)
-    return DenseFits(
-        kinds=kinds,
-        fitted=trait.targets.by_cell(fitted),
-        solutions=trait.targets.by_cell(solutions) / scale,
-    )
+        batches = over_folds(backend, targets, meter, iterates, columns.nbytes, fit_batch)
+        batches = to_host(backend, batches)
 
-
-def _solve_kind(kind: DenseKind, folds: FoldBatch, equations: Equations) -> Array:
-    """With the prior P, (G + penalty / P)^-1 = P (P G + penalty)^-1, which needs no inverse."""
-    prior = kind.prior(folds, equations.matrices)
-    if prior is None:
-        return folds.solve(equations, kind.cells.penalties)
-    with_prior = Equations(prior @ equations.matrices, equations.sides)
-    return folds.solve(with_prior, kind.cells.penalties) @ prior
+    fitted = targets.by_cell([np.hstack([kind.fitted for kind in batch]) for batch in batches])
+    coef = targets.by_cell([np.hstack([kind.coef for kind in batch]) for batch in batches])
+    is_dropped = np.concatenate([kind.is_dropped for kind in batches[0]])
+    return [
+        DenseFits(kinds, trait_fitted, is_dropped, trait_coef * columns.solution_scale)
+        for trait_fitted, trait_coef in zip(
+            np.split(fitted, len(traits), axis=2), np.split(coef, len(traits), axis=2), strict=True
+        )
+    ]

@@ -2,110 +2,153 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, Result
+from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.problem import Problem, no_variation
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
+from tarp_gpu.method.sweep.dense_columns import drawn_count
+from tarp_gpu.method.sweep.effort import Effort
 from tarp_gpu.method.sweep.kinds.base import Kinds
 from tarp_gpu.method.sweep.screening import Probes, screen
 from tarp_gpu.method.sweep.shortlists import shortlist_length
+from tarp_gpu.method.sweep.solvers.choosing import should_iterate
 from tarp_gpu.method.sweep.stack import Stack
-from tarp_gpu.method.sweep.survey import Standardised, Survey
+from tarp_gpu.method.sweep.survey import Survey
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.method.sweep.weighted import fit_weighted
 from tarp_gpu.runtime.memory import sweep as memory
-from tarp_gpu.runtime.progress import progress
+from tarp_gpu.runtime.progress import Meter, share_done
 from tarp_gpu.runtime.tiles import hold
-from tarp_gpu.sources.base import split, union
+from tarp_gpu.sources.base import even_split, union
 
 
 def fit_sweep(
     backend: Backend, problem: Problem, psi: tuple[float, float], best_only: bool
 ) -> list[SweptTrait]:
     sizes = _sizes(problem)
-    memory.require_room(sizes)
-    runs = split(len(problem.y), memory.traits_at_once(sizes, problem.source, backend.budget))
+    require_room_to_sweep(problem)
+    runs = even_split(len(problem.y), memory.traits_at_once(sizes, problem.source, backend.budget))
     if backend.should_hold(problem.source):
         problem = replace(problem, source=hold(backend, problem.source))
 
+    def finish(cells: FittedCells) -> SweptTrait:
+        return assemble(backend, cells, best_only)
+
     swept = []
-    steps = 2 * len(runs) + len(problem.y)
-    with progress("fitting", steps, "steps", problem.verbose) as tick:
+    with share_done("fitting", len(problem.y), problem.verbose) as meter:
         for run in runs:
             traits = [Trait.of(problem, number, psi) for number in range(run.start, run.stop)]
-            for cells in fit_cells(backend, traits, best_only, tick):
-                swept.append(assemble(backend, cells, best_only))
-                tick(1)
+            with meter.part(len(traits)) as of_run:
+                swept += fit_cells(backend, traits, best_only, finish, of_run)
     return swept
 
 
 def require_room_to_sweep(problem: Problem) -> None:
-    memory.require_room(_sizes(problem))
+    sizes = _sizes(problem)
+    memory.require_room(sizes, should_iterate(sizes.n, sizes.shortlist, sizes.responses))
 
 
 def fit_cells(
-    backend: Backend, traits: Sequence[Trait], best_only: bool, tick: Callable[[int], object]
-) -> Iterator[FittedCells]:
-    """Every cell on every fold, for one trait after another."""
+    backend: Backend,
+    traits: Sequence[Trait],
+    best_only: bool,
+    finish: Callable[[FittedCells], Result],  # after which a trait's listed columns are let go
+    meter: Meter,
+) -> list[Result]:
+    """Every cell on every fold, for each trait."""
     problem = traits[0].problem
     kinds = Kinds.of_grid()
+    sizes = _sizes(problem)
+    alike = group_by(range(len(traits)), lambda number: traits[number].targets.all_but_y())
+    effort = Effort.of(sizes, traits=len(traits), groups=len(alike))
+    meter.expect(effort.total)
 
-    # The first pass: X's units and its Gram matrix, which is all that the dense cells need.
-    survey = Survey(backend, problem.source, [trait.weights for trait in traits])
-    for trait, units in zip(traits, survey.of_trait, strict=True):
-        if not units.varies.any():
+    # The first pass: the units and the Gram matrix, which is all that the dense cells need.
+    with meter.part(effort.survey) as part:
+        weights = [trait.weights for trait in traits]
+        survey = Survey(backend, problem.source, weights, problem.seed, part)
+    row_sets = survey.row_set_of_trait
+    for trait, row_set in zip(traits, row_sets, strict=True):
+        if not survey.varying[row_set]:
             raise no_variation(problem, trait.number)
-    tick(1)
-    dense_fitted = []
-    probes = []
-    for trait, units in zip(traits, survey.of_trait, strict=True):
-        dense = fit_dense(survey, units, trait, kinds.dense)
-        dense_fitted.append(dense.fitted)
-        probes.append(_probes(trait, units, dense, best_only))
+    dense: dict[int, DenseFits] = {}
+    for group in alike:
+        with meter.part(effort.dense_of_a_group) as part:
+            members = [traits[number] for number in group]
+            fits = fit_dense(survey, row_sets[group[0]], members, kinds.dense, part)
+            dense.update(zip(group, fits, strict=True))
 
     # The second: their coefficients, and the shortlists.
-    screened = screen(survey, probes)
+    probes = [
+        _probes(trait, row_sets[number], dense[number], best_only)
+        for number, trait in enumerate(traits)
+    ]
+    with meter.part(effort.screen) as part:
+        screened = screen(survey, probes, part)
+    units = survey.units
     survey.keep_only(union([shortlists.columns for _, shortlists in screened]))
-    tick(1)
 
     # The third: the shortlisted columns, for the other cells.
-    for number, trait in enumerate(traits):
-        units = survey.of_trait[number]
-        dense_coef, shortlists = screened[number]
-        x = survey.read(units, shortlists.columns)
-        shortlisted = fit_weighted(backend, trait, kinds.weighted, shortlists, x)
-        shortlisted += [kind.fit(backend, trait, shortlists, x) for kind in kinds.self_fitting]
-        yield FittedCells(
-            trait=trait,
-            units=units,
-            dense_kinds=kinds.dense,
-            dense_fitted=dense_fitted[number],
-            dense_coef=dense_coef,
-            shortlisted=shortlisted,
-            listed_columns=shortlists.columns,
-            listed_values=x,
-        )
+    def fit_team(team: list[int]) -> list[Result]:
+        row_set = row_sets[team[0]]
+        members = [traits[number] for number in team]
+        lists = [screened[number].shortlists for number in team]
+        dense_columns = survey.dense.indices[units[row_set].varies[survey.dense.indices]]
+        with meter.part(len(team) * effort.weighted_of_a_trait) as part:
+            x = survey.read(row_set, union([shortlists.columns for shortlists in lists]))
+            weighted = fit_weighted(backend, members, kinds.weighted, lists, x, part)
+        finished = []
+        for number, trait, shortlists, fits in zip(team, members, lists, weighted, strict=True):
+            with meter.part(effort.rest_of_a_trait):
+                fits += [kind.fit(backend, trait, shortlists, x) for kind in kinds.self_fitting]
+                cells = FittedCells(
+                    trait=trait,
+                    units=units[row_set],
+                    dense=dense[number],
+                    dense_columns=dense_columns,
+                    dense_coef=screened[number].mixture_coef[:, dense_columns],
+                    shortlisted=fits,
+                    listed_columns=shortlists.columns,
+                    x=x,
+                )
+                finished.append(finish(cells))
+        return finished
+
+    most_at_once = memory.small_traits_at_once(sizes, backend.budget)
+    if should_iterate(sizes.n, sizes.shortlist, sizes.responses):
+        most_at_once = 1
+    teams = []
+    for group in alike:
+        team_size = min(most_at_once, backend.batch_size(len(group), 2 * sizes.equations_bytes))
+        teams += [group[span] for span in even_split(len(group), team_size)]
+    # Whole teams keep threads busier than their folds do, if there are enough and they are small.
+    by_team = len(teams) >= sizes.folds and most_at_once > 1 and not problem.source.distributed
+    results = (backend.map if by_team else map)(fit_team, teams)
+    by_number = dict(zip(chain(*teams), chain(*results), strict=True))
+    return [by_number[number] for number in range(len(traits))]
 
 
-def _probes(trait: Trait, units: Standardised, dense: DenseFits, best_only: bool) -> Probes:
+def _probes(trait: Trait, row_set: int, dense: DenseFits, best_only: bool) -> Probes:
     """The dense solutions whose coefficients are needed.
 
     The other cells cannot change the dense cells' weights against each other. So those are stacked
     now, and one vector of p coefficients stands for them all.
     """
     grid = [kind.cells for kind in dense.kinds]
-    stack = Stack.of(trait, trait.predictions(dense.fitted), grid, best_only)
+    stack = Stack.of(trait, trait.predictions(dense.fitted), grid, dense.is_dropped, best_only)
     return Probes.of(
         mixture=np.tensordot(stack.weights, dense.solutions[0], 1),
         marginal=dense.solutions_of(constants.RANKING_KIND, constants.MARGINAL_RANKING_PENALTY),
         joint=dense.solutions_of(constants.RANKING_KIND, constants.JOINT_RANKING_PENALTY),
-        row_set=units.row_set,
+        row_set=row_set,
         shortlist_length=shortlist_length(trait.size),
     )
 
@@ -115,6 +158,9 @@ def _sizes(problem: Problem) -> memory.SweepSizes:
     return memory.SweepSizes(
         n=n,
         p=p,
+        dense_columns=drawn_count(n, p),
+        value_bytes=problem.source.dtype.itemsize,
+        has_gram=n <= min(p, constants.LARGEST_GRAM),
         responses=problem.y.shape[1],
         folds=1 + max(map(len, problem.splits)),
         cells=sum(len(cells.penalties) for cells in constants.GRID),

@@ -10,20 +10,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.sweep.shortlists import Shortlists, largest
-from tarp_gpu.method.sweep.survey import Survey, blocks
+from tarp_gpu.method.sweep.survey import Survey
 from tarp_gpu.runtime.memory.sweep import screened_columns_at_once
-from tarp_gpu.runtime.shards import Results, merge
+from tarp_gpu.runtime.progress import Meter
+from tarp_gpu.runtime.shards import Results
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array, split
+from tarp_gpu.sources.base import even_split, split
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,9 @@ class _Summary(NamedTuple):
     @classmethod
     def of(cls, coefficients: np.ndarray, columns: np.ndarray) -> _Summary:
         """From the probes' coefficients (1 + 2 F, T, columns)."""
-        utilities = np.linalg.norm(coefficients[1:], axis=1).reshape(2, -1, len(columns))
+        ranked = coefficients[1:]
+        sizes = np.abs(ranked) if ranked.shape[1] == 1 else np.linalg.norm(ranked, axis=1)
+        utilities = sizes.reshape(2, -1, len(columns))
         return cls(coefficients[0].copy(), columns[None, None], utilities)
 
     def shortened(self, length: int) -> _Summary:
@@ -78,7 +80,7 @@ class _Summary(NamedTuple):
         return _Summary(*(np.concatenate(pair, axis=-1) for pair in zip(self, later, strict=True)))
 
 
-def screen(survey: Survey, probes: Sequence[Probes]) -> list[Screened]:
+def screen(survey: Survey, probes: Sequence[Probes], meter: Meter) -> list[Screened]:
     """For each trait."""
     if survey.is_tall:
         summaries = [
@@ -86,8 +88,9 @@ def screen(survey: Survey, probes: Sequence[Probes]) -> list[Screened]:
             for trait in probes
         ]
     else:
-        with stage("screen"):
-            arrays = survey.x.reduce(partial(_screen_tile, probes)).per_column
+        # Values that are not finite are reported when the units are asked for.
+        with stage("screen"), np.errstate(invalid="ignore", over="ignore"):
+            arrays = survey.x.reduce(partial(_screen_tile, probes), meter=meter).per_column
         arrays = to_host(survey.backend, arrays)
         summaries = [_Summary(*arrays[span]) for span in split(len(arrays), len(_Summary._fields))]
 
@@ -99,36 +102,26 @@ def screen(survey: Survey, probes: Sequence[Probes]) -> list[Screened]:
 
 
 def _screen_tile(probes: Sequence[Probes], backend: Backend, tile: Tile) -> Results:
-    """Many classes, folds or traits have more products than X has values, so it goes in runs."""
-    n = tile.values.shape[1]
-    vectors = [backend.asarray(trait.solutions.reshape(-1, n)) for trait in probes]
+    """Many classes or folds have more products than X has values, so it goes in runs."""
+    width, n = tile.values.shape
+    vectors = {trait: backend.asarray(trait.solutions.reshape(-1, n)) for trait in probes}
     longest_list = max(trait.shortlist_length for trait in probes)
-    width = max(longest_list, screened_columns_at_once(backend.budget, sum(map(len, vectors))))
+    most_vectors = max(map(len, vectors.values()))
+    runs = even_split(width, max(longest_list, screened_columns_at_once(most_vectors)))
 
-    summaries: dict[Probes, _Summary] = {}
-    for run in split(len(tile.columns), width):
-        products = _products(backend, tile[run], probes, vectors)
-        for trait, coefficients in zip(probes, products, strict=True):
-            by_probe = coefficients.reshape(*trait.solutions.shape[:2], -1)
-            summary = _Summary.of(by_probe, tile.columns[run]).shortened(trait.shortlist_length)
-            if trait in summaries:
-                summary = summaries[trait].joined(summary).shortened(trait.shortlist_length)
-            summaries[trait] = summary
-    return Results(sums=[], per_column=list(chain.from_iterable(summaries.values())))
+    def of_run(task: tuple[Probes, slice]) -> _Summary:
+        trait, run = task
+        positions = np.arange(run.start, run.stop)
+        with np.errstate(invalid="ignore", over="ignore"):
+            products = backend.dots(tile.of_fold(trait.row_set), positions, vectors[trait])
+            by_probe = to_host(backend, products).reshape(*trait.solutions.shape[:2], -1)
+            return _Summary.of(by_probe, tile.columns[run]).shortened(trait.shortlist_length)
 
-
-def _products(
-    backend: Backend, tile: Tile, probes: Sequence[Probes], vectors: Sequence[Array]
-) -> list[np.ndarray]:
-    """Each trait's vectors times the standardised columns, on the host."""
-
-    def of_block(span: slice) -> Results:
-        products: list[Array] = [None] * len(probes)
-        for traits in group_by(range(len(probes)), lambda trait: probes[trait].row_set):
-            block = backend.standardise(tile[span], probes[traits[0]].row_set).T
-            for trait in traits:
-                products[trait] = vectors[trait] @ block
-        return Results(sums=[], per_column=products)
-
-    merged = merge(backend.xp, backend.map(of_block, blocks(backend, tile)))
-    return backend.download(merged.per_column)
+    by_run = backend.map(of_run, product(probes, runs))
+    arrays: list[np.ndarray] = []
+    for trait in probes:
+        summary = next(by_run)
+        for later in islice(by_run, len(runs) - 1):
+            summary = summary.joined(later).shortened(trait.shortlist_length)
+        arrays += summary
+    return Results(sums=[], per_column=arrays)

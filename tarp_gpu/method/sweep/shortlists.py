@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.targets import interleaved
+from tarp_gpu.sources.base import union
 
 _TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
 
@@ -22,18 +25,19 @@ class Shortlist:
     """The k columns of largest utility in each of F folds."""
 
     columns: np.ndarray  # (F, k): in X
-    positions: np.ndarray  # (F, k): among the columns that are on any list
     utilities: np.ndarray  # (F, k)
     threshold: np.ndarray  # (F, 1): the largest utility that was left out, or 0
 
-    def tapered(self, power: float) -> np.ndarray:
+    def tapered(self, power: float, folds: slice = slice(None)) -> np.ndarray:
         """(F, k): shares of the largest utility, to a power, less the first that was left out.
 
         They fall to 0 at the cut, so no tie between columns there is broken by rounding.
         """
-        peak = np.maximum(self.utilities.max(axis=1, keepdims=True), _TINY)
-        at_cut = np.where(self.threshold > 0, (self.threshold / peak) ** power, 0.0)
-        return (self.utilities / peak) ** power - at_cut
+        utilities = self.utilities[folds]
+        threshold = self.threshold[folds]
+        peak = np.maximum(utilities.max(axis=1, keepdims=True), _TINY)
+        at_cut = np.where(threshold > 0, (threshold / peak) ** power, 0.0)
+        return (utilities / peak) ** power - at_cut
 
 
 @dataclass(frozen=True)
@@ -48,10 +52,25 @@ class Shortlists:
         places, thresholds = largest(utilities, length)
         columns = np.take_along_axis(columns, places, -1)
         utilities = np.take_along_axis(utilities, places, -1)
-        on_any_list = np.unique(columns)
-        positions = np.searchsorted(on_any_list, columns)
-        marginal, joint = map(Shortlist, columns, positions, utilities, thresholds)
-        return cls(marginal, joint, on_any_list)
+        marginal, joint = map(Shortlist, columns, utilities, thresholds)
+        return cls(marginal, joint, union(list(columns.reshape(-1, columns.shape[-1]))))
+
+
+def as_folds(by_trait: Sequence[Shortlists]) -> Shortlists:
+    """Several traits' lists, in the order of `Targets.as_folds`."""
+
+    def joined(lists: list[Shortlist]) -> Shortlist:
+        return Shortlist(
+            columns=interleaved([shortlist.columns for shortlist in lists]),
+            utilities=interleaved([shortlist.utilities for shortlist in lists]),
+            threshold=interleaved([shortlist.threshold for shortlist in lists]),
+        )
+
+    return Shortlists(
+        marginal=joined([shortlists.marginal for shortlists in by_trait]),
+        joint=joined([shortlists.joint for shortlists in by_trait]),
+        columns=union([shortlists.columns for shortlists in by_trait]),
+    )
 
 
 def shortlist_length(n: float) -> int:

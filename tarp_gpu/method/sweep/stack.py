@@ -28,16 +28,25 @@ class Stack:
         trait: Trait,
         predictions: np.ndarray,  # (F, C, T, n)
         grid: Sequence[constants.Cells],
+        is_dropped: np.ndarray,  # (C,): cells that get no weight
         best_only: bool,
     ) -> Stack:
         held_out = _held_out(trait, predictions)
+        kept = ~is_dropped
         if best_only:
-            rule = stacking.best_cell(trait.family.losses(held_out, calibrated=True), held_out)
+            losses = trait.family.losses(held_out, calibrated=True)
+            among_kept = stacking.best_cell(losses[kept], held_out)
         else:
             trust = trait.link.trust
-            errors = held_out.cells.mean - trait.link(trait.targets.y[:, held_out.rows])
-            squares = (errors**2).sum(axis=1)
-            rule = posterior_rule(squares, held_out, priors(grid, trust.focus), trust.temper)
+            squares = _squared_errors(trait, held_out)[kept]
+            prior = priors(grid, trust.focus)[kept]
+            among_kept = posterior_rule(squares, held_out, prior, trust.temper)
+
+        def rule(used: np.ndarray) -> np.ndarray:
+            weights = np.zeros(len(kept))
+            weights[kept] = among_kept(used)
+            return weights
+
         return cls(held_out, rule, rule(held_out.weights > 0))
 
     def honest(self) -> HeldOut:
@@ -67,6 +76,13 @@ def posterior_rule(
     return rule
 
 
+def log_likelihoods(trait: Trait, fitted: np.ndarray) -> np.ndarray:
+    """(C,): tempered as in the stack, for cells with X's part (F, C, T, n) of the fitted values."""
+    held_out = _held_out(trait, trait.predictions(fitted))
+    losses = t_losses(_squared_errors(trait, held_out), held_out.weights)
+    return -trait.link.trust.temper * held_out.size(held_out.weights > 0) * losses
+
+
 def t_losses(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(C,): each cell's mean negative log likelihood, under a t law with the cell's own scale."""
     df = constants.ERROR_DF
@@ -76,6 +92,12 @@ def t_losses(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
     for _ in range(constants.ERROR_SCALE_STEPS):
         scale = (((df + 1) * squares / (df + squares / scale)) @ shares)[:, None]
     return (np.log(scale[:, 0]) + (df + 1) * np.log1p(squares / scale / df) @ shares) / 2
+
+
+def _squared_errors(trait: Trait, held_out: HeldOut) -> np.ndarray:
+    """(C, h), summed over the responses."""
+    errors = held_out.cells.mean - trait.link(trait.targets.y[0][:, held_out.rows])
+    return (errors**2).sum(axis=1)
 
 
 def _held_out(trait: Trait, predictions: np.ndarray) -> HeldOut:

@@ -2,35 +2,38 @@
 
 X is standardised once, on all the rows of a trait. So one Gram matrix serves every fold, and every
 trait that has the same rows. The later passes read X through the survey too.
+
+With very many columns, this pass reads only a draw of them, and the next one measures the rest.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Tile
+from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.dense_columns import ByGram, ByPasses, DenseColumns, Held, draw_columns
 from tarp_gpu.runtime.finite import raise_not_finite
-from tarp_gpu.runtime.shards import Results, merge
+from tarp_gpu.runtime.progress import Meter
+from tarp_gpu.runtime.shards import Results
 from tarp_gpu.runtime.tiles import Columns, hold_if_small
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Source, split
+from tarp_gpu.sources.base import Source
 
 _LARGEST_MEAN = 1e150  # past this, a column's squares overflow
 
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """X in the units of one set of weighted rows."""
+    """Some columns' units on one set of weighted rows."""
 
-    row_set: int  # its number in the survey
     mean: np.ndarray  # (p,)
     inverse_sd: np.ndarray  # (p,): 0 for a constant column
-    gram: Array  # (n, n), or None if X is tall
 
     @property
     def varies(self) -> np.ndarray:
@@ -41,64 +44,81 @@ class Standardised:
 class Survey:
     """X under each set of weighted rows on which some trait is measured."""
 
-    def __init__(self, backend: Backend, source: Source, weights: Sequence[np.ndarray]) -> None:
-        """Reads X once. `weights` has the row weights (n,) of each trait."""
+    def __init__(
+        self,
+        backend: Backend,
+        source: Source,
+        weights: Sequence[np.ndarray],  # the row weights (n,) of each trait
+        seed: int,
+        meter: Meter,
+    ) -> None:
         n, p = source.shape
         row_sets: dict[bytes, int] = {}
-        set_of_trait = [row_sets.setdefault(row.tobytes(), len(row_sets)) for row in weights]
+        self.row_set_of_trait = [row_sets.setdefault(w.tobytes(), len(row_sets)) for w in weights]
         distinct_weights = np.array([np.frombuffer(row) for row in row_sets])
 
         self.backend = backend
         self.x = Columns(backend, source, np.arange(p), weights=distinct_weights)
-        self.is_tall = p < n  # then X is smaller than its Gram matrix, and stands in for it
+        self.is_tall = p < n
+        self._has_gram = not self.is_tall and n <= constants.LARGEST_GRAM
         self._kept_columns = self.x.indices
         self._kept_source = source
-        with stage("gram"), np.errstate(invalid="ignore", over="ignore"):
-            grams = self.x.reduce(_nothing if self.is_tall else _grams).sums
-        means, inverse_sds = to_host(backend, [self.x.mean, self.x.inverse_sd])
-        if not np.abs(means).max() < _LARGEST_MEAN:  # NaN fails this too
-            raise_not_finite(backend, source)
 
-        self.of_trait = [
-            Standardised(row_set, means[row_set], inverse_sds[row_set], _at(grams, row_set))
-            for row_set in set_of_trait
-        ]
+        drawn = draw_columns(n, p, seed)
+        if len(drawn) < p:
+            some = Columns(backend, source.subset(drawn), drawn, weights=distinct_weights)
+            self._measure(some, meter)
+            if min(self.varying) >= constants.LEAST_VARYING_SHARE * len(drawn):
+                return
+        self._measure(self.x, meter)
+
+    def _measure(self, dense: Columns, meter: Meter) -> None:
+        with stage("gram"), np.errstate(invalid="ignore", over="ignore"):
+            self._grams = dense.reduce(_grams if self._has_gram else _nothing, meter=meter).sums
+        self.dense = dense  # the columns of the dense kinds
+        self._dense_units = self._units_of(dense)
+        self.varying = [int(units.varies.sum()) for units in self._dense_units]
+        for gram, count in zip(self._grams, self.varying, strict=False):
+            gram /= max(count, 1)
+
+    def dense_columns(self, row_set: int) -> DenseColumns:
+        varying = self.varying[row_set]
+        if self.is_tall:
+            return Held(varying, self.read(row_set, self.x.indices))
+        if self._has_gram:
+            return ByGram(varying, self._grams[row_set])
+        return ByPasses(varying, self.dense, row_set)
+
+    @cached_property
+    def units(self) -> list[Standardised]:
+        """Those of every column, for each set of rows. The second pass must have been made."""
+        return self._dense_units if self.dense is self.x else self._units_of(self.x)
 
     def keep_only(self, columns: np.ndarray) -> None:
         """No other column will be asked for, so one more read of these can serve every trait."""
+        self._grams = []
         if not self.x.fits:
             self._kept_columns = columns
             self._kept_source = hold_if_small(self.backend, self.x.source.subset(columns))
 
-    def read(self, units: Standardised, columns: np.ndarray) -> Array:
-        """(K, n): some columns, standardised."""
-        backend = self.backend
-        source = self._kept_source
+    def read(self, row_set: int, columns: np.ndarray) -> Tile:
+        """A tile that has these columns, and perhaps others, in the units of one set of rows."""
         if self.x.fits:
-            tile = self.x.whole()
-            if len(columns) == len(self._kept_columns):
-                return backend.standardise(tile, units.row_set)
-            source = Dense(tile.values.T, tile.gaps)
-        wanted = Columns(
-            backend,
-            source.subset(np.searchsorted(self._kept_columns, columns)),
+            return self.x.whole().of_fold(row_set)
+        units = self.units[row_set]
+        return Columns(
+            self.backend,
+            self._kept_source.subset(np.searchsorted(self._kept_columns, columns)),
             columns,
             mean=units.mean[None, columns],
             inverse_sd=units.inverse_sd[None, columns],
-        )
-        (values,) = wanted.reduce(_standard_values).per_column
-        return backend.xp.ascontiguousarray(values.T)
+        ).whole()
 
-
-def blocks(backend: Backend, tile: Tile) -> list[slice]:
-    """Runs of columns that fit the cache, unless they would be smaller than their Gram matrix."""
-    width, n = tile.values.shape
-    cached_width = backend.spans(width, 8 * n)[0].stop
-    return split(width, max(cached_width, 2 * n))
-
-
-def _at(grams: list[Array], row_set: int) -> Array:
-    return grams[row_set] if grams else None
+    def _units_of(self, columns: Columns) -> list[Standardised]:
+        means, inverse_sds = to_host(self.backend, [columns.mean, columns.inverse_sd])
+        if not max(-means.min(), means.max()) < _LARGEST_MEAN:  # NaN fails this too
+            raise_not_finite(self.backend, self.x.source)
+        return list(map(Standardised, means, inverse_sds))
 
 
 def _nothing(backend: Backend, tile: Tile) -> Results:
@@ -106,17 +126,12 @@ def _nothing(backend: Backend, tile: Tile) -> Results:
     return Results(sums=[], per_column=[])
 
 
-def _standard_values(backend: Backend, tile: Tile) -> Results:
-    return Results(sums=[], per_column=[backend.standardise(tile, 0).T])
-
-
 def _grams(backend: Backend, tile: Tile) -> Results:
-    def of_block(span: slice) -> Results:
-        grams = []
-        with np.errstate(invalid="ignore", over="ignore"):
-            for row_set in range(len(tile.mean)):
-                block = backend.standardise(tile[span], row_set)
-                grams.append(block.T @ block)
-        return Results(sums=grams, per_column=[])
-
-    return merge(backend.xp, backend.map(of_block, blocks(backend, tile)))
+    width, n = tile.values.shape
+    positions = np.arange(width)[None]
+    ones = backend.xp.ones((1, width))
+    grams = [
+        backend.list_gram(Lists(tile.of_fold(row_set), positions, ones), np.arange(n))[0]
+        for row_set in range(len(tile.mean))
+    ]
+    return Results(sums=grams, per_column=[])

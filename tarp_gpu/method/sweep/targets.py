@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ class Targets:
     removes its mean, and all that the covariates' prior lets them explain.
     """
 
-    y: np.ndarray  # (T, n)
+    y: np.ndarray  # (F, T, n)
     size: float  # the sum of the weights of all rows
     roots: np.ndarray  # (F, n): of the row weights
     basis: np.ndarray  # (F, 1 + c, n): U
@@ -51,7 +51,7 @@ class Targets:
         mean_direction = roots / np.linalg.norm(roots, axis=2, keepdims=True)
         covariate_directions = np.sqrt(1 - np.sqrt(unexplained)) * right
         return cls(
-            y=y,
+            y=np.broadcast_to(y, (len(weights), *y.shape)),
             size=round(float(weights[0].sum()), 6),  # so that rounding cannot move a whole n
             roots=roots[:, 0],
             basis=np.concatenate([mean_direction, covariate_directions], axis=1),
@@ -65,20 +65,36 @@ class Targets:
     def __getitem__(self, folds: slice | np.ndarray) -> Targets:
         return replace(
             self,
+            y=self.y[folds],
             roots=self.roots[folds],
             basis=self.basis[folds],
             covariates=self.covariates[folds],
             smoother=self.smoother[folds],
         )
 
+    def all_but_y(self) -> Hashable:
+        """Equal for targets whose equations have the same matrices."""
+        return self.size, self.roots.tobytes(), self.basis.tobytes()
+
+    @classmethod
+    def as_responses(cls, alike: Sequence[Targets]) -> Targets:
+        """Those of several traits, as one with all their responses."""
+        return replace(alike[0], y=np.concatenate([targets.y for targets in alike], axis=1))
+
+    @classmethod
+    def as_folds(cls, alike: Sequence[Targets]) -> Targets:
+        """Those of several traits, as one with every trait's first fold, then every second..."""
+        repeated = alike[0][np.arange(len(alike[0])).repeat(len(alike))]
+        return replace(repeated, y=interleaved([targets.y for targets in alike]))
+
     def by_cell(self, batches: Sequence[np.ndarray]) -> np.ndarray:
         """(F, C, T, k), from the results (B, C T, k) of consecutive batches of folds."""
         joined = np.concatenate(batches)
-        return joined.reshape(len(joined), -1, len(self.y), joined.shape[2])
+        return joined.reshape(len(joined), -1, self.y.shape[1], joined.shape[2])
 
     def fixed_part(self, fitted: np.ndarray) -> FixedPart:
         """What completes X's part (F, C, T, n) of the fitted values."""
-        residuals = self.y - fitted
+        residuals = self.y[:, None] - fitted
         weights = self.roots**2
         shares = weights / weights.sum(axis=1, keepdims=True)
         return FixedPart(
@@ -90,3 +106,8 @@ class Targets:
         """(F, C, T, n): X's part of the fitted values, with the fixed part added."""
         means, slopes = self.fixed_part(fitted)
         return fitted + means + slopes @ self.covariates[:, None]
+
+
+def interleaved(by_trait: Sequence[np.ndarray]) -> np.ndarray:
+    """Arrays (F, ...) as one, in the order of `Targets.as_folds`."""
+    return np.stack(by_trait, axis=1).reshape(-1, *by_trait[0].shape[1:])

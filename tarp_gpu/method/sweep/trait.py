@@ -51,6 +51,10 @@ class Trait:
         return self.problem.weights[self.number]
 
     @property
+    def measured_rows(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
+    @property
     def size(self) -> float:
         """The n of the formulas: the sum of the weights."""
         return self.targets.size

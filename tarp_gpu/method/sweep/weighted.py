@@ -7,13 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
 from tarp_gpu.method.sweep.kinds.base import ShortlistFits, WeightedKind
-from tarp_gpu.method.sweep.regressions import FoldBatch, over_folds
-from tarp_gpu.method.sweep.shortlists import Shortlists
+from tarp_gpu.method.sweep.race import Race
+from tarp_gpu.method.sweep.shortlists import Shortlists, as_folds
+from tarp_gpu.method.sweep.solvers.choosing import should_iterate, solve
+from tarp_gpu.method.sweep.targets import Targets
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.method.sweep.weighted_columns import FoldLists
+from tarp_gpu.runtime.progress import Meter
+from tarp_gpu.runtime.tiles import narrowed
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array
 
@@ -24,48 +29,65 @@ class _BatchFits(NamedTuple):
     """One kind's cells on a batch of folds."""
 
     fitted: Array  # (B, C T, n)
-    # These are of the batch's first fold. In the first batch, that is the fit on all rows.
-    positions: np.ndarray  # (k,)
-    coef: Array  # (1, C T, k)
-    variances: Array  # (k,)
+    is_dropped: np.ndarray  # (C,)
+    # These are of the batch's first fold, for each of G traits. The very first has all rows.
+    positions: np.ndarray  # (G, k)
+    coef: Array  # (G, C T, k)
+    variances: Array  # (G, k)
 
 
 def fit_weighted(
     backend: Backend,
-    trait: Trait,
+    traits: Sequence[Trait],  # whose targets differ only in y. One alone, if it is to iterate
     kinds: Sequence[WeightedKind],
-    shortlists: Shortlists,
-    x: Array,  # (K, n): the standardised columns that are on any list
-) -> list[ShortlistFits]:
-    def fit_batch(folds: FoldBatch, which: slice) -> list[_BatchFits]:
-        lists = FoldLists(folds, which, shortlists, x, trait.size)
-        return [_fit_kind(kind, lists) for kind in kinds]
+    by_trait: Sequence[Shortlists],
+    x: Tile,  # which has every listed column
+    meter: Meter,
+) -> list[list[ShortlistFits]]:
+    """For each trait, each kind's cells."""
+    first = traits[0]
+    count = len(traits)
+    targets = Targets.as_folds([trait.targets for trait in traits])
+    shortlists = as_folds(by_trait)
+    length = shortlists.joint.columns.shape[1]
+    iterates = should_iterate(first.measured_rows, length, len(first.y))
+    if iterates:
+        x = narrowed(backend, x, shortlists.columns)
 
-    list_bytes = 8 * shortlists.joint.positions.shape[1] * x.shape[1]
-    with stage("solve"):
-        batches = to_host(backend, over_folds(backend, trait.targets, list_bytes, fit_batch))
-
-    fits = []
-    for number, kind in enumerate(kinds):
-        on_all_rows = batches[0][number]
-        fits.append(
-            ShortlistFits(
-                kind=kind,
-                fitted=trait.targets.by_cell([batch[number].fitted for batch in batches]),
-                columns=shortlists.columns[on_all_rows.positions],
-                coef=trait.targets.by_cell([on_all_rows.coef])[0],
-                inclusion=on_all_rows.variances / max(on_all_rows.variances.max(), _TINY),
-            )
+    def fit_kind(kind: WeightedKind, lists: FoldLists) -> _BatchFits:
+        design = kind.prior(lists)
+        solved = solve(design, kind.cells.penalties, Race(backend, [first]).is_over)
+        return _BatchFits(
+            fitted=solved.fitted,
+            is_dropped=solved.is_dropped,
+            positions=np.broadcast_to(design.columns.positions, design.variances.shape)[:count],
+            coef=solved.coef[:count],
+            variances=design.variances[:count],
         )
+
+    def fit_batch(folds: FoldBatch, which: slice) -> list[_BatchFits]:
+        lists = FoldLists(folds, which, shortlists, x, first.size)
+        return [fit_kind(kind, lists) for kind in kinds]
+
+    list_bytes = 8 * length * len(first.weights)
+    with stage("solve"):
+        batches = over_folds(backend, targets, meter, iterates, list_bytes, fit_batch, count)
+        batches = to_host(backend, batches)
+
+    fits: list[list[ShortlistFits]] = [[] for _ in traits]
+    for kind, of_kind in zip(kinds, zip(*batches, strict=True), strict=True):
+        on_all_rows = of_kind[0]
+        fitted = targets.by_cell([batch.fitted for batch in of_kind])
+        coef = targets.by_cell([on_all_rows.coef])
+        for number, variances in enumerate(on_all_rows.variances):
+            fits[number].append(
+                ShortlistFits(
+                    kind=kind,
+                    fitted=fitted[number::count],
+                    is_dropped=on_all_rows.is_dropped,
+                    columns=x.columns[on_all_rows.positions[number]],
+                    coef=coef[number],
+                    inclusion=variances / max(variances.max(), _TINY),
+                )
+            )
     return fits
-
-
-def _fit_kind(kind: WeightedKind, lists: FoldLists) -> _BatchFits:
-    columns = kind.prior(lists)
-    coef, variances = columns.fit(kind.cells.penalties)
-    return _BatchFits(
-        fitted=coef @ columns.values,
-        positions=columns.positions[0],
-        coef=coef[:1],
-        variances=variances[0],
-    )

@@ -1,42 +1,139 @@
-"""Shortlisted columns with prior variances: what a weighted kind starts from, and returns."""
+"""Listed columns with prior variances: what a weighted kind starts from, and returns."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.backends.base import Lists, Tile
 from tarp_gpu.method.sweep.constants import FEWEST_REWEIGHTED_COLUMNS, Round
-from tarp_gpu.method.sweep.regressions import FoldBatch, Regressions
-from tarp_gpu.method.sweep.shortlists import Shortlists, largest, shortlist_length
-from tarp_gpu.sources.base import Array
+from tarp_gpu.method.sweep.designs import Costs, Design, Fit, System, by_columns, by_rows
+from tarp_gpu.method.sweep.fold_batch import FoldBatch
+from tarp_gpu.method.sweep.shortlists import Shortlist, Shortlists, largest, shortlist_length
+from tarp_gpu.method.sweep.solvers.choosing import solve
+from tarp_gpu.runtime.memory.sweep import COPIES_OF_COLUMNS, COPIES_OF_EQUATIONS
+from tarp_gpu.sources.base import Array, union
 
 _TINY = np.finfo(np.float64).tiny  # keeps variances that are all 0, as for a constant y, at 0
 
 
-class WeightedFit(NamedTuple):
-    coef: Array  # (B, C T, k)
-    variances: Array  # (B, k), scaled to sum to 1
+class _Pooled(NamedTuple):
+    """B lists as one, so that a single pass over its K columns serves them all."""
+
+    positions: np.ndarray  # (1, K)
+    places: Array  # (B, k): each list's columns among those
 
 
-@dataclass(frozen=True)
-class WeightedColumns:
-    """k columns for each of B folds. `dataclasses.replace` gives them other variances."""
+@dataclass(frozen=True, eq=False)
+class ListedColumns:
+    """k columns of a tile for each of B folds."""
 
     folds: FoldBatch
-    positions: np.ndarray  # (B, k): among the K columns that are on any list
-    values: Array  # (B or 1, k, n): standardised, and on all rows, the held-out ones too
-    regressions: Regressions
-    variances: Array  # (B, k), on the host or the backend
+    tile: Tile
+    positions: np.ndarray  # (B, k), or (1, k) if every fold lists the same
 
-    def fit(self, penalties: Sequence[float]) -> WeightedFit:
-        backend = self.folds.backend
-        variances = backend.asarray(self.variances)
-        variances = variances / (variances.sum(axis=1, keepdims=True) + _TINY)
-        coef = self.regressions.coefficients(penalties, backend.xp.sqrt(variances))
-        return WeightedFit(coef, variances)
+    def with_variances(self, variances: Array) -> WeightedColumns:
+        """They are (B, k), on the host or the backend. Only their ratios matter."""
+        variances = self.folds.backend.asarray(variances)
+        return WeightedColumns(self, variances / (variances.sum(axis=1, keepdims=True) + _TINY))
+
+    def values(self) -> Array:
+        """(B or 1, k, n): standardised, and on all rows, the held-out ones too."""
+        standard = self.folds.backend.standardise(self.tile[self.positions.ravel()], 0)
+        return standard.reshape(*self.positions.shape, -1)
+
+    @cached_property
+    def by_columns(self) -> System:
+        """Any prior variances only rescale these equations."""
+        return by_columns(self.folds, self.values())
+
+    @cached_property
+    def pooled(self) -> _Pooled:
+        on_any_list = union(list(self.positions))
+        places = np.searchsorted(on_any_list, self.positions)
+        return _Pooled(on_any_list[None], self.folds.backend.asarray(places))
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedColumns(Design):
+    columns: ListedColumns
+    variances: Array  # (B, k), each row summing to 1
+
+    @property
+    def folds(self) -> FoldBatch:  # type: ignore[override]
+        return self.columns.folds
+
+    @property
+    def costs(self) -> Costs:
+        width = self.variances.shape[1]
+        rows = len(self.folds.rows)
+        order = min(width, rows)
+        nbytes = COPIES_OF_EQUATIONS * 8 * order**2
+        if width <= rows:
+            nbytes += COPIES_OF_COLUMNS * 8 * width * self.folds.n
+        return Costs(
+            order=order,
+            step_flops=4 * self._multiplied.positions.shape[1] * self.folds.n,
+            writing_flops=order * width * rows,
+            writing_bytes=nbytes,
+        )
+
+    def fit_of(self, row_coefficients: Array) -> Fit:
+        coef, fitted = self.folds.backend.round_trip(self._multiplied, row_coefficients)
+        if self._is_pooled:
+            places = self.columns.pooled.places[:, None]
+            coef = self.folds.backend.xp.take_along_axis(coef, places, axis=2)
+        return Fit(coef, fitted)
+
+    def times(self, vectors: Array) -> Array:
+        return self.folds.backend.round_trip(self._multiplied, vectors).fitted
+
+    def system(self) -> System:
+        return self._system
+
+    def of_folds(self, which: slice) -> WeightedColumns:
+        positions = self.columns.positions
+        if len(positions) > 1:
+            positions = positions[which]
+        columns = ListedColumns(self.folds[which], self.columns.tile, positions)
+        return WeightedColumns(columns, self.variances[which])
+
+    @property
+    def _lists(self) -> Lists:
+        return Lists(self.columns.tile, self.columns.positions, self.variances)
+
+    @property
+    def _is_pooled(self) -> bool:
+        return self.folds.iterates and len(self.columns.positions) > 1
+
+    @cached_property
+    def _multiplied(self) -> Lists:
+        """The lists as `round_trip` gets them. Pooled, a fold has variance 0 off its own."""
+        if not self._is_pooled:
+            return self._lists
+        xp = self.folds.backend.xp
+        positions, places = self.columns.pooled
+        variances = xp.zeros((len(places), positions.shape[1]))
+        variances[xp.arange(len(places))[:, None], places] = self.variances
+        return Lists(self.columns.tile, positions, variances)
+
+    @cached_property
+    def _system(self) -> System:
+        """Several kinds may start from it."""
+        folds = self.folds
+        if self.variances.shape[1] > len(folds.rows):
+            return by_rows(folds, folds.backend.list_gram(self._lists, folds.rows), self.fit_of)
+        unscaled = self.columns.by_columns
+        across = folds.backend.xp.sqrt(self.variances)[:, None]
+        return System(
+            matrices=unscaled.matrices * (across.swapaxes(1, 2) * across),
+            sides=unscaled.sides * across,
+            fit=lambda solutions: unscaled.fit(solutions * across),
+        )
 
 
 class FoldLists:
@@ -47,7 +144,7 @@ class FoldLists:
         folds: FoldBatch,
         which: slice,  # of the trait's folds
         shortlists: Shortlists,
-        x: Array,  # (K, n): the standardised columns that are on any list
+        x: Tile,  # which has every listed column
         size: float,  # n, as the sum of the weights of all rows
     ) -> None:
         self.folds = folds
@@ -55,51 +152,50 @@ class FoldLists:
         self._which = which
         self._shortlists = shortlists
         self._x = x
-        self._joint: WeightedColumns | None = None  # several kinds start from these columns
+        self._joint: dict[float, WeightedColumns] = {}  # several kinds start from the same
 
     def marginal(self, power: float) -> WeightedColumns:
         """The marginal lists, with the variances (u / max u)^power - (t / max u)^power.
 
         u is a column's utility, and t the largest that was left out. The power must be positive.
         """
-        shortlist = self._shortlists.marginal
-        return self._take(shortlist.positions[self._which], shortlist.tapered(power)[self._which])
+        return self._tapered(self._shortlists.marginal, power)
 
     def joint(self, power: float) -> WeightedColumns:
         """The same for the joint lists."""
-        shortlist = self._shortlists.joint
-        variances = shortlist.tapered(power)[self._which]
-        if self._joint is None:
-            self._joint = self._take(shortlist.positions[self._which], variances)
-        return replace(self._joint, variances=variances)
+        if power not in self._joint:
+            self._joint[power] = self._tapered(self._shortlists.joint, power)
+        return self._joint[power]
 
-    def reweighted(self, columns: WeightedColumns, rounds: Sequence[Round]) -> WeightedColumns:
+    def reweighted(self, design: WeightedColumns, rounds: Sequence[Round]) -> WeightedColumns:
         """Each round fits once, takes its variances from the coefficients, and halves the list."""
         length = shortlist_length(self.size)
         shortest = max(FEWEST_REWEIGHTED_COLUMNS, round(self.size) // 2)
         for step in rounds:
-            coef = columns.fit([step.penalty * self.size**0.5]).coef
+            coef = solve(design, [step.penalty * self.size**0.5]).coef
             variances = (coef * coef).sum(axis=1) ** (step.power / 2)
             length = max(length // 2, shortest)
-            columns = self.cut(replace(columns, variances=variances), length)
-        return columns
+            design = self.cut(design.columns, variances, length)
+        return design
 
-    def cut(self, columns: WeightedColumns, length: int) -> WeightedColumns:
+    def cut(self, columns: ListedColumns, variances: Array, length: int) -> WeightedColumns:
         """The columns of largest variance. Like a shortlist's, those fall to 0 at the cut."""
-        if length >= columns.positions.shape[1]:
-            return columns
-        backend = self.folds.backend
-        (variances,) = backend.download([backend.asarray(columns.variances)])
+        if length >= variances.shape[1]:
+            return columns.with_variances(variances)
+        (variances,) = self.folds.backend.download([variances])
         places, threshold = largest(variances, length)
-        return self._take(
-            positions=np.take_along_axis(columns.positions, places, 1),
-            variances=np.take_along_axis(variances, places, 1) - threshold,
-        )
+        kept = self._listed(np.take_along_axis(columns.positions, places, 1))
+        return kept.with_variances(np.take_along_axis(variances, places, 1) - threshold)
 
-    def _take(self, positions: np.ndarray, variances: np.ndarray) -> WeightedColumns:
-        if positions.shape[1] == len(self._x):  # every fold lists every column
-            values = self._x[None]
-        else:
-            values = self._x.take(self.folds.backend.asarray(positions), axis=0)
-        regressions = Regressions(self.folds, values)
-        return WeightedColumns(self.folds, positions, values, regressions, variances)
+    def _tapered(self, shortlist: Shortlist, power: float) -> WeightedColumns:
+        columns = self._listed(self._x.positions_of(shortlist.columns[self._which]))
+        return columns.with_variances(shortlist.tapered(power, self._which))
+
+    def _listed(self, positions: np.ndarray) -> ListedColumns:
+        if positions.shape[1] == len(self._x.columns):
+            return self._every_column
+        return ListedColumns(self.folds, self._x, positions)
+
+    @cached_property
+    def _every_column(self) -> ListedColumns:
+        return ListedColumns(self.folds, self._x, np.arange(len(self._x.columns))[None])

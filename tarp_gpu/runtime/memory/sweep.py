@@ -4,17 +4,34 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from tarp_gpu.runtime.limits import require_memory
+from tarp_gpu.runtime.limits import require_memory, usable_memory
 from tarp_gpu.sources.base import Source
 
 _FLOAT = 8  # bytes, as is a column's index
 _LISTS = 2  # each fold has a marginal and a joint shortlist
+_LISTS_IN_ALL = 3  # the folds' lists overlap, and together have about this many times one's columns
+
+# What factorising one fold holds: the products, the equations, those scaled or shifted, the
+# solver's working copy and the factor.
+COPIES_OF_EQUATIONS = 5
+# To write an equation for each column: the columns, their training rows, and their residuals.
+COPIES_OF_COLUMNS = 3
+# An iterating job factorises only as a last resort, and then takes at most this share of memory.
+_FACTORISING_SHARE = 0.25
+# A task's products with the probes. Their utilities and ranks take several times as much.
+_SCREENED_BYTES = 1 << 23
+_SMALL_TRAIT_PARTS = 8  # of the budget: traits that need no more may be fitted side by side
+# The watched columns, in the few copies that learning a profile makes.
+_PROFILE_BYTES_PER_ROW = 4 * 500 * _FLOAT
 
 
 @dataclass(frozen=True)
 class SweepSizes:
     n: int
     p: int
+    dense_columns: int  # about how many the dense kinds use
+    value_bytes: int  # of X
+    has_gram: bool
     responses: int
     folds: int  # with the fit on all rows
     cells: int
@@ -23,7 +40,11 @@ class SweepSizes:
 
     @property
     def gram_bytes(self) -> int:
-        """Of X's products between rows, or between columns if those are fewer."""
+        return _FLOAT * self.n**2 if self.has_gram else 0
+
+    @property
+    def equations_bytes(self) -> int:
+        """Of one fold's, written out."""
         return _FLOAT * min(self.n, self.p) ** 2
 
     @property
@@ -31,23 +52,41 @@ class SweepSizes:
         """Of one trait's fitted values, for every fold and cell."""
         return _FLOAT * self.folds * self.cells * self.responses * self.n
 
+    @property
+    def listed_bytes(self) -> int:
+        """Of the columns that are held in their own dtype: all of a tall X, or those listed."""
+        columns = self.p if self.p < self.n else min(self.p, _LISTS_IN_ALL * self.shortlist)
+        return self.value_bytes * self.n * columns
 
-def require_room(sizes: SweepSizes) -> None:
+
+def require_room(sizes: SweepSizes, iterates: bool) -> None:
     """Refuse a sweep in which even one trait cannot fit."""
-    # The Gram matrix, and on two threads its folds' copies, their priors and their factors.
-    square_matrices = 8 * sizes.gram_bytes
-    # The folds' lists overlap, and together they have about three times the columns of one.
-    listed_columns = _FLOAT * sizes.n * min(sizes.p, 3 * sizes.shortlist)
-    # On two threads: one list's columns, their training rows, and those scaled by the prior.
-    working_columns = 6 * _FLOAT * sizes.n * sizes.shortlist
-    # By kind, joined, with the fixed part, and through the link.
-    fitted_values = 4 * sizes.fitted_bytes
+    grams = 2 * sizes.gram_bytes  # a tile's, and the sum
+    # By kind, joined, with the fixed part, and through the link; and the dense cells' solutions.
+    fitted_values = 5 * sizes.fitted_bytes
+    needed = grams + sizes.listed_bytes + fitted_values + sizes.n * _PROFILE_BYTES_PER_ROW
+    if not iterates:
+        equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
+        columns = COPIES_OF_COLUMNS * _FLOAT * sizes.n * min(sizes.n, sizes.p)
+        needed += 2 * (equations + columns)  # on two threads
     require_memory(
-        square_matrices + listed_columns + working_columns + fitted_values,
+        needed,
         f"The default sweep of n = {sizes.n:,} rows, {sizes.folds - 1} folds and "
         f"{sizes.responses} response(s) needs",
         "one setting with a small `dimension`, or a param_grid of those",
     )
+
+
+def folds_written_at_once(nbytes: float) -> int:
+    """How many folds of an iterating job may be factorised together, if each needs this much."""
+    return int(_FACTORISING_SHARE * usable_memory() / nbytes)
+
+
+def small_traits_at_once(sizes: SweepSizes, budget: int) -> int:
+    """How many traits' listed columns and equations one thread may hold. It is at least 1."""
+    equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
+    trait_bytes = sizes.listed_bytes + equations + sizes.fitted_bytes
+    return max(1, budget // (_SMALL_TRAIT_PARTS * trait_bytes))
 
 
 def traits_at_once(sizes: SweepSizes, source: Source, budget: int) -> int:
@@ -60,9 +99,9 @@ def traits_at_once(sizes: SweepSizes, source: Source, budget: int) -> int:
     listed = (3 + 2 * sizes.responses) * _FLOAT * sizes.shortlist
     shortlists = _LISTS * sizes.folds * (candidates + listed)
     coefficients = 2 * _FLOAT * sizes.responses * sizes.p  # in pieces, and joined
-    trait_bytes = sizes.fitted_bytes + shortlists + coefficients
+    trait_bytes = 2 * sizes.fitted_bytes + shortlists + coefficients
     if sizes.traits_differ_in_rows:
-        own_gram = 2 * sizes.gram_bytes  # a block's, and the sum
+        own_gram = 2 * sizes.gram_bytes  # a tile's, and the sum
         own_units = 2 * _FLOAT * sizes.p
         trait_bytes += own_gram + own_units
 
@@ -71,9 +110,5 @@ def traits_at_once(sizes: SweepSizes, source: Source, budget: int) -> int:
     return room // trait_bytes
 
 
-def screened_columns_at_once(budget: int, vectors: int) -> int:
-    """The columns whose products with this many vectors take an eighth of the budget.
-
-    Their copies, their utilities and their ranks take several times that.
-    """
-    return budget // (8 * _FLOAT * vectors)
+def screened_columns_at_once(vectors: int) -> int:
+    return _SCREENED_BYTES // (_FLOAT * vectors)

@@ -7,6 +7,7 @@
 #include <tuple>
 
 #include "draws.h"
+#include "lists.h"
 #include "products.h"
 #include "rows.h"
 #include "scans.h"
@@ -180,6 +181,8 @@ PyMethodDef functions[] = {
     KERNEL("project_float32", project<float>),
     KERNEL("back_project", back_project),
     KERNEL("gram", gram),
+    KERNEL("list_gram", list_gram),
+    KERNEL("list_products", list_products),
     KERNEL("multiply_block", multiply_block),
     KERNEL("regress", regress),
     KERNEL("forecast", forecast),

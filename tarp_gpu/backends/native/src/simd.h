@@ -124,6 +124,17 @@ INLINE Vec square_root(Vec vector) {
     return vector;
 }
 
+// The sum of the lanes.
+INLINE double total(Vec vector) {
+#if defined(__AVX512F__)
+    return _mm512_reduce_add_pd(vector);
+#elif defined(__AVX2__)
+    return (vector[0] + vector[2]) + (vector[1] + vector[3]);
+#else
+    return vector[0] + vector[1];
+#endif
+}
+
 // One bit for each lane of a comparison's result.
 template <typename Truths>
 INLINE unsigned bits_of(Truths truths) {
@@ -148,6 +159,20 @@ INLINE int* append_positions(int* end, unsigned bits, int first) {
     return end + __builtin_popcount(bits);
 #else
     for (; bits; bits &= bits - 1) *end++ = first + __builtin_ctz(bits);
+    return end;
+#endif
+}
+
+// Appends the lanes whose bits are set. It may scribble on a whole vector past the new end.
+INLINE double* append_lanes(double* end, Vec vector, unsigned bits) {
+#if defined(__AVX512F__)
+    store(end, Vec(_mm512_maskz_compress_pd(bits, vector)));
+    return end + __builtin_popcount(bits);
+#else
+    UNROLL for (Index lane = 0; lane < LANES; ++lane) {
+        *end = vector[lane];
+        end += bits >> lane & 1;
+    }
     return end;
 #endif
 }

@@ -10,14 +10,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.regressions import FoldBatch
+from tarp_gpu.method.sweep.designs import Design
 from tarp_gpu.method.sweep.shortlists import Shortlists
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.method.sweep.weighted_columns import FoldLists, WeightedColumns
-from tarp_gpu.sources.base import Array
 
 
 @dataclass(frozen=True)
@@ -50,15 +49,11 @@ class Kind:
 
 
 class DenseKind(Kind, ABC):
-    """Uses every column, through X's Gram matrix. `dense.py` fits it."""
+    """Does not screen the columns. `dense.py` fits it."""
 
     @abstractmethod
-    def prior(self, folds: FoldBatch, grams: Array) -> Array:
-        """The prior covariance (B, k, k), relative to ridge regression's. None is the identity.
-
-        `grams` (B, k, k) are each fold's products between its rows, or between its columns if those
-        are fewer. Both have the same eigenvalues, so the prior must be a function of those.
-        """
+    def prior(self, ridge: Design) -> Design:
+        """This kind's design, from the one in which all columns have the same prior variance."""
 
 
 class WeightedKind(Kind, ABC):
@@ -66,7 +61,7 @@ class WeightedKind(Kind, ABC):
 
     @abstractmethod
     def prior(self, lists: FoldLists) -> WeightedColumns:
-        """Start from `lists.marginal` or `lists.joint`, and return `replace(columns, variances=v)`.
+        """Start from `lists.marginal` or `lists.joint`, and end with `columns.with_variances(v)`.
 
         v (B, k) must be finite and not negative, or the Cholesky factorisation fails. Only ratios
         matter. Compute with `lists.folds.backend.xp`, so that it runs on a GPU too. A statistic of
@@ -81,6 +76,7 @@ class ShortlistFits:
 
     kind: Kind
     fitted: np.ndarray  # (F, C, T, n): X's part of the fitted values of every row
+    is_dropped: np.ndarray  # (C,)
     # These are of the fit on all rows.
     columns: np.ndarray  # (k,): in X
     coef: np.ndarray  # (C, T, k): for the standardised columns
@@ -91,10 +87,8 @@ class SelfFittingKind(Kind, ABC):
     """Uses the shortlists, but is not one ridge regression on their columns."""
 
     @abstractmethod
-    def fit(
-        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Array
-    ) -> ShortlistFits:
-        """x (K, n) holds the standardised columns that are on any list."""
+    def fit(self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile) -> ShortlistFits:
+        """x has every listed column."""
 
 
 @dataclass(frozen=True)

@@ -6,22 +6,57 @@ It suits weak effects in strong linkage, where only the main directions of X can
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
+from tarp_gpu.method.sweep.designs import Costs, Design, Fit, System
+from tarp_gpu.method.sweep.fold_batch import FoldBatch
 from tarp_gpu.method.sweep.kinds.base import DenseKind
-from tarp_gpu.method.sweep.regressions import FoldBatch
+from tarp_gpu.method.sweep.traces import squared_traces
 from tarp_gpu.sources.base import Array
 
 
 class Leading(DenseKind):
-    def prior(self, folds: FoldBatch, grams: Array) -> Array:
+    def prior(self, ridge: Design) -> Design:
         """In proportion to each component's variance, with the signal's total kept at 1 a row."""
-        backend = folds.backend
-        squared_traces = (grams * grams).sum(axis=(1, 2), keepdims=True)
-        sizes = backend.asarray(folds.sizes[:, None])
-        return grams * (sizes / backend.xp.maximum(squared_traces, 1.0))
+        backend = ridge.folds.backend
+        sizes = backend.asarray(ridge.folds.sizes[:, None])
+        return _Tilted(ridge, sizes / backend.xp.maximum(squared_traces(ridge), 1.0))
 
     def nearest_dimension(self, n: int) -> int:
         return math.ceil(n**0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tilted(Design):
+    """A design whose prior covariance is multiplied by c S, where S is its equations' matrix."""
+
+    ridge: Design
+    scales: Array  # (B, 1, 1): c
+
+    @property
+    def folds(self) -> FoldBatch:  # type: ignore[override]
+        return self.ridge.folds
+
+    @property
+    def costs(self) -> Costs:
+        costs = self.ridge.costs
+        return costs._replace(
+            step_flops=2 * costs.step_flops,
+            writing_flops=costs.writing_flops + 2 * costs.order**3,
+        )
+
+    def fit_of(self, row_coefficients: Array) -> Fit:
+        tilted = self.scales * self.folds.residuals(self.ridge.times(row_coefficients))
+        return self.ridge.fit_of(self.folds.row_coefficients(tilted))
+
+    def system(self) -> System:
+        """With the prior P, (S + penalty / P)^-1 = P (P S + penalty)^-1, which needs no inverse."""
+        matrices, sides, fit = self.ridge.system()
+        prior = self.scales * matrices
+        return System(prior @ matrices, sides, lambda solutions: fit(solutions @ prior))
+
+    def of_folds(self, which: slice) -> _Tilted:
+        return _Tilted(self.ridge.of_folds(which), self.scales[which])
 
 
 KIND = Leading

@@ -9,17 +9,20 @@ from functools import partial
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.backends.base import Backend, Replicates, Tile, unpack
+from tarp_gpu.backends.base import Backend, Drawn, Replicates, Tile, unpack
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.replicates.projection import replicates_of
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.designs import Fit, of_features
+from tarp_gpu.method.sweep.fold_batch import FoldBatch
 from tarp_gpu.method.sweep.kinds.base import SelfFittingKind, ShortlistFits
-from tarp_gpu.method.sweep.regressions import FoldBatch, Regressions
-from tarp_gpu.method.sweep.shortlists import Shortlists
+from tarp_gpu.method.sweep.shortlists import Shortlist, Shortlists
+from tarp_gpu.method.sweep.solvers import cholesky
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.runtime.budget import waves
+from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array
 
@@ -28,10 +31,8 @@ class Paper(SelfFittingKind):
     def nearest_settings(self, trait: Trait, kept_columns: float) -> list[Setting]:
         return [self._setting(trait)]
 
-    def fit(
-        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Array
-    ) -> ShortlistFits:
-        width, n = x.shape
+    def fit(self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile) -> ShortlistFits:
+        width, n = x.values.shape
         responses = len(trait.y)
         seed = trait.problem.seed
         setting = self._setting(trait)
@@ -39,25 +40,22 @@ class Paper(SelfFittingKind):
 
         delta = setting.deltas(folds.sizes, trait.problem.source.shape[1])[0]
         q = shortlists.marginal.tapered(delta)
-        host_bits = _draw(shortlists, q, folds, seed)
+        drawn = _draw(x, shortlists.marginal, q, folds, seed)
         replicates = replicates_of(folds, range(len(folds)), [setting], False, seed, width)
-        replicates = replace(replicates, sizes=unpack(np, host_bits, replicates.slots).sum(axis=1))
-        bits = backend.asarray(host_bits)
-        # x is standardised already, in the same units for every fold.
-        mean, inverse_sd = backend.asarray(np.stack([np.zeros((1, width)), np.ones((1, width))]))
-        tile = Tile(x, gaps=False, columns=shortlists.columns, mean=mean, inverse_sd=inverse_sd)
+        replicates = replace(replicates, sizes=drawn.sizes[replicates.slots])
+        bits = backend.asarray(drawn.bits)
 
         fitted = np.zeros((len(folds), responses, n))
         coef = np.zeros((1, responses, width))
         for batches in waves(backend, replicates, replicates.order, n, responses):
             with stage("project"):
                 in_one_unit = [replace(batch, folds=0 * batch.folds) for batch in batches]
-                features = backend.project(tile, bits, in_one_unit)
+                features = backend.project(x, bits, in_one_unit)
             with stage("solve"):
                 solve = partial(self._solve, backend, trait)
                 solved = backend.map(solve, zip(batches, features, strict=True))
                 thetas, wave_fitted = zip(*solved, strict=True)
-            wave_coef = _back_project(backend, tile, bits, batches, thetas)
+            wave_coef = _back_project(backend, x, bits, batches, thetas)
             wave_fitted, wave_coef = to_host(backend, (wave_fitted, wave_coef))
             coef += wave_coef
             for batch, values in zip(batches, wave_fitted, strict=True):
@@ -67,8 +65,9 @@ class Paper(SelfFittingKind):
         return ShortlistFits(
             kind=self,
             fitted=fitted[:, None] / counts,
+            is_dropped=np.zeros(1, dtype=bool),
             columns=shortlists.marginal.columns[0],
-            coef=coef[..., shortlists.marginal.positions[0]] / counts[0],
+            coef=coef[..., x.positions_of(shortlists.marginal.columns[0])] / counts[0],
             inclusion=q[0],
         )
 
@@ -87,16 +86,15 @@ class Paper(SelfFittingKind):
         cap = constants.PAPER_LARGEST_DIMENSION
         return replace(defaults, dimension=(min(int(lowest[0]), cap), min(int(highest[0]), cap)))
 
-    def _solve(
-        self, backend: Backend, trait: Trait, projected: tuple[Replicates, Array]
-    ) -> tuple[Array, Array]:
+    def _solve(self, backend: Backend, trait: Trait, projected: tuple[Replicates, Array]) -> Fit:
         """Each replicate's theta (B, T, M) and fitted values (B, T, n)."""
         batch, z = projected
-        regressions = Regressions(FoldBatch(backend, trait.targets[batch.folds]), z)
+        folds = FoldBatch(backend, trait.targets[batch.folds], Meter.unseen())
+        system = of_features(folds, z)
         # Each of m features sums the kept columns, with a variance of about 1 for each.
         total_variance = (batch.sizes * batch.dims)[:, None]
-        theta = regressions.coefficients(self.cells.penalties, total_variance=total_variance)
-        return theta, theta @ z
+        penalties = folds.safe_penalties(np.array(self.cells.penalties), total_variance)
+        return system.fit(cholesky.solve(backend, system, penalties))
 
 
 def _with_replicates(trait: Trait) -> Folds:
@@ -107,16 +105,18 @@ def _with_replicates(trait: Trait) -> Folds:
     return replace(trait.folds, n_replicates=counts)
 
 
-def _draw(shortlists: Shortlists, q: np.ndarray, folds: Folds, seed: int) -> np.ndarray:
+def _draw(x: Tile, shortlist: Shortlist, q: np.ndarray, folds: Folds, seed: int) -> Drawn:
     """The inclusion bits. The lists are short, and already on the host."""
-    shortlist = shortlists.marginal
     first_words = folds.first_slots // stream.GROUP
-    bits = np.zeros((first_words[-1], len(shortlists.columns)), dtype=np.uint32)
+    bits = np.zeros((first_words[-1], len(x.columns)), dtype=np.uint32)
+    sizes = []
     for fold, count in enumerate(folds.n_replicates.tolist()):
         keys = stream.keys(seed, stream.Purpose.SCREEN, stream.groups(count))
         drawn = stream.inclusion_bits(keys, shortlist.columns[fold], q[fold], count)
-        bits[first_words[fold] : first_words[fold + 1], shortlist.positions[fold]] = drawn
-    return bits
+        positions = x.positions_of(shortlist.columns[fold])
+        bits[first_words[fold] : first_words[fold + 1], positions] = drawn
+        sizes.append(unpack(np, drawn, np.arange(stream.GROUP * len(drawn))).sum(axis=1))
+    return Drawn(x.columns, bits, np.concatenate(sizes))
 
 
 def _back_project(

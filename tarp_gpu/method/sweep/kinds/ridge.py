@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+from tarp_gpu.method.sweep.designs import Design
 from tarp_gpu.method.sweep.kinds.base import DenseKind
-from tarp_gpu.method.sweep.regressions import FoldBatch
-from tarp_gpu.sources.base import Array
 
 
 class Ridge(DenseKind):
-    def prior(self, folds: FoldBatch, grams: Array) -> None:
-        return None
+    def prior(self, ridge: Design) -> Design:
+        return ridge
 
 
 KIND = Ridge

@@ -1,26 +1,20 @@
-"""The solver: (matrix + penalty I) x = sides, for a batch of matrices and several penalties."""
+"""(matrix + penalty I) u = side, by one Cholesky factor for each matrix and penalty."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
+from tarp_gpu.method.sweep.designs import System
 from tarp_gpu.sources.base import Array, split
 
 
-class Equations(NamedTuple):
-    matrices: Array  # (B, k, k), symmetric and with no negative eigenvalue
-    sides: Array  # (B, k, T)
-
-
-def solve(backend: Backend, equations: Equations, penalties: np.ndarray) -> Array:
-    """The solutions (B, C T, k) for the penalties (B, C), by one Cholesky factor for each."""
-    count, order, _ = equations.sides.shape
+def solve(backend: Backend, system: System, penalties: np.ndarray) -> Array:
+    """The solutions (B, C T, m) for the penalties (B, C)."""
+    count, _, order = system.sides.shape
     penalties_at_once = backend.batch_size(penalties.size, 8 * order * order) // count
     solutions = [
-        _solve_together(backend, equations, penalties[:, span])
+        _solve_together(backend, system, penalties[:, span])
         for span in split(penalties.shape[1], penalties_at_once)
     ]
     if len(solutions) == 1:
@@ -28,14 +22,21 @@ def solve(backend: Backend, equations: Equations, penalties: np.ndarray) -> Arra
     return backend.xp.concatenate(solutions, axis=1)
 
 
-def _solve_together(backend: Backend, equations: Equations, penalties: np.ndarray) -> Array:
+def flops(order: int, penalties: int) -> float:
+    """For one matrix."""
+    return penalties * order**3 / 3
+
+
+def _solve_together(backend: Backend, system: System, penalties: np.ndarray) -> Array:
     xp = backend.xp
-    count, order, _ = equations.sides.shape
+    count, _, order = system.sides.shape
     copies = penalties.shape[1]
-    matrices = xp.repeat(equations.matrices, copies, axis=0)
+    matrices = xp.repeat(system.matrices, copies, axis=0)
     diagonals = matrices.reshape(len(matrices), -1)[:, :: order + 1]
     diagonals += backend.asarray(penalties.reshape(-1, 1))
-    sides = equations.sides if copies == 1 else xp.repeat(equations.sides, copies, axis=0)
+    sides = system.sides.swapaxes(1, 2)
+    if copies > 1:
+        sides = xp.repeat(sides, copies, axis=0)
 
     factors = backend.cholesky(matrices)
     halfway = backend.solve_triangular(factors, sides)

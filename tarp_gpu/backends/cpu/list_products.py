@@ -1,0 +1,186 @@
+"""Products of some columns of a tile, a block at a time so that it stays in the cache.
+
+`Backend`, in `base.py`, has their contracts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from tarp_gpu.backends.base import Lists, RoundTrip, Tile
+from tarp_gpu.backends.cpu.threads import Workers
+from tarp_gpu.sources.base import compact, even_split, find_gaps, split
+
+_BLOCK_VALUES = 1 << 17  # a megabyte, in float64
+_NARROWEST_BLOCK = 16  # columns
+_LARGEST_OFFSET = 100  # a mean of this many sds cancels two digits, if it is taken out afterwards
+_GRAM_BLOCK_COLUMNS = 512  # fewer would leave BLAS waiting for the sums to be loaded and stored
+_TASK_VALUES = 1 << 21  # of the columns that one task multiplies by vectors
+_GRAM_TASK_FLOPS = 1 << 29  # where a Gram matrix is one block, its columns are shared out instead
+
+
+class GramBlock(NamedTuple):
+    """A block of one list's Gram matrix, and where it goes."""
+
+    positions: np.ndarray  # (k,)
+    scales: np.ndarray  # (k,): the roots of the variances
+    down: np.ndarray  # the rows of X that run down the block
+    across: np.ndarray
+    is_on_diagonal: bool
+    out: np.ndarray
+    mirror: np.ndarray  # the block that is its transpose
+
+
+# It takes a tile, positions (k,), variances (B, k) or None, and vectors (B J, n), and fills coef
+# (B J, k). Given variances, it returns the fitted values (B J, n).
+Multiply = Callable[[Tile, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray], np.ndarray]
+
+
+def gram(
+    workers: Workers,
+    fill: Callable[[Tile, GramBlock], None],
+    most_rows: int,  # of a block
+    lists: Lists,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """Cuts `Backend.list_gram` into blocks, for `fill`."""
+    count, width = lists.variances.shape
+    order = len(rows)
+    bands = even_split(order, most_rows)
+    runs = [slice(0, width)]
+    if len(bands) == 1:
+        runs = even_split(width, _GRAM_TASK_FLOPS // order**2)
+    positions = np.broadcast_to(lists.positions, (count, width))
+    scales = np.sqrt(lists.variances)
+
+    def of_run(run: slice) -> np.ndarray:
+        grams = np.empty((count, order, order))
+        blocks = [
+            GramBlock(
+                positions=positions[b, run],
+                scales=scales[b, run],
+                down=rows[down],
+                across=rows[across],
+                is_on_diagonal=down == across,
+                out=grams[b, down, across],
+                mirror=grams[b, across, down],
+            )
+            for b in range(count)
+            for down, across in combinations_with_replacement(bands, 2)
+        ]
+        list(workers.map(lambda block: fill(lists.tile, block), blocks))
+        return grams
+
+    by_run = workers.map(of_run, runs)
+    grams = next(by_run)
+    for later in by_run:
+        grams += later
+    return grams
+
+
+def dots(
+    workers: Workers, multiply: Multiply, tile: Tile, positions: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """Cuts `Backend.dots` into runs of columns, for `multiply`."""
+    products = np.empty((len(vectors), len(positions)))
+
+    def of_run(run: slice) -> None:
+        multiply(tile, positions[run], None, vectors, products[:, run])
+
+    list(workers.map(of_run, _runs(tile, len(positions))))
+    return products
+
+
+def round_trip(
+    workers: Workers, multiply: Multiply, lists: Lists, vectors: np.ndarray
+) -> RoundTrip:
+    """Cuts `Backend.round_trip` into runs of columns. Lists of the same columns go together."""
+    count, width = lists.variances.shape
+    groups = len(lists.positions)
+    grouped_vectors = vectors.reshape(groups, -1, vectors.shape[2])
+    variances = lists.variances.reshape(groups, -1, width)
+    coef = np.empty((*grouped_vectors.shape[:2], width))
+    fitted = np.zeros(grouped_vectors.shape)
+
+    def of_run(task: tuple[int, slice]) -> np.ndarray:
+        group, run = task
+        return multiply(
+            lists.tile,
+            lists.positions[group, run],
+            variances[group, :, run],
+            grouped_vectors[group],
+            coef[group, :, run],
+        )
+
+    tasks = [(group, run) for group in range(groups) for run in _runs(lists.tile, width)]
+    for (group, _), part in zip(tasks, workers.map(of_run, tasks), strict=True):
+        fitted[group] += part
+    return RoundTrip(coef.reshape(count, -1, width), fitted.reshape(vectors.shape))
+
+
+def _runs(tile: Tile, width: int) -> list[slice]:
+    return even_split(width, max(_NARROWEST_BLOCK, _TASK_VALUES // tile.values.shape[1]))
+
+
+def fill_gram_block(tile: Tile, block: GramBlock) -> None:
+    def scaled(rows: np.ndarray, span: slice) -> np.ndarray:
+        positions = block.positions[span]
+        first = rows[0]
+        values = tile.values[compact(positions), first : rows[-1] + 1]
+        if values.shape[1] > len(rows):
+            values = values.take(rows - first, axis=1)
+        deviations = _centred(tile, positions, values)
+        deviations *= (tile.inverse_sd[0, positions] * block.scales[span])[:, None]
+        return deviations
+
+    sums = np.zeros(block.out.shape)
+    for span in even_split(len(block.positions), _GRAM_BLOCK_COLUMNS):
+        right = scaled(block.across, span)
+        left = right if block.is_on_diagonal else scaled(block.down, span)
+        sums += left.T @ right
+    block.out[...] = sums
+    block.mirror[...] = sums.T
+
+
+def multiply_blocks(
+    tile: Tile,
+    positions: np.ndarray,
+    variances: np.ndarray | None,
+    vectors: np.ndarray,
+    coef: np.ndarray,
+) -> np.ndarray:
+    """A `Multiply`. The units go on the products where they can, which spares passes over X."""
+    count, n = vectors.shape
+    mean = tile.mean[0, positions]
+    inverse_sd = tile.inverse_sd[0, positions]
+    centres_first = tile.gaps or not np.abs(mean * inverse_sd).max() < _LARGEST_OFFSET
+    offsets = np.zeros_like(mean) if centres_first else mean
+    totals = vectors.sum(axis=1, keepdims=True)
+    factors = inverse_sd[None]
+    if variances is not None:
+        factors = factors * variances.repeat(count // len(variances), axis=0)
+
+    fitted = np.zeros((0 if variances is None else count, n))
+    for span in split(len(positions), max(_NARROWEST_BLOCK, count, _BLOCK_VALUES // n)):
+        block = tile.values[compact(positions[span])]
+        if centres_first:
+            block = _centred(tile, positions[span], block)
+        block = block.astype(np.float64, copy=False)
+        coef[:, span] = (vectors @ block.T - totals * offsets[span]) * factors[:, span]
+        if variances is not None:
+            in_users_units = coef[:, span] * inverse_sd[span]
+            fitted += in_users_units @ block
+            fitted -= in_users_units @ offsets[span, None]
+    return fitted
+
+
+def _centred(tile: Tile, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A float64 copy of some of these columns' values, less their means, and 0 at a gap."""
+    deviations = values - tile.mean[0, positions, None]
+    if tile.gaps:
+        np.copyto(deviations, 0.0, where=find_gaps(values))
+    return deviations

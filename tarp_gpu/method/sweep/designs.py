@@ -1,0 +1,191 @@
+"""What a batch of folds regresses on, in the two forms that the solvers need.
+
+A design is features Z with prior variances V. With K = Z'VZ, the products between rows, a ridge
+regression solves (A K A' + penalty I) u = A y, and its coefficients are V Z A'u. Conjugate
+gradients only multiply by K. Cholesky factors need the equations written out: those r, or one for
+each of k features if that is fewer. `weighted_columns.py` has the design on listed columns.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tarp_gpu.backends.base import Backend, Lists, Tile
+from tarp_gpu.method.sweep.fold_batch import FoldBatch
+from tarp_gpu.runtime.memory.sweep import COPIES_OF_EQUATIONS
+from tarp_gpu.runtime.shards import Results
+from tarp_gpu.runtime.tiles import Columns
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Array
+
+
+class Fit(NamedTuple):
+    """J regressions in each of B folds."""
+
+    coef: Array  # (B, J, k). A design that knows only K gives A'u (B, J, n) instead
+    fitted: Array  # (B, J, n): X's part of the fitted values of every row
+
+
+class System(NamedTuple):
+    """Equations that are ready for any penalty."""
+
+    matrices: Array  # (B, m, m), symmetric and with no negative eigenvalue
+    sides: Array  # (B, T, m)
+    fit: Callable[[Array], Fit]  # from their solutions (B, J, m)
+
+
+class Costs(NamedTuple):
+    """What a design asks of each solver, for one fold."""
+
+    order: int  # m, the number of its written equations
+    step_flops: float  # to multiply one vector by K
+    writing_flops: float
+    writing_bytes: float  # of all that is held until the equations are solved
+
+
+class Design(ABC):
+    folds: FoldBatch
+
+    @property
+    @abstractmethod
+    def costs(self) -> Costs: ...
+
+    @abstractmethod
+    def fit_of(self, row_coefficients: Array) -> Fit:
+        """From A'u (B, J, n)."""
+
+    def times(self, vectors: Array) -> Array:
+        """(B, J, n): K times vectors (B, J, n)."""
+        return self.fit_of(vectors).fitted
+
+    def residual_product(self, vectors: Array) -> Array:
+        """(B, J, r): A K A' times vectors (B, J, r)."""
+        return self.folds.residuals(self.times(self.folds.row_coefficients(vectors)))
+
+    @abstractmethod
+    def system(self) -> System:
+        """Its equations, written out. The caller must not change them."""
+
+    @abstractmethod
+    def of_folds(self, which: slice) -> Design:
+        """For `folds[which]`."""
+
+
+def by_rows(folds: FoldBatch, grams: Array, fit_of: Callable[[Array], Fit]) -> System:
+    """An equation for each training row, from K (B or 1, r, r) between those, which is used up."""
+
+    def fit(solutions: Array) -> Fit:
+        return fit_of(folds.row_coefficients(solutions))
+
+    return System(folds.residual_grams(grams), folds.y, fit)
+
+
+def by_columns(folds: FoldBatch, features: Array) -> System:
+    """An equation for each of the features (B or 1, k, n), whose prior variances are 1."""
+    residuals = folds.residuals(features)
+    transposed = residuals.swapaxes(1, 2)
+    return System(
+        matrices=residuals @ transposed,
+        sides=folds.y @ transposed,
+        fit=lambda coef: Fit(coef, coef @ features),
+    )
+
+
+def of_features(folds: FoldBatch, features: Array) -> System:
+    """The smaller set of equations for features (B, k, n), whose prior variances are 1."""
+    if features.shape[1] <= len(folds.rows):
+        return by_columns(folds, features)
+
+    def fit_of(row_coefficients: Array) -> Fit:
+        coef = row_coefficients @ features.swapaxes(1, 2)
+        return Fit(coef, coef @ features)
+
+    trained = folds.training_rows(features)
+    return by_rows(folds, trained.swapaxes(1, 2) @ trained, fit_of)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownGram(Design):
+    """Features whose K is in memory, and is the same for every fold."""
+
+    folds: FoldBatch
+    gram: Array  # (n, n)
+
+    @property
+    def costs(self) -> Costs:
+        order = len(self.folds.rows)
+        return Costs(
+            order=order,
+            step_flops=2 * self.folds.n**2,
+            writing_flops=0,
+            writing_bytes=COPIES_OF_EQUATIONS * 8 * order**2,
+        )
+
+    def fit_of(self, row_coefficients: Array) -> Fit:
+        vectors = row_coefficients.reshape(-1, self.folds.n)
+        if self.folds.iterates:
+            fitted = self.folds.backend.dots(self._tile, self._tile.columns, vectors)
+        else:
+            fitted = vectors @ self.gram
+        return Fit(row_coefficients, fitted.reshape(row_coefficients.shape))
+
+    def system(self) -> System:
+        return self._system
+
+    def of_folds(self, which: slice) -> KnownGram:
+        return replace(self, folds=self.folds[which])
+
+    @cached_property
+    def _system(self) -> System:
+        """Several kinds start from it."""
+        folds = self.folds
+        rows = folds.backend.asarray(folds.rows)
+        trained = folds.training_rows(self.gram.take(rows, axis=0))
+        return by_rows(folds, trained[None], self.fit_of)
+
+    @cached_property
+    def _tile(self) -> Tile:
+        """K as columns, for `dots`: with so few vectors, BLAS would spend its time repacking K."""
+        xp = self.folds.backend.xp
+        n = len(self.gram)
+        return Tile(self.gram, False, np.arange(n), xp.zeros((1, n)), xp.ones((1, n)))
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedColumns(Design):
+    """Columns with equal prior variances, whose K is too large. Each product reads them all."""
+
+    folds: FoldBatch
+    x: Columns
+    row_set: int  # whose units they have
+    variance: float
+
+    @property
+    def costs(self) -> Costs:
+        n, p = self.x.source.shape
+        return Costs(order=n, step_flops=4 * n * p, writing_flops=np.inf, writing_bytes=np.inf)
+
+    def fit_of(self, row_coefficients: Array) -> Fit:
+        vectors = row_coefficients.reshape(1, -1, self.folds.n)
+        if self.x.source.distributed:
+            vectors = to_host(self.folds.backend, vectors)
+        (sums,) = self.x.reduce(partial(_round_trip, self.row_set, vectors)).sums
+        return Fit(row_coefficients, self.variance * sums.reshape(row_coefficients.shape))
+
+    def system(self) -> System:
+        raise MemoryError("These equations are too many to write out.")
+
+    def of_folds(self, which: slice) -> StreamedColumns:
+        return replace(self, folds=self.folds[which])
+
+
+def _round_trip(row_set: int, vectors: Array, backend: Backend, tile: Tile) -> Results:
+    width = len(tile.columns)
+    lists = Lists(tile.of_fold(row_set), np.arange(width)[None], backend.xp.ones((1, width)))
+    return Results(sums=[backend.round_trip(lists, backend.asarray(vectors)).fitted], per_column=[])

@@ -1,0 +1,72 @@
+"""How long each step of a sweep should take, so that its progress bar moves evenly.
+
+Times are in flops of a large matrix product. They were read from profiles on a CPU, and shape
+nothing but the bar.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from tarp_gpu.method.sweep.constants import STEP_SLOWNESS
+from tarp_gpu.method.sweep.solvers.choosing import should_iterate
+from tarp_gpu.runtime.memory.sweep import SweepSizes
+
+_READ_FLOPS = 20  # to read and measure one value of X
+_READ_FLOPS_PER_BYTE = 10
+_RANK_FLOPS = 500  # to rank one utility
+_DENSE_STEPS = 150  # of conjugate gradients, for all the dense cells
+_WEIGHTED_STEPS = 600  # for all the weighted cells, counted as if on whole shortlists
+_WEIGHTED_GRAMS = 4  # of whole shortlists, which is what the halving lists add up to
+_WEIGHTED_FACTORS = 30
+_DENSE_FACTORS = 18  # with the leading kind's product
+_PAPER_FLOPS = 8000  # for each row and shortlisted column
+_MODEL_FLOPS = 1e9  # to calibrate a model, and learn its profile
+_MODEL_FLOPS_PER_COLUMN = 3000
+
+
+@dataclass(frozen=True)
+class Effort:
+    survey: float
+    dense_of_a_group: float  # of traits that are solved together
+    screen: float
+    weighted_of_a_trait: float
+    rest_of_a_trait: float
+    total: float
+
+    @classmethod
+    def of(cls, sizes: SweepSizes, traits: int, groups: int) -> Effort:
+        n = sizes.n
+        read_flops = _READ_FLOPS + _READ_FLOPS_PER_BYTE * sizes.value_bytes
+        survey = n * sizes.dense_columns * (read_flops + (n * groups if sizes.has_gram else 0))
+        dense = _dense(sizes, sizes.responses * traits // groups)
+        utility_flops = 2 * n * sizes.responses + _RANK_FLOPS
+        screen = sizes.p * (n * read_flops + traits * 2 * sizes.folds * utility_flops)
+        weighted = _weighted(sizes)
+        rest = _PAPER_FLOPS * n * sizes.shortlist + _MODEL_FLOPS + _MODEL_FLOPS_PER_COLUMN * sizes.p
+        return cls(
+            survey=survey,
+            dense_of_a_group=dense,
+            screen=screen,
+            weighted_of_a_trait=weighted,
+            rest_of_a_trait=rest,
+            total=survey + groups * dense + screen + traits * (weighted + rest),
+        )
+
+
+def _dense(sizes: SweepSizes, responses: int) -> float:
+    n = sizes.n
+    if should_iterate(n, sizes.p, responses):
+        step_flops = 2 * n * n if sizes.has_gram else 4 * n * sizes.dense_columns
+        return sizes.folds * responses * _DENSE_STEPS * STEP_SLOWNESS * step_flops
+    order = min(n, sizes.p)
+    writing_flops = 0 if sizes.has_gram else order**2 * n
+    return sizes.folds * (writing_flops + _DENSE_FACTORS * order**3 / 3)
+
+
+def _weighted(sizes: SweepSizes) -> float:
+    values = sizes.n * sizes.shortlist
+    if should_iterate(sizes.n, sizes.shortlist, sizes.responses):
+        return sizes.folds * sizes.responses * _WEIGHTED_STEPS * STEP_SLOWNESS * 4 * values
+    order = min(sizes.n, sizes.shortlist)
+    return sizes.folds * (_WEIGHTED_GRAMS * order * values + _WEIGHTED_FACTORS * order**3 / 3)
