@@ -12,7 +12,7 @@ BENCHMARKS = {
     "speed": "the standard cases against the floor",
     "rivals": "the same cases beside the plain loop, ridge and lasso",
     "sweeps": "sweeps and classifiers beside scikit-learn's",
-    "genome": "450 samples by 8.2 million variants on disk",
+    "genome": "450 samples by 8.2 million variants on disk, and 20,000 by 50,000",
     "kernels": "the compiled CUDA kernels; needs no device",
     "traffic": "what a fit asks of a CUDA device, counted on the emulator",
     "files": "reading a wide CSV, PGEN and VCF; needs plink2",
@@ -20,7 +20,8 @@ BENCHMARKS = {
     "accuracy": "test error and coverage with the defaults",
     "new_data": "intervals and warnings on usual, distant and incomplete rows",
     "priors": "the default sweep's error when each real set is left out of its tuning",
-    "tall": "the default sweep on 2,000 rows, beside ridge and the lasso",
+    "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
+    "wide": "the default sweep on many columns and traits, beside the second release",
     "traits": "many traits beside a loop, and a covariate that confounds",
     "scaling": "time and memory at ten times each size, and how soon a refusal comes",
 }

@@ -23,8 +23,9 @@ from typing import Any
 import numpy as np
 from bed_reader import open_bed
 
-from bench.data import write_plink
+from bench.data import coverage, write_plink
 from bench.report import table
+from bench.timing import bar_against_clock
 from tarp_gpu import TARPRegressor, TARPRegressorCV, open_plink
 from tarp_gpu.sources.base import split
 
@@ -122,17 +123,38 @@ def _wide(folder: str, usual: dict[str, Any], n: int, p: int) -> None:
 
     rows = ([name, seconds, seconds / decode[0], gb] for name, (seconds, gb) in costs())
     table(f"{n:,} x {p:,} genotypes", ["job", "seconds", "x decoding", "resident GB"], rows)
-    delays = [found["plain fit"][0] * share for share in (0.1, 0.45, 0.8)]
-    _report(_alone(_interrupt, models["plain fit"], prefix, y, delays))
+    for name in ("plain fit", "default sweep"):
+        delays = [found[name][0] * share for share in (0.1, 0.45, 0.8)]
+        _report(_alone(_interrupt, models[name], prefix, y, delays))
+
+
+def _fitted_and_tested(model: Any, prefix: Path, y: np.ndarray, n: int) -> list[float]:
+    """Fits the first n rows. Seconds, GB, test error over the null's, coverage, the bar's gap."""
+    genotypes = open_plink(prefix)
+    with bar_against_clock() as bar:
+        seconds, gb = _timed(lambda: model.fit(genotypes.rows(slice(0, n)), y[:n]))
+    new = genotypes.rows(slice(n, len(y)))
+    error = np.mean((model.predict(new) - y[n:]) ** 2) / np.mean((y[:n].mean() - y[n:]) ** 2)
+    return [seconds, gb, error, coverage(model.predict_interval(new, 0.9), y[n:]), bar.worst_gap]
 
 
 def _tall(folder: str, usual: dict[str, Any], n: int, p: int) -> None:
-    prefix, dimension = _fileset(folder, n, p), (n // 400 + 1, n // 40)
-    y, model = _phenotype(prefix), TARPRegressor(dimension=dimension, **usual)
-    seconds, gb = _alone(_fit, model, prefix, y)
-    rows = [[f"calibrated fit, `dimension={dimension}`", seconds, gb]]
-    table(f"{n:,} x {p:,} genotypes", ["job", "seconds", "resident GB"], rows)
-    _report(_alone(_interrupt, model, prefix, y, [0.15 * seconds]))
+    prefix = _fileset(folder, n + n // 10, p)
+    y = _phenotype(prefix)
+    dimension = (n // 400 + 1, n // 40)
+    single = TARPRegressor(dimension=dimension, **usual)
+    sweep = TARPRegressorCV(**usual)
+    of_single = _alone(_fitted_and_tested, single, prefix, y, n)
+    of_sweep = _alone(_fitted_and_tested, sweep, prefix, y, n)
+    rows = [
+        [f"calibrated fit, `dimension={dimension}`", *of_single[:-1]],
+        ["default sweep", *of_sweep[:-1]],
+    ]
+    header = ["job", "seconds", "resident GB", "test error / null", "coverage"]
+    table(f"{n:,} x {p:,} genotypes, and a tenth more to test", header, rows)
+    print(f"\nThe sweep's bar stays within {of_sweep[-1]:.0%} of the share of its time.")
+    _report(_alone(_interrupt, single, prefix, y, [0.15 * of_single[0]]))
+    _report(_alone(_interrupt, sweep, prefix, y, [0.1 * of_sweep[0], 0.7 * of_sweep[0]]))
 
 
 def _report(wait: float) -> None:
@@ -144,4 +166,4 @@ def main(backend: str, quick: bool) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = os.environ.get("TARP_GENOMES", scratch)
         _wide(folder, usual, *((60, 2000) if quick else (450, 8_200_000)))
-        _tall(folder, usual, *((400, 100) if quick else (20_000, 100_000)))
+        _tall(folder, usual, *((400, 100) if quick else (20_000, 50_000)))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -24,6 +25,7 @@ from tarp_gpu.method.sweep.constants import GRID
 from tarp_gpu.method.sweep.fitting import fit_cells
 from tarp_gpu.method.sweep.stack import Stack, priors, t_losses
 from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.sources.arrays import Dense
 
 _PULL = 1e-3  # towards the neutral values
@@ -43,9 +45,12 @@ def _evidence(name: str, backend_name: str, quick: bool) -> Evidence:
         none, family = np.empty((0, len(weights))), Gaussian(0.02, 0.02)
         problem = Problem(Dense(np.r_[X, X_new]), *rows, none, [splits], family, 100, seed)
         trait = Trait.of(problem, 0, (0.1, 0.4))
-        cells = backend.run(lambda: next(fit_cells(backend, [trait], False, int)))  # noqa: B023
+        job = partial(fit_cells, backend, [trait], False, lambda cells: cells, Meter.unseen())
+        (cells,) = backend.run(job)
         predictions = trait.predictions(cells.fitted())
-        held_out = Stack.of(trait, predictions, cells.grid, best_only=False).held_out
+        held_out = Stack.of(
+            trait, predictions, cells.grid, cells.is_dropped, best_only=False
+        ).held_out
         likelihoods.append(-n * t_losses(family.losses(held_out), held_out.weights))
         errors = predictions[0, :, 0, n:] - y_new
         products.append(errors @ errors.T / len(y_new))

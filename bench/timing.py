@@ -16,6 +16,7 @@ import numpy as np
 from tarp_gpu.backends import open_backend, ranges
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cuda.device import elapsed
+from tarp_gpu.runtime import progress
 
 Work = Callable[[], object]
 
@@ -48,6 +49,25 @@ def stage_seconds(work: Work) -> Counter[str]:
         whole = elapsed("numpy", work)
     seconds["fit"] += whole
     return seconds
+
+
+@contextmanager
+def bar_against_clock() -> Iterator[SimpleNamespace]:
+    """Watches a sweep's bar. Then `worst_gap` is the most that it strayed from the time's share."""
+    times = [time.perf_counter()]
+    ticks = [0]
+
+    def record(tick: int) -> None:
+        times.append(time.perf_counter())
+        ticks.append(tick)
+
+    result = SimpleNamespace()
+    with patch.object(progress, "ignore_progress", record):
+        yield result
+    record(0)
+    clock = (np.array(times) - times[0]) / (times[-1] - times[0])
+    bar = np.cumsum(ticks) / sum(ticks)
+    result.worst_gap = float(max((bar - clock).max(), (clock[1:] - bar[:-1]).max()))
 
 
 def peak_bytes(work: Work) -> int:

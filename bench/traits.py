@@ -32,7 +32,7 @@ class _Counted(Source):
         return self.whole.rows(rows)
 
 
-def _traits(case: Case, count: int) -> np.ndarray:
+def simulated_traits(case: Case, count: int) -> np.ndarray:
     """Each is the sum of 20 columns of its own, with noise."""
     rng, (n, p) = np.random.default_rng(0), case.X.shape
     sums = [case.X[:, rng.integers(p, size=20)].sum(axis=1).tolist() for _ in range(count)]
@@ -47,7 +47,7 @@ def _passes(case: Case, Y: np.ndarray) -> float:
 
 def _many(backend: str, quick: bool) -> Iterator[list[object]]:
     small, wide = cases({name: CASES[name] for name in ("small", "wide")}, backend, quick)
-    Y = _traits(wide, 20)
+    Y = simulated_traits(wide, 20)
     for name, folds in (("uncalibrated", None), ("calibrated", 5)):
         fit = partial(wide.model(calibration_cv=folds).fit, wide.X)
         jobs = partial(fit, Y), lambda: [fit(y) for y in Y.T]  # noqa: B023
@@ -58,7 +58,10 @@ def _many(backend: str, quick: bool) -> Iterator[list[object]]:
     del wide
 
     model, budget = small.model(), get_config()["working_memory"]
-    peak = peak_bytes(partial(model.fit, small.X, _traits(small, 30 if quick else 1000))) / 2**20
+    peak = (
+        peak_bytes(partial(model.fit, small.X, simulated_traits(small, 30 if quick else 1000)))
+        / 2**20
+    )
     yield ["1,000 uncalibrated traits, small: peak MiB", peak, "the budget", budget, peak / budget]
 
 

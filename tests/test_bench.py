@@ -8,7 +8,9 @@ from bench.rivals import plain_loop
 from bench.speed import cases
 
 
-@pytest.mark.parametrize("name", ["speed", "sweeps", "paper", "accuracy", "traits", "new_data"])
+@pytest.mark.parametrize(
+    "name", ["speed", "sweeps", "paper", "accuracy", "traits", "new_data", "tall"]
+)
 @pytest.mark.filterwarnings("ignore:::sklearn")
 def test_a_benchmark_prints_its_table(name, capsys):
     import_module(f"bench.{name}").main("numpy", quick=True)

@@ -17,7 +17,7 @@ from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results, Task, merge, over_shards
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, Source, compact, split
+from tarp_gpu.sources.base import Array, Source, compact, split, working_dtype
 
 # A tile takes a third of the budget, which leaves room for a wave of designs and their solves.
 _TILE_PARTS = 3
@@ -260,6 +260,8 @@ def _read(
         values, mean, inverse_sd = backend.gather(source, row_weights)
     if units is not None:
         mean, inverse_sd = units
+    if backend.xp is np:  # once, or the kernels would convert the tile for every product
+        values = values.astype(working_dtype(values.dtype), copy=False)
     return Tile(
         values=values,
         gaps=source.gaps,

@@ -159,6 +159,13 @@ def as_positions(columns: Columns, p: int) -> np.ndarray:
     return columns
 
 
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """The dtype in which the products take such values: int8, float32 or float64."""
+    if dtype == np.int8:
+        return dtype
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
 def find_gaps(block: Array) -> Array:
     """Which entries of a block are missing, for a source that has gaps."""
     if block.dtype == np.int8:

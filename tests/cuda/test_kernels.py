@@ -107,6 +107,11 @@ def test_project_is_right_however_the_columns_are_split(cupy, monkeypatch, preci
     cases.check_project(precision, budget)
 
 
+@pytest.mark.parametrize("budget", [None, 100_000], ids=["held", "in blocks"])
+def test_products_of_listed_columns(cupy, budget):
+    cases.check_lists(budget)
+
+
 def test_long_work_is_split_among_launches(cupy, monkeypatch):
     monkeypatch.setattr(kernels, "LAUNCH_FLOPS", 3000)
     cases.check_scan()

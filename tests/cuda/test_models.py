@@ -20,6 +20,7 @@ from tarp_gpu import TARPClassifier, TARPRegressor
 from tarp_gpu.backends.cuda import device
 from tarp_gpu.backends.cuda.backend import CudaBackend
 from tarp_gpu.datasets import make_scheme
+from tarp_gpu.method.sweep import constants
 from tests.sources.models import outputs as all_answers
 from tests.test_docs import ROOT, examples
 
@@ -140,6 +141,25 @@ def test_sweeps(cupy, kind, grid, response):
     assert_allclose(
         gpu.cv_results_["mean_test_score"], cpu.cv_results_["mean_test_score"], rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("columns", "changes"),
+    [
+        (139, {"SHORTEST_SHORTLIST": 50, "SHORTLIST_COLUMNS_PER_ROW": 1}),
+        (139, {"LARGEST_GRAM": 1}),
+        (139, {"FEWEST_DRAWN_COLUMNS": 60, "DRAWN_COLUMNS_PER_ROW": 1}),
+        (20, {"MOST_STEPS": 20}),
+    ],
+    ids=["lists", "no gram", "a draw", "tall, and factorised in the end"],
+)
+def test_the_default_sweep_of_a_big_job(cupy, monkeypatch, columns, changes):
+    big = {"SMALLEST_ITERATED_ORDER": 0, "ITERATED_ORDER_PER_RESPONSE": 0, "STEP_SLOWNESS": 1e-6}
+    for name, value in (big | {"RACE_MARGIN": 0.5} | changes).items():
+        monkeypatch.setattr(constants, name, value)
+    model = tarp_gpu.TARPRegressorCV(cv=2, **QUICK)
+    cpu, gpu = compare(model, X[:, :columns], y, precision="auto")
+    assert_array_equal(gpu.cv_results_["dropped"], cpu.cv_results_["dropped"])
 
 
 @pytest.mark.parametrize("budget", [None, 100_000])

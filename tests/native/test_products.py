@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tarp_gpu.backends.base import NotPositiveError, Options
+from tarp_gpu.backends.base import Lists, NotPositiveError, Options
+from tarp_gpu.backends.cpu import list_products
 from tarp_gpu.backends.native.backend import NativeBackend
+from tarp_gpu.sources.base import MISSING_INT8
 from tests.native import cases
 from tests.native.cases import PLAIN, agree
 
@@ -48,6 +50,37 @@ def test_products_of_every_dtype(native, gaps):
     rng = np.random.default_rng(1)
     for dtype in cases.DTYPES:
         check_products(native, rng, cases.tile(rng, 19, 70, dtype, gaps), dims=[3, 9, 6])
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int8"])
+@pytest.mark.parametrize(
+    ("n", "listed", "vectors"),
+    [(1, 1, 1), (7, 3, 2), (41, 150, 5), (1100, 37, 1), (1, 1, 7)],
+)
+def test_products_of_listed_columns(native, monkeypatch, n, listed, vectors, dtype, gaps):
+    monkeypatch.setattr(list_products, "_TASK_VALUES", 2000)  # so that a list is several tasks
+    monkeypatch.setattr(list_products, "_GRAM_TASK_FLOPS", 50_000)
+    rng = np.random.default_rng(5)
+    tile = cases.tile(rng, n, 200, dtype, gaps)
+    if dtype == "float64":
+        tile.values[1::2] += 1e3  # far from 0, where NumPy centres first
+        tile.mean[:, 1::2] += 1e3
+    is_gap = tile.values != tile.values if dtype != "int8" else tile.values == MISSING_INT8
+    z = np.where(is_gap, 0, (tile.values - tile.mean[0, :, None]) * tile.inverse_sd[0, :, None])
+    u = rng.standard_normal((3, vectors, n))
+    variances = rng.random((3, listed))
+    rows = np.flatnonzero(rng.random(n) < 0.7) if n > 1 else np.arange(1)
+
+    for positions in (rng.integers(200, size=(1, listed)), rng.integers(200, size=(3, listed))):
+        lists = Lists(tile, positions, variances)
+        coef = u @ z[positions].swapaxes(1, 2) * variances[:, None]
+        on_rows = z[:, rows][positions]
+        grams = on_rows.swapaxes(1, 2) @ (variances[:, :, None] * on_rows)
+        for backend in (native, PLAIN):
+            agree(backend.round_trip(lists, u), [coef, coef @ z[positions]])
+            agree([backend.dots(tile, positions[0], u[0])], [u[0] @ z[positions[0]].T])
+            agree([backend.list_gram(lists, rows)], [grams])
 
 
 def test_single_precision_is_close_but_really_single(native):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tarp_gpu.backends.base import Replicates, Screens, Tile
-from tarp_gpu.sources.base import Array
+from tarp_gpu.sources.base import Array, working_dtype
 
 _READABLE_DTYPES = (np.dtype("float64"), np.dtype("float32"), np.dtype("int8"))
 _ALL = slice(None)
@@ -110,6 +110,4 @@ def readable(block: np.ndarray) -> np.ndarray:
     """The same values of X, in a dtype that the kernels know."""
     if is_readable(block):
         return block
-    if np.can_cast(block.dtype, np.float32):
-        return block.astype(np.float32)
-    return block.astype(np.float64)
+    return block.astype(working_dtype(block.dtype))

@@ -97,9 +97,12 @@ STEP_SLOWNESS = 1.5  # a step waits for memory, so its flops take this much long
 FEWEST_STEPS = 20  # hardly any system converges sooner, so a factor that is cheaper is used at once
 MOST_STEPS = 3000  # enough for a condition number of 200,000 with the worst spectrum
 
-RESIDUAL_TOLERANCE = 3e-5  # of the length of A y. Predictions are then within about 1e-4 sd(y)
+# Of the length of A y. A small penalty magnifies what a residual does to new rows, so below 1 this
+# is multiplied by a power of the penalty. Predictions are then within about 1e-4 sd(y).
+RESIDUAL_TOLERANCE = 3e-5
+TOLERANCE_POWER = 0.25
 
-# In log weight. A dropped cell would have had under a millionth of its kind's best one's.
+# In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
 
 # The leading kind's scale needs a trace, which is estimated if it would cost more than these steps.

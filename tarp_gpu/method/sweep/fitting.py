@@ -27,7 +27,7 @@ from tarp_gpu.method.sweep.weighted import fit_weighted
 from tarp_gpu.runtime.memory import sweep as memory
 from tarp_gpu.runtime.progress import Meter, share_done
 from tarp_gpu.runtime.tiles import hold
-from tarp_gpu.sources.base import even_split, union
+from tarp_gpu.sources.base import even_split, union, working_dtype
 
 
 def fit_sweep(
@@ -53,7 +53,8 @@ def fit_sweep(
 
 def require_room_to_sweep(problem: Problem) -> None:
     sizes = _sizes(problem)
-    memory.require_room(sizes, should_iterate(sizes.n, sizes.shortlist, sizes.responses))
+    responses = len(problem.y) * sizes.responses  # the dense cells may solve them all together
+    memory.require_room(sizes, should_iterate(sizes.n, sizes.shortlist, responses))
 
 
 def fit_cells(
@@ -159,7 +160,8 @@ def _sizes(problem: Problem) -> memory.SweepSizes:
         n=n,
         p=p,
         dense_columns=drawn_count(n, p),
-        value_bytes=problem.source.dtype.itemsize,
+        largest_order=min(n, p, constants.LARGEST_GRAM),
+        value_bytes=working_dtype(problem.source.dtype).itemsize,
         has_gram=n <= min(p, constants.LARGEST_GRAM),
         responses=problem.y.shape[1],
         folds=1 + max(map(len, problem.splits)),

@@ -30,6 +30,7 @@ class SweepSizes:
     n: int
     p: int
     dense_columns: int  # about how many the dense kinds use
+    largest_order: int  # of the equations that it may factorise from the start
     value_bytes: int  # of X
     has_gram: bool
     responses: int
@@ -45,7 +46,7 @@ class SweepSizes:
     @property
     def equations_bytes(self) -> int:
         """Of one fold's, written out."""
-        return _FLOAT * min(self.n, self.p) ** 2
+        return _FLOAT * self.largest_order**2
 
     @property
     def fitted_bytes(self) -> int:
@@ -65,15 +66,17 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
     # By kind, joined, with the fixed part, and through the link; and the dense cells' solutions.
     fitted_values = 5 * sizes.fitted_bytes
     needed = grams + sizes.listed_bytes + fitted_values + sizes.n * _PROFILE_BYTES_PER_ROW
-    if not iterates:
+    if iterates:
+        needed += sizes.listed_bytes // 2 if sizes.value_bytes == _FLOAT else 0  # in float32 too
+    else:
         equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
-        columns = COPIES_OF_COLUMNS * _FLOAT * sizes.n * min(sizes.n, sizes.p)
+        columns = COPIES_OF_COLUMNS * _FLOAT * sizes.n * sizes.largest_order
         needed += 2 * (equations + columns)  # on two threads
     require_memory(
         needed,
         f"The default sweep of n = {sizes.n:,} rows, {sizes.folds - 1} folds and "
         f"{sizes.responses} response(s) needs",
-        "one setting with a small `dimension`, or a param_grid of those",
+        "fewer rows or folds, or one setting with a small `dimension`",
     )
 
 

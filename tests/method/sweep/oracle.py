@@ -66,6 +66,7 @@ class Settings:
     psi: tuple  # the ends of its range
     shortest_list: int
     longest_list: int
+    drawn: np.ndarray  # (p,) booleans: the columns that ridge and leading may use
 
 
 @dataclass(frozen=True)
@@ -146,28 +147,53 @@ def size_of(b):
 # 3. The kinds
 
 
+def draw_dense_columns(n, p, seed, fewest, per_row):
+    """(p,) booleans. n counts all the rows of X."""
+    wanted = max(per_row * n, fewest)
+    if p <= 2 * wanted:
+        return np.ones(p, dtype=bool)
+    return np.array([stream.unit(stream.key(seed, 4, j // 8)) < wanted / p for j in range(p)])
+
+
+def dense_columns(fold):
+    """(p,) ones and zeros."""
+    drawn = fold.settings.drawn
+    if fold.varies[drawn].mean() < 0.2:
+        return fold.varies.astype(float)
+    return (fold.varies & drawn).astype(float)
+
+
 def ridge(fold, penalties):
-    return cells_with_variances(fold, fold.varies.astype(float), penalties)
+    return cells_with_variances(fold, dense_columns(fold), penalties)
 
 
 def leading(fold, penalties):
     """V = F F' is p x p, so it is left in factors: b = F theta."""
-    varying = fold.varies.sum()
-    root_of_S = without_covariates(fold, fold.X).T / np.sqrt(varying)
+    inclusion = dense_columns(fold)
+    varying = inclusion.sum()
+    root_of_S = without_covariates(fold, fold.X * inclusion).T / np.sqrt(varying)
     trace_of_square = np.sum((root_of_S.T @ root_of_S) ** 2)
     F = root_of_S * np.sqrt(fold.weights.sum() / (varying * max(trace_of_square, 1)))
-    inclusion = fold.varies.astype(float)
     return [
         cell_of(fold, F @ ridge_on(fold, fold.X @ F, penalty), inclusion) for penalty in penalties
     ]
 
 
+def utility(fold, penalty):
+    """|b| in a ridge cell. A column outside the draw gets what the same formula gives it."""
+    used = dense_columns(fold)
+    b = coefficients(fold, used, penalty)
+    residuals = without_covariates(fold, fold.Y - fold.X @ b)
+    from_residuals = without_covariates(fold, fold.X).T @ residuals / (penalty * used.sum())
+    return size_of(np.where(used[:, None] > 0, b, from_residuals))
+
+
 def marginal_utility(fold):
-    return size_of(coefficients(fold, fold.varies.astype(float), NO_SIGNAL))
+    return utility(fold, NO_SIGNAL)
 
 
 def joint_utility(fold):
-    return size_of(coefficients(fold, fold.varies.astype(float), 0.01))
+    return utility(fold, 0.01)
 
 
 def list_length(fold):
@@ -473,12 +499,32 @@ def prior_weight(family, kind, penalty):
     return kind.prior * ((4 * signal * (1 - signal)) ** family.prior_power + 0.02)
 
 
-def stack_weights(family, held_out):
-    priors = [prior_weight(family, kind, penalty) for kind in KINDS for penalty in kind.penalties]
+def log_likelihoods(family, held_out):
     truth = family.to_scores(family.Y[held_out.rows])
     squared_errors = np.sum((held_out.scores - truth) ** 2, axis=2)
     losses = np.array([t_loss(r, held_out.weights) for r in squared_errors])
-    return special.softmax(np.log(priors) - family.temper * held_out.h * losses)
+    return -family.temper * held_out.h * losses
+
+
+def stack_weights(family, held_out):
+    priors = [prior_weight(family, kind, penalty) for kind in KINDS for penalty in kind.penalties]
+    return special.softmax(np.log(priors) + log_likelihoods(family, held_out))
+
+
+def dropped_cells(family, held_out):
+    """(cells,): those that a big job's race leaves unsolved."""
+    likelihoods = log_likelihoods(family, held_out)
+    dropped = []
+    for kind in KINDS:
+        downwards = likelihoods[kind.fit.__name__ == KIND_OF_CELL][::-1]
+        solved = len(downwards)
+        for i, penalty in enumerate(kind.penalties[::-1]):
+            may_stop = i > 0 and (kind.fit is not ridge or penalty <= 0.01)
+            if may_stop and downwards[i] < min(downwards[i - 1], downwards[:i].max() - 15):
+                solved = i + 1
+                break
+        dropped += [True] * (len(downwards) - solved) + [False] * solved
+    return np.array(dropped)
 
 
 def calibrated_losses(family, held_out):
@@ -721,6 +767,8 @@ def default_sweep(
     combine="stack",
     shortest_list=4000,
     longest_list=8000,
+    fewest_drawn=2**17,
+    drawn_per_row=500,
 ):
     """The Sweep of one trait.
 
@@ -739,6 +787,7 @@ def default_sweep(
         psi=psi,
         shortest_list=shortest_list,
         longest_list=longest_list,
+        drawn=draw_dense_columns(*X.shape, seed, fewest_drawn, drawn_per_row),
     )
 
     measured = ~np.isnan(y) & (sample_weight > 0)

@@ -14,6 +14,7 @@ from sklearn.model_selection import (
 )
 
 from tarp_gpu import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu.method.sweep import constants
 from tests.method.sweep import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*given their training means")
@@ -392,9 +393,26 @@ def assert_predictions_match(model, case, expected, trait=...):
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_output_is_the_oracles(name):
-    case = CASES[name]()
+    assert_every_output_matches(CASES[name](), expected_for(name))
+
+
+@pytest.mark.parametrize("constant_share", [0, 0.9])
+def test_a_draw_of_the_dense_columns_is_the_oracles(monkeypatch, constant_share):
+    monkeypatch.setattr(constants, "FEWEST_DRAWN_COLUMNS", 100)
+    monkeypatch.setattr(constants, "DRAWN_COLUMNS_PER_ROW", 12)
+    case = with_whole_weights(simulate(n=40, p=4403, effects=4403, noise=0.3, linkage=1), low=1)
+    X = case.X.copy()
+    X[:, np.random.default_rng(7).random(4403) < constant_share] = 1
+    case = replace(case, X=X)
+    expected = fit_oracle(case, fewest_drawn=100, drawn_per_row=12)
+
+    assert_every_output_matches(case, expected)
+    is_drawn = not np.allclose(expected.fold_scores, fit_oracle(case).fold_scores)
+    assert is_drawn == (constant_share == 0)
+
+
+def assert_every_output_matches(case, expected):
     model = fit_model(case)
-    expected = expected_for(name)
 
     assert_scores_match(model.cv_results_, expected)
     for attribute, value in expected_attributes(case, expected).items():
@@ -427,6 +445,18 @@ def test_each_trait_is_the_oracles_on_its_own_rows(add_weights):
         assert_scores_match(model.cv_results_[trait], expected)
         for attribute, value in expected_attributes(case, expected).items():
             assert_close(getattr(model, attribute)[trait], value, attribute)
+        assert_predictions_match(model, case, expected, trait)
+
+
+@pytest.mark.parametrize("p", [30, 4200])
+def test_traits_that_are_fitted_in_teams_are_the_oracles(p):
+    case = simulate(n=36, p=p, effects=3, noise=0.6, covariates=1)
+    traits = case.X[:, :13] + np.random.default_rng(8).normal(size=(36, 13))
+    model = fit_model(replace(case, y=traits))
+
+    for trait in (0, 4, 12):
+        expected = fit_oracle(replace(case, y=traits[:, trait]))
+        assert_scores_match(model.cv_results_[trait], expected)
         assert_predictions_match(model, case, expected, trait)
 
 

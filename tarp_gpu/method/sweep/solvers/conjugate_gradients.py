@@ -73,8 +73,9 @@ class _Shifted:
         xp = backend.xp
         count = penalties.shape[1]
         self._backend = backend
-        self._tolerance = constants.RESIDUAL_TOLERANCE * lanczos.side_lengths
         self._penalties = backend.asarray(np.ascontiguousarray(penalties.T[:, :, None, None]))
+        tightening = xp.minimum(self._penalties, 1.0) ** constants.TOLERANCE_POWER
+        self._tolerances = constants.RESIDUAL_TOLERANCE * tightening * lanczos.side_lengths
         self.solutions = xp.zeros((count, *lanczos.vector.shape))
         self._directions = xp.zeros_like(self.solutions)
         # A residual is this multiple of the next Lanczos vector. It is set to 0 once it is small.
@@ -92,7 +93,7 @@ class _Shifted:
         self._directions /= self._pivots
         self.solutions += self._residuals * self._directions
         self._residuals *= -lanczos.coupling / self._pivots
-        self._residuals *= abs(self._residuals) > self._tolerance
+        self._residuals *= abs(self._residuals) > self._tolerances
 
     def take_converged(self) -> list[Array]:
         """Gives up the leading penalties whose every solution has converged."""
@@ -105,4 +106,5 @@ class _Shifted:
         self._residuals = self._residuals[count:]
         self._pivots = self._pivots[count:]
         self._penalties = self._penalties[count:]
+        self._tolerances = self._tolerances[count:]
         return converged
