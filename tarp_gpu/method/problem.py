@@ -10,6 +10,7 @@ from scipy.linalg import orth
 
 from tarp_gpu.method.family import Family
 from tarp_gpu.method.folds import Folds
+from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.sources.base import Source
 
@@ -71,7 +72,8 @@ class Problem:
         Each trait has the mean of its rows, and a class's coefficients are near that of its own.
         Two such means that differ by one row give that row, so this is 1 over the highest leverage.
         """
-        groups = np.unique(self.weights, axis=0)
+        # np.unique would make a field of each row, which is slow and can swallow a Ctrl-C.
+        groups = np.array([alike[0] for alike in group_by(self.weights, np.ndarray.tobytes)])
         if by_class:
             groups = np.r_[groups, self.y[0] * self.weights[0]]
         leverages = (orth(groups.T) ** 2).sum(axis=1)

@@ -47,7 +47,7 @@ class FittedCells:
 
     @property
     def is_dropped(self) -> np.ndarray:
-        """(C,): the cells that were not solved. Each has the fit of a larger penalty."""
+        """(C,): the cells that racing left unfinished."""
         parts = [self.dense.is_dropped, *(fits.is_dropped for fits in self.shortlisted)]
         return np.concatenate(parts)
 
@@ -69,18 +69,30 @@ def assemble(backend: Backend, cells: FittedCells, best_only: bool) -> SweptTrai
     coef, inclusion = _averaged_by_column(cells, stack.weights)
     settings = _nearest_settings(cells)
     heaviest = settings[int(stack.weights.argmax())]
-    losses = trait.family.losses(stack.held_out, calibrated=True)
     model: Model[None] = Model(
         linear=_in_users_units(cells, coef, np.tensordot(stack.weights, fitted[0], 1)),
         ensemble=None,
         cell_weights=stack.weights,
         probabilities=inclusion,
         delta=float(heaviest.deltas(trait.folds.sizes[:1], len(inclusion))[0]),
-        cell_losses=stacking.fold_means(losses, stack.held_out),
+        cell_losses=_fold_losses(cells, stack.held_out),
         dropped_cells=cells.is_dropped,
         df=trait.family.df(trait.size),
     )
     return SweptTrait(_calibrated(backend, cells, model, stack.honest()), settings)
+
+
+def _fold_losses(cells: FittedCells, held_out: HeldOut) -> np.ndarray:
+    """(C, folds). A kind that lost its trial has, for every fold, the loss of the one it ran."""
+    family = cells.trait.family
+    by_fold = stacking.fold_means(family.losses(held_out, calibrated=True), held_out)
+    first_cell = len(cells.dense.is_dropped)
+    for fits in cells.shortlisted:
+        of_kind = slice(first_cell, first_cell + len(fits.is_dropped))
+        first_cell = of_kind.stop
+        if fits.is_dropped.all():
+            by_fold[of_kind] = by_fold[of_kind, :1]
+    return by_fold
 
 
 def _calibrated(

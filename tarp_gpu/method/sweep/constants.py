@@ -104,6 +104,7 @@ TOLERANCE_POWER = 0.25
 
 # In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
+FEWEST_ROWS_FOR_A_TRIAL = 700  # with fewer, one fold hardly ever shows such a margin
 
 # The leading kind's scale needs a trace, which is estimated if it would cost more than these steps.
 STEPS_FOR_AN_EXACT_TRACE = 1000

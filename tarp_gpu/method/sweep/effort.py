@@ -15,14 +15,17 @@ from tarp_gpu.runtime.memory.sweep import SweepSizes
 _READ_FLOPS = 20  # to read and measure one value of X
 _READ_FLOPS_PER_BYTE = 10
 _RANK_FLOPS = 500  # to rank one utility
-_DENSE_STEPS = 150  # of conjugate gradients, for all the dense cells
-_WEIGHTED_STEPS = 600  # for all the weighted cells, counted as if on whole shortlists
+_DENSE_STEPS = 300  # of conjugate gradients, for all the dense cells
+_WEIGHTED_STEPS = 400  # for all the weighted cells, counted as if on whole shortlists
 _WEIGHTED_GRAMS = 4  # of whole shortlists, which is what the halving lists add up to
 _WEIGHTED_FACTORS = 30
 _DENSE_FACTORS = 18  # with the leading kind's product
-_PAPER_FLOPS = 8000  # for each row and shortlisted column
-_MODEL_FLOPS = 1e9  # to calibrate a model, and learn its profile
-_MODEL_FLOPS_PER_COLUMN = 3000
+_WEIGHTED_OVERHEAD = 4e9  # of Python, for all its small solves
+# The paper's cell, and then calibrating the model and learning its profile.
+_REST_OVERHEAD = 2e9
+_REST_FLOPS_PER_LISTED_VALUE = 2000
+_REST_FLOPS_PER_ROW = 3e6
+_REST_FLOPS_PER_COLUMN = 1000
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,8 @@ class Effort:
         utility_flops = 2 * n * sizes.responses + _RANK_FLOPS
         screen = sizes.p * (n * read_flops + traits * 2 * sizes.folds * utility_flops)
         weighted = _weighted(sizes)
-        rest = _PAPER_FLOPS * n * sizes.shortlist + _MODEL_FLOPS + _MODEL_FLOPS_PER_COLUMN * sizes.p
+        row_flops = _REST_FLOPS_PER_ROW + _REST_FLOPS_PER_LISTED_VALUE * sizes.shortlist
+        rest = _REST_OVERHEAD + n * row_flops + sizes.p * _REST_FLOPS_PER_COLUMN
         return cls(
             survey=survey,
             dense_of_a_group=dense,
@@ -69,4 +73,5 @@ def _weighted(sizes: SweepSizes) -> float:
     if should_iterate(sizes.n, sizes.shortlist, sizes.responses):
         return sizes.folds * sizes.responses * _WEIGHTED_STEPS * STEP_SLOWNESS * 4 * values
     order = min(sizes.n, sizes.shortlist)
-    return sizes.folds * (_WEIGHTED_GRAMS * order * values + _WEIGHTED_FACTORS * order**3 / 3)
+    of_a_fold = _WEIGHTED_GRAMS * order * values + _WEIGHTED_FACTORS * order**3 / 3
+    return _WEIGHTED_OVERHEAD + sizes.folds * of_a_fold

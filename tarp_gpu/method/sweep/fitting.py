@@ -17,6 +17,7 @@ from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
 from tarp_gpu.method.sweep.dense_columns import drawn_count
 from tarp_gpu.method.sweep.effort import Effort
 from tarp_gpu.method.sweep.kinds.base import Kinds
+from tarp_gpu.method.sweep.race import Trial
 from tarp_gpu.method.sweep.screening import Probes, screen
 from tarp_gpu.method.sweep.shortlists import shortlist_length
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
@@ -109,7 +110,9 @@ def fit_cells(
         finished = []
         for number, trait, shortlists, fits in zip(team, members, lists, weighted, strict=True):
             with meter.part(effort.rest_of_a_trait):
-                fits += [kind.fit(backend, trait, shortlists, x) for kind in kinds.self_fitting]
+                trial = Trial(trait, [dense[number].fitted, *(kind.fitted for kind in fits)])
+                for kind in kinds.self_fitting:
+                    fits.append(kind.fit(backend, trait, shortlists, x, trial))
                 cells = FittedCells(
                     trait=trait,
                     units=units[row_set],

@@ -1,7 +1,8 @@
-"""The race between a kind's penalties, which spares a big job its slowest and worst cells.
+"""Racing, which spares a big job the cells that cannot earn weight.
 
-Penalties are solved from the largest down. The held-out error falls and then rises, so once it is
-rising and far above its least, no smaller penalty could earn weight.
+A kind's penalties are solved from the largest down. The held-out error falls and then rises, so
+once it is rising and far above its least, no smaller penalty is worth solving. A kind that fits
+itself is first tried on one fold, against all the cells before it.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
-from tarp_gpu.method.sweep.constants import RACE_MARGIN
+from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.stack import log_likelihoods
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.runtime.transfer import to_host
@@ -36,5 +37,26 @@ class Race:
         if not earlier or penalty > self._needed:
             return False
         is_falling_behind = latest < earlier[-1]
-        is_far_behind = latest < np.max(earlier, axis=0) - RACE_MARGIN
+        is_far_behind = latest < np.max(earlier, axis=0) - constants.RACE_MARGIN
         return bool((is_falling_behind & is_far_behind).all())
+
+
+class Trial:
+    """A kind's first held-out fold, against the cells that are already fitted."""
+
+    def __init__(self, trait: Trait, rivals: Sequence[np.ndarray]) -> None:
+        self._trait = trait
+        self._rivals = rivals  # their fitted values (F, C, T, n)
+
+    @property
+    def is_held(self) -> bool:
+        """With few rows, one fold could tell nothing."""
+        return self._trait.measured_rows >= constants.FEWEST_ROWS_FOR_A_TRIAL
+
+    def is_lost(self, fitted: np.ndarray) -> bool:
+        """Takes the kind's fitted values (F, C, T, n), of which only that fold's matter."""
+        cells = np.concatenate([fitted, *self._rivals], axis=1)
+        likelihoods = log_likelihoods(self._trait, cells, first_fold=True)
+        return bool(
+            likelihoods[: fitted.shape[1]].max() < likelihoods.max() - constants.RACE_MARGIN
+        )

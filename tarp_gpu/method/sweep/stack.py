@@ -76,11 +76,17 @@ def posterior_rule(
     return rule
 
 
-def log_likelihoods(trait: Trait, fitted: np.ndarray) -> np.ndarray:
-    """(C,): tempered as in the stack, for cells with X's part (F, C, T, n) of the fitted values."""
+def log_likelihoods(trait: Trait, fitted: np.ndarray, first_fold: bool = False) -> np.ndarray:
+    """(C,): tempered as in the stack, for cells with X's part (F, C, T, n) of the fitted values.
+
+    It is of all the held-out rows, or only the first fold's.
+    """
     held_out = _held_out(trait, trait.predictions(fitted))
-    losses = t_losses(_squared_errors(trait, held_out), held_out.weights)
-    return -trait.link.trust.temper * held_out.size(held_out.weights > 0) * losses
+    used = held_out.weights > 0
+    if first_fold:
+        used &= held_out.fold == 0
+    losses = t_losses(_squared_errors(trait, held_out)[:, used], held_out.weights[used])
+    return -trait.link.trust.temper * held_out.size(used) * losses
 
 
 def t_losses(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -157,6 +157,20 @@ def test_the_race_drops_the_oracles_cells_and_says_so(iterating, tmp_path, combi
     assert_allclose(results["mean_test_score"][cells], results["mean_test_score"][cells + 1])
 
 
+@pytest.mark.parametrize(("noise", "loses"), [(0.05, True), (3, False)])
+def test_the_papers_cell_is_tried_on_one_fold(noise, loses):
+    case = simulate(n=700, p=60, effects=30, noise=noise)
+    expected = fit_oracle(case)
+    model = fit_model(case)
+
+    dropped = oracle.dropped_cells(oracle.Numbers(case.y, np.ones(700)), expected.held_out)
+    assert model.cv_results_["dropped"][-1] == dropped[-1] == loses
+    scores = expected.fold_scores[-1]
+    score = scores[0] if loses else scores.mean()
+    assert_allclose(model.cv_results_["mean_test_score"][-1], score, rtol=1e-8)
+    assert_allclose(model.predict(case.X_new), expected.predict(case.X_new), rtol=1e-8)
+
+
 @pytest.mark.parametrize("p", [40, 200])
 def test_what_does_not_converge_is_factorised(iterating, factorised, p):
     iterating(MOST_STEPS=25)

@@ -14,6 +14,7 @@ from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Design
+from tarp_gpu.method.sweep.race import Trial
 from tarp_gpu.method.sweep.shortlists import Shortlists
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.method.sweep.weighted_columns import FoldLists, WeightedColumns
@@ -87,8 +88,10 @@ class SelfFittingKind(Kind, ABC):
     """Uses the shortlists, but is not one ridge regression on their columns."""
 
     @abstractmethod
-    def fit(self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile) -> ShortlistFits:
-        """x has every listed column."""
+    def fit(
+        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile, trial: Trial
+    ) -> ShortlistFits:
+        """x has every listed column. If it loses the trial, it stops, and drops its cells."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Fit, of_features
 from tarp_gpu.method.sweep.fold_batch import FoldBatch
 from tarp_gpu.method.sweep.kinds.base import SelfFittingKind, ShortlistFits
+from tarp_gpu.method.sweep.race import Trial
 from tarp_gpu.method.sweep.shortlists import Shortlist, Shortlists
 from tarp_gpu.method.sweep.solvers import cholesky
 from tarp_gpu.method.sweep.trait import Trait
@@ -31,9 +32,9 @@ class Paper(SelfFittingKind):
     def nearest_settings(self, trait: Trait, kept_columns: float) -> list[Setting]:
         return [self._setting(trait)]
 
-    def fit(self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile) -> ShortlistFits:
-        width, n = x.values.shape
-        responses = len(trait.y)
+    def fit(
+        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile, trial: Trial
+    ) -> ShortlistFits:
         seed = trait.problem.seed
         setting = self._setting(trait)
         folds = _with_replicates(trait)
@@ -41,12 +42,38 @@ class Paper(SelfFittingKind):
         delta = setting.deltas(folds.sizes, trait.problem.source.shape[1])[0]
         q = shortlists.marginal.tapered(delta)
         drawn = _draw(x, shortlists.marginal, q, folds, seed)
-        replicates = replicates_of(folds, range(len(folds)), [setting], False, seed, width)
+        replicates = replicates_of(folds, range(len(folds)), [setting], False, seed, len(x.columns))
         replicates = replace(replicates, sizes=drawn.sizes[replicates.slots])
         bits = backend.asarray(drawn.bits)
 
-        fitted = np.zeros((len(folds), responses, n))
+        counts = folds.n_replicates[:, None, None, None]
+        is_tried = (replicates.folds == 1) & trial.is_held
+        coef, fitted = self._sums(backend, trait, x, bits, replicates[is_tried])
+        is_lost = trial.is_held and trial.is_lost(fitted / counts)
+        if not is_lost:
+            coef, of_others = self._sums(backend, trait, x, bits, replicates[~is_tried])
+            fitted += of_others
+
+        listed = shortlists.marginal.columns[0]
+        return ShortlistFits(
+            kind=self,
+            fitted=fitted / counts,
+            is_dropped=np.array([is_lost]),
+            columns=listed,
+            coef=coef[..., x.positions_of(listed)] / counts[0],
+            inclusion=q[0],
+        )
+
+    def _sums(
+        self, backend: Backend, trait: Trait, x: Tile, bits: Array, replicates: Replicates
+    ) -> Fit:
+        """Over some replicates: the coefficients (1, T, K) on all rows, and fitted (F, 1, T, n)."""
+        width, n = x.values.shape
+        responses = len(trait.y)
+        fitted = np.zeros((len(trait.folds), responses, n))
         coef = np.zeros((1, responses, width))
+        if not len(replicates):
+            return Fit(coef, fitted[:, None])
         for batches in waves(backend, replicates, replicates.order, n, responses):
             with stage("project"):
                 in_one_unit = [replace(batch, folds=0 * batch.folds) for batch in batches]
@@ -60,16 +87,7 @@ class Paper(SelfFittingKind):
             coef += wave_coef
             for batch, values in zip(batches, wave_fitted, strict=True):
                 np.add.at(fitted, batch.folds, values)
-
-        counts = folds.n_replicates[:, None, None, None]
-        return ShortlistFits(
-            kind=self,
-            fitted=fitted[:, None] / counts,
-            is_dropped=np.zeros(1, dtype=bool),
-            columns=shortlists.marginal.columns[0],
-            coef=coef[..., x.positions_of(shortlists.marginal.columns[0])] / counts[0],
-            inclusion=q[0],
-        )
+        return Fit(coef, fitted[:, None])
 
     def _setting(self, trait: Trait) -> Setting:
         """The paper's defaults for all rows, which every fold uses, with m capped."""
