@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from bench.report import table
 from bench.timing import peak_bytes, side_by_side
@@ -45,15 +46,17 @@ def _refusals() -> list[list[object]]:
     resource.setrlimit(resource.RLIMIT_AS, (_CAP, _CAP))
     X, rows = np.random.default_rng(0).normal(size=(10_000, 500)), []
     grid = {"delta": range(100), "dimension": range(1, 101)}
-    for label, model, y in (
-        ("`n_replicates=10**9`", TARPRegressor(n_replicates=10**9), X[:, 0]),
-        ("5,000 classes", TARPClassifier(), np.arange(10_000) // 2),
-        ("10,000 cells", TARPRegressorCV(grid), X[:, 0]),
-        ("`dimension=5000`", TARPRegressor(dimension=5000), X[:, 0]),
+    tall = sparse.random_array((100_000, 20_000), density=1e-4, format="csc", random_state=0)
+    for label, model, x, y in (
+        ("`n_replicates=10**9`", TARPRegressor(n_replicates=10**9), X, X[:, 0]),
+        ("5,000 classes", TARPClassifier(), X, np.arange(10_000) // 2),
+        ("10,000 cells", TARPRegressorCV(grid), X, X[:, 0]),
+        ("`dimension=5000`", TARPRegressor(dimension=5000), X, X[:, 0]),
+        ("the default sweep of 100,000 x 20,000", TARPRegressorCV(), tall, X[:, :10].ravel()),
     ):
         began = time.perf_counter()
         try:
-            model.set_params(backend="numpy").fit(X, y)
+            model.set_params(backend="numpy").fit(x, y)
         except MemoryError as error:
             rows.append([label, time.perf_counter() - began, type(error).__name__])
         else:

@@ -123,7 +123,12 @@ def round_trip(
 
 
 def _runs(tile: Tile, width: int) -> list[slice]:
-    return even_split(width, max(_NARROWEST_BLOCK, _TASK_VALUES // tile.values.shape[1]))
+    """One, or an even number: a solver waits for a few of these, and cores come in pairs."""
+    longest = max(_NARROWEST_BLOCK, _TASK_VALUES // tile.values.shape[1])
+    if width <= longest:
+        return [slice(0, width)]
+    pairs = -(-width // (2 * longest))
+    return even_split(width, -(-width // (2 * pairs)))
 
 
 def fill_gram_block(tile: Tile, block: GramBlock) -> None:

@@ -102,6 +102,9 @@ MOST_STEPS = 3000  # enough for a condition number of 200,000 with the worst spe
 RESIDUAL_TOLERANCE = 3e-5
 TOLERANCE_POWER = 0.25
 
+REORTHOGONALISED_BELOW = 0.5  # a larger penalty converges before rounding can slow it
+LANCZOS_BYTES = 1 << 28  # of the vectors that are kept for that: some hundreds of steps' worth
+
 # In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
 FEWEST_ROWS_FOR_A_TRIAL = 700  # with fewer, one fold hardly ever shows such a margin

@@ -30,7 +30,9 @@ def solve(
 
     It ends early if the steps run out, and takes no step that the caller does not wait for.
     """
-    lanczos = _Lanczos(backend, times, sides)
+    is_long = penalties.min() < constants.REORTHOGONALISED_BELOW
+    remembered = min(most_steps, constants.LANCZOS_BYTES // sides.nbytes) if is_long else 0
+    lanczos = _Lanczos(backend, times, sides, remembered)
     shifted = _Shifted(backend, lanczos, penalties)
     steps_between_waits = 1 if backend.xp is np else _STEPS_BETWEEN_WAITS
     for step in range(1, most_steps + 1):
@@ -42,21 +44,34 @@ def solve(
 
 
 class _Lanczos:
-    """Orthonormal vectors in which the matrices are tridiagonal. Only the last two are kept."""
+    """Orthonormal vectors in which the matrices are tridiagonal.
 
-    def __init__(self, backend: Backend, times: Callable[[Array], Array], sides: Array) -> None:
+    Rounding brings the leading eigenvectors back into later ones, which can double the steps. So
+    each of the first `remembered` is made orthogonal to all before it.
+    """
+
+    def __init__(
+        self, backend: Backend, times: Callable[[Array], Array], sides: Array, remembered: int
+    ) -> None:
         self._xp = backend.xp
         self._times = times
         self.side_lengths = self._lengths(sides)  # (B, T, 1)
         self.vector = sides / (self.side_lengths + _TINY)
         self.coupling = self._xp.zeros_like(self.side_lengths)  # of `vector` with the one before
         self._previous = self._xp.zeros_like(sides)
+        self._earlier = self._xp.empty((*sides.shape[:2], remembered, sides.shape[2]))
+        self._steps = 0
 
     def advance(self) -> Array:
         """Moves on to the next vector, and returns the last one's entry on the diagonal."""
         rest = self._times(self.vector) - self.coupling * self._previous
         diagonal = (rest * self.vector).sum(axis=2, keepdims=True)
         rest -= diagonal * self.vector
+        self._steps += 1
+        if self._steps <= self._earlier.shape[2]:
+            earlier = self._earlier[:, :, : self._steps]
+            earlier[:, :, -1] = self.vector
+            rest -= ((earlier @ rest[..., None]).swapaxes(2, 3) @ earlier)[:, :, 0]
         self.coupling = self._lengths(rest)
         self._previous = self.vector
         self.vector = rest / (self.coupling + _TINY)
@@ -87,12 +102,13 @@ class _Shifted:
         coupling = lanczos.coupling
         diagonal = lanczos.advance()
 
-        self._pivots = diagonal + self._penalties - coupling**2 / self._pivots
-        self._directions *= -coupling
+        multipliers = coupling / self._pivots
+        self._pivots = diagonal + self._penalties - multipliers * coupling
+        self._directions *= -multipliers
         self._directions += vector
-        self._directions /= self._pivots
-        self.solutions += self._residuals * self._directions
-        self._residuals *= -lanczos.coupling / self._pivots
+        step_lengths = self._residuals / self._pivots
+        self.solutions += step_lengths * self._directions
+        self._residuals = -lanczos.coupling * step_lengths
         self._residuals *= abs(self._residuals) > self._tolerances
 
     def take_converged(self) -> list[Array]:
