@@ -46,7 +46,7 @@ def _refusals() -> list[list[object]]:
     resource.setrlimit(resource.RLIMIT_AS, (_CAP, _CAP))
     X, rows = np.random.default_rng(0).normal(size=(10_000, 500)), []
     grid = {"delta": range(100), "dimension": range(1, 101)}
-    tall = sparse.random_array((100_000, 20_000), density=1e-4, format="csc", random_state=0)
+    tall = sparse.eye_array(100_000, 20_000, format="csc")
     for label, model, x, y in (
         ("`n_replicates=10**9`", TARPRegressor(n_replicates=10**9), X, X[:, 0]),
         ("5,000 classes", TARPClassifier(), X, np.arange(10_000) // 2),

@@ -195,6 +195,7 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
     Attributes
     ----------
     cv_results_ : dict of columns, for `pandas.DataFrame`. Scores are negative mean squared errors.
+        "dropped" marks cells that a big default sweep did not finish, which have weight 0.
     best_params_, best_score_, best_index_ : of the best single cell. For the default sweep, the
         parameters are those of the nearest `TARPRegressor`, which may be a much worse model.
     weights_ : (cells,), summing to 1.

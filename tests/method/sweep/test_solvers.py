@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 import tarp_gpu
@@ -239,3 +242,29 @@ def test_each_yielded_solution_has_a_small_true_residual(seed):
         assert (
             residuals <= 1.01 * constants.RESIDUAL_TOLERANCE * np.linalg.norm(sides, axis=2)
         ).all()
+
+
+@pytest.mark.parametrize("changes", [{}, {"LARGEST_GRAM": 1}], ids=["gram", "passes"])
+def test_every_kind_of_x_gives_one_model_from_a_draw(iterating, changes):
+    iterating(FEWEST_DRAWN_COLUMNS=100, DRAWN_COLUMNS_PER_ROW=1, **changes)
+    rng = np.random.default_rng(0)
+    X = rng.poisson(0.5, size=(40, 900))
+    y = X[:, :4].sum(axis=1) + rng.normal(size=40)
+    model = TARPRegressorCV(cv=2, random_state=0)
+    expected = model.fit(X, y).predict(X)
+    assert 0 < np.count_nonzero(model.inclusion_probabilities_ > 0.9) < 300
+
+    shards = da.from_array(X.astype(np.float32), chunks=(-1, 400))
+    for same in (X.astype(np.int8), sparse.csr_matrix(X), shards):
+        with sklearn.config_context(working_memory=0.3), dask.config.set(scheduler="synchronous"):
+            assert_allclose(model.fit(same, y).predict(X), expected, atol=AGREEMENT * y.std())
+
+
+def test_a_value_that_is_not_finite_is_named_outside_the_draw_too(iterating):
+    iterating(FEWEST_DRAWN_COLUMNS=100, DRAWN_COLUMNS_PER_ROW=1)
+    X = np.random.default_rng(0).normal(size=(30, 900))
+    drawn = oracle.draw_dense_columns(30, 900, seed=0, fewest=100, per_row=1)
+    column = np.flatnonzero(~drawn)[-1]
+    X[3, column] = np.inf
+    with pytest.raises(ValueError, match=f"infinity.*{column}|{column}.*infinity"):
+        TARPRegressorCV(random_state=0).fit(X, X[:, 0])
