@@ -40,13 +40,13 @@ class ListProducts:
 
     def round_trip(self, budget: int, lists: Lists, vectors: Array) -> RoundTrip:
         """Lists of the same columns make one product, not one each."""
-        count, each, n = vectors.shape
+        count, per_list, n = vectors.shape
         groups = len(lists.positions)
         grouped_vectors = vectors.reshape(groups, -1, n)
         pieces = []
         fitted = None
         for span, block in self._blocks(budget, lists.tile, lists.positions, groups):
-            coef = (grouped_vectors @ block.swapaxes(1, 2)).reshape(count, each, -1)
+            coef = (grouped_vectors @ block.swapaxes(1, 2)).reshape(count, per_list, -1)
             coef *= lists.variances[:, None, span]
             part = (coef.reshape(groups, -1, coef.shape[2]) @ block).reshape(vectors.shape)
             fitted = part if fitted is None else fitted + part

@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
-from tarp_gpu.method.sweep.kinds.base import DenseKind
+from tarp_gpu.method.sweep.kinds.base import DenseKind, Kinds
 from tarp_gpu.method.sweep.race import Race
 from tarp_gpu.method.sweep.solvers.choosing import Solved, solve
 from tarp_gpu.method.sweep.survey import Survey
@@ -40,16 +40,12 @@ class DenseFits:
         return self.solutions[:, cells.index((kind_name, penalty))]
 
 
-def fit_dense(
-    survey: Survey,
-    row_set: int,
-    traits: Sequence[Trait],  # whose targets differ only in y
-    kinds: Sequence[DenseKind],
-    meter: Meter,
-) -> list[DenseFits]:
+def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[DenseFits]:
+    """For traits whose targets differ only in y."""
+    kinds = Kinds.of_grid().dense
     backend = survey.backend
     targets = Targets.as_responses([trait.targets for trait in traits])
-    columns = survey.dense_columns(row_set)
+    columns = survey.dense_columns(survey.row_sets[traits[0]])
 
     def fit_batch(folds: FoldBatch, which: slice) -> list[Solved]:
         design = columns.design(folds)

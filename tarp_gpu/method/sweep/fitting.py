@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Result
+from tarp_gpu.backends.base import Backend, Result, Tile
 from tarp_gpu.method.grouping import group_by
-from tarp_gpu.method.problem import Problem, no_variation
+from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
 from tarp_gpu.method.sweep.dense_columns import drawn_count
 from tarp_gpu.method.sweep.effort import Effort
-from tarp_gpu.method.sweep.kinds.base import Kinds
+from tarp_gpu.method.sweep.kinds.base import Kinds, ShortlistFits
 from tarp_gpu.method.sweep.race import Trial
-from tarp_gpu.method.sweep.screening import Probes, screen
+from tarp_gpu.method.sweep.screening import Probes, Screened, screen
 from tarp_gpu.method.sweep.shortlists import shortlist_length
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
 from tarp_gpu.method.sweep.stack import Stack
@@ -67,65 +67,51 @@ def fit_cells(
 ) -> list[Result]:
     """Every cell on every fold, for each trait."""
     problem = traits[0].problem
-    kinds = Kinds.of_grid()
     sizes = _sizes(problem)
-    alike = group_by(range(len(traits)), lambda number: traits[number].targets.all_but_y())
+    alike = group_by(traits, lambda trait: trait.targets.all_but_y())
     effort = Effort.of(sizes, traits=len(traits), groups=len(alike))
     meter.expect(effort.total)
 
     # The first pass: the units and the Gram matrix, which is all that the dense cells need.
     with meter.part(effort.survey) as part:
-        weights = [trait.weights for trait in traits]
-        survey = Survey(backend, problem.source, weights, problem.seed, part)
-    row_sets = survey.row_set_of_trait
-    for trait, row_set in zip(traits, row_sets, strict=True):
-        if not survey.varying[row_set]:
-            raise no_variation(problem, trait.number)
-    dense: dict[int, DenseFits] = {}
+        survey = Survey(backend, traits, part)
+    dense: dict[Trait, DenseFits] = {}
     for group in alike:
         with meter.part(effort.dense_of_a_group) as part:
-            members = [traits[number] for number in group]
-            fits = fit_dense(survey, row_sets[group[0]], members, kinds.dense, part)
-            dense.update(zip(group, fits, strict=True))
+            dense.update(zip(group, fit_dense(survey, group, part), strict=True))
 
     # The second: their coefficients, and the shortlists.
-    probes = [
-        _probes(trait, row_sets[number], dense[number], best_only)
-        for number, trait in enumerate(traits)
-    ]
+    probes = [_probes(trait, survey.row_sets[trait], dense[trait], best_only) for trait in traits]
     with meter.part(effort.screen) as part:
-        screened = screen(survey, probes, part)
-    units = survey.units
-    survey.keep_only(union([shortlists.columns for _, shortlists in screened]))
+        screened = dict(zip(traits, screen(survey, probes, part), strict=True))
+    survey.keep_only(union([shortlists.columns for _, shortlists in screened.values()]))
 
     # The third: the shortlisted columns, for the other cells.
-    def fit_team(team: list[int]) -> list[Result]:
-        row_set = row_sets[team[0]]
-        members = [traits[number] for number in team]
-        lists = [screened[number].shortlists for number in team]
-        dense_columns = survey.dense.indices[units[row_set].varies[survey.dense.indices]]
+    def fit_team(team: list[Trait]) -> dict[Trait, Result]:
+        lists = [screened[trait].shortlists for trait in team]
         with meter.part(len(team) * effort.weighted_of_a_trait) as part:
-            x = survey.read(row_set, union([shortlists.columns for shortlists in lists]))
-            weighted = fit_weighted(backend, members, kinds.weighted, lists, x, part)
-        finished = []
-        for number, trait, shortlists, fits in zip(team, members, lists, weighted, strict=True):
+            columns = union([shortlists.columns for shortlists in lists])
+            x = survey.read(survey.row_sets[team[0]], columns)
+            weighted = fit_weighted(backend, team, lists, x, part)
+        finished = {}
+        for trait, fits in zip(team, weighted, strict=True):
             with meter.part(effort.rest_of_a_trait):
-                trial = Trial(trait, [dense[number].fitted, *(kind.fitted for kind in fits)])
-                for kind in kinds.self_fitting:
-                    fits.append(kind.fit(backend, trait, shortlists, x, trial))
-                cells = FittedCells(
-                    trait=trait,
-                    units=units[row_set],
-                    dense=dense[number],
-                    dense_columns=dense_columns,
-                    dense_coef=screened[number].mixture_coef[:, dense_columns],
-                    shortlisted=fits,
-                    listed_columns=shortlists.columns,
-                    x=x,
-                )
-                finished.append(finish(cells))
+                cells = _every_cell(survey, trait, dense[trait], screened[trait], fits, x)
+                finished[trait] = finish(cells)
         return finished
 
+    teams, side_by_side = _teams(backend, alike, sizes)
+    results = ChainMap(*(backend.map if side_by_side else map)(fit_team, teams))
+    return [results[trait] for trait in traits]
+
+
+def _teams(
+    backend: Backend, alike: Sequence[list[Trait]], sizes: memory.SweepSizes
+) -> tuple[list[list[Trait]], bool]:
+    """Traits whose shortlists are solved as one batch, and whether each team should get a thread.
+
+    Whole teams keep threads busier than their folds do, if there are enough and they are small.
+    """
     most_at_once = memory.small_traits_at_once(sizes, backend.budget)
     if should_iterate(sizes.n, sizes.shortlist, sizes.responses):
         most_at_once = 1
@@ -133,11 +119,37 @@ def fit_cells(
     for group in alike:
         team_size = min(most_at_once, backend.batch_size(len(group), 2 * sizes.equations_bytes))
         teams += [group[span] for span in even_split(len(group), team_size)]
-    # Whole teams keep threads busier than their folds do, if there are enough and they are small.
-    by_team = len(teams) >= sizes.folds and most_at_once > 1 and not problem.source.distributed
-    results = (backend.map if by_team else map)(fit_team, teams)
-    by_number = dict(zip(chain(*teams), chain(*results), strict=True))
-    return [by_number[number] for number in range(len(traits))]
+    is_local = not alike[0][0].problem.source.distributed
+    return teams, is_local and most_at_once > 1 and len(teams) >= sizes.folds
+
+
+def _every_cell(
+    survey: Survey,
+    trait: Trait,
+    dense: DenseFits,
+    screened: Screened,
+    weighted: list[ShortlistFits],
+    x: Tile,
+) -> FittedCells:
+    """Adds the kinds that fit themselves to the others."""
+    shortlists = screened.shortlists
+    trial = Trial(trait, [dense.fitted, *(fits.fitted for fits in weighted)])
+    self_fitted = [
+        kind.fit(survey.backend, trait, shortlists, x, trial)
+        for kind in Kinds.of_grid().self_fitting
+    ]
+    units = survey.units[survey.row_sets[trait]]
+    dense_columns = survey.dense.indices[units.varies[survey.dense.indices]]
+    return FittedCells(
+        trait=trait,
+        units=units,
+        dense=dense,
+        dense_columns=dense_columns,
+        dense_coef=screened.mixture_coef[:, dense_columns],
+        shortlisted=[*weighted, *self_fitted],
+        listed_columns=shortlists.columns,
+        x=x,
+    )
 
 
 def _probes(trait: Trait, row_set: int, dense: DenseFits, best_only: bool) -> Probes:

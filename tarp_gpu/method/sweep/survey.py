@@ -10,20 +10,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.problem import no_variation
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.dense_columns import ByGram, ByPasses, DenseColumns, Held, draw_columns
+from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.runtime.finite import raise_not_finite
 from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results
 from tarp_gpu.runtime.tiles import Columns, hold_if_small
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Source
 
 _LARGEST_MEAN = 1e150  # past this, a column's squares overflow
 
@@ -44,17 +44,14 @@ class Standardised:
 class Survey:
     """X under each set of weighted rows on which some trait is measured."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        source: Source,
-        weights: Sequence[np.ndarray],  # the row weights (n,) of each trait
-        seed: int,
-        meter: Meter,
-    ) -> None:
+    def __init__(self, backend: Backend, traits: Sequence[Trait], meter: Meter) -> None:
+        problem = traits[0].problem
+        source = problem.source
         n, p = source.shape
         row_sets: dict[bytes, int] = {}
-        self.row_set_of_trait = [row_sets.setdefault(w.tobytes(), len(row_sets)) for w in weights]
+        self.row_sets = {
+            trait: row_sets.setdefault(trait.weights.tobytes(), len(row_sets)) for trait in traits
+        }
         distinct_weights = np.array([np.frombuffer(row) for row in row_sets])
 
         self.backend = backend
@@ -64,20 +61,23 @@ class Survey:
         self._kept_columns = self.x.indices
         self._kept_source = source
 
-        drawn = draw_columns(n, p, seed)
+        drawn = draw_columns(n, p, problem.seed)
         if len(drawn) < p:
             some = Columns(backend, source.subset(drawn), drawn, weights=distinct_weights)
             self._measure(some, meter)
             if min(self.varying) >= constants.LEAST_VARYING_SHARE * len(drawn):
                 return
         self._measure(self.x, meter)
+        for trait, row_set in self.row_sets.items():
+            if not self.varying[row_set]:
+                raise no_variation(problem, trait.number)
 
     def _measure(self, dense: Columns, meter: Meter) -> None:
         with stage("gram"), np.errstate(invalid="ignore", over="ignore"):
             self._grams = dense.reduce(_grams if self._has_gram else _nothing, meter=meter).sums
         self.dense = dense  # the columns of the dense kinds
-        self._dense_units = self._units_of(dense)
-        self.varying = [int(units.varies.sum()) for units in self._dense_units]
+        self.units = self._units_of(dense)  # for each set of rows. Of all columns, in the end
+        self.varying = [int(units.varies.sum()) for units in self.units]
         for gram, count in zip(self._grams, self.varying, strict=False):
             gram /= max(count, 1)
 
@@ -89,13 +89,13 @@ class Survey:
             return ByGram(varying, self._grams[row_set])
         return ByPasses(varying, self.dense, row_set)
 
-    @cached_property
-    def units(self) -> list[Standardised]:
-        """Those of every column, for each set of rows. The second pass must have been made."""
-        return self._dense_units if self.dense is self.x else self._units_of(self.x)
-
     def keep_only(self, columns: np.ndarray) -> None:
-        """No other column will be asked for, so one more read of these can serve every trait."""
+        """After the second pass, which measures every column, and whose shortlists these are.
+
+        No other column will be asked for, so one more read of these can serve every trait.
+        """
+        if self.dense is not self.x:
+            self.units = self._units_of(self.x)
         self._grams = []
         if not self.x.fits:
             self._kept_columns = columns

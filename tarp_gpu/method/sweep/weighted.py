@@ -10,7 +10,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
-from tarp_gpu.method.sweep.kinds.base import ShortlistFits, WeightedKind
+from tarp_gpu.method.sweep.kinds.base import Kinds, ShortlistFits, WeightedKind
 from tarp_gpu.method.sweep.race import Race
 from tarp_gpu.method.sweep.shortlists import Shortlists, as_folds
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate, solve
@@ -39,12 +39,12 @@ class _BatchFits(NamedTuple):
 def fit_weighted(
     backend: Backend,
     traits: Sequence[Trait],  # whose targets differ only in y. One alone, if it is to iterate
-    kinds: Sequence[WeightedKind],
     by_trait: Sequence[Shortlists],
     x: Tile,  # which has every listed column
     meter: Meter,
 ) -> list[list[ShortlistFits]]:
     """For each trait, each kind's cells."""
+    kinds = Kinds.of_grid().weighted
     first = traits[0]
     count = len(traits)
     targets = Targets.as_folds([trait.targets for trait in traits])

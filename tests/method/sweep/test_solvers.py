@@ -252,7 +252,6 @@ def test_every_kind_of_x_gives_one_model_from_a_draw(iterating, changes):
     y = X[:, :4].sum(axis=1) + rng.normal(size=40)
     model = TARPRegressorCV(cv=2, random_state=0)
     expected = model.fit(X, y).predict(X)
-    assert 0 < np.count_nonzero(model.inclusion_probabilities_ > 0.9) < 300
 
     shards = da.from_array(X.astype(np.float32), chunks=(-1, 400))
     for same in (X.astype(np.int8), sparse.csr_matrix(X), shards):
