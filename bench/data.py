@@ -20,7 +20,7 @@ REGRESSION_SETS |= dict.fromkeys(["retention", "nugent", "cassava", "gdsc"], 8)
 TALL_SETS = ("soynam", "melting", "citeseq")
 REGRESSION_SETS |= dict.fromkeys(TALL_SETS, 1)
 PEERS = ("ridge", "enet", "lasso", "pls", "glmnet", "spareg")
-CLASSIFICATION_SETS = ("golub", "alon", "singh", "khan")
+CLASSIFICATION_SETS = ("golub", "alon", "singh", "khan", "pcmac")
 # Each is a scheme, n and p.
 SIMULATIONS = {
     "Scheme I": (1, 200, 2000),

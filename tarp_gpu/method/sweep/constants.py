@@ -125,11 +125,13 @@ class Trust:
 
     temper: float  # the power of the likelihood: below 1, as the errors are noisy and correlated
     focus: float  # how strongly the prior prefers the penalties near 1
+    has_wild_rows: bool  # whether the errors have a t law, rather than a normal one
 
 
-TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=3.0)
+TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=3.0, has_wild_rows=True)
 # Squared error says less about classes, and their calibration mends a wrong penalty's scale.
-TRUST_FOR_CLASSES = Trust(temper=0.05, focus=0.5)
+# A t law would take a rare class for wild rows, and prefer the cell that ignores it.
+TRUST_FOR_CLASSES = Trust(temper=0.05, focus=0.5, has_wild_rows=False)
 
 # The prior favours half signal, where its factor is 1, and no signal at all.
 NULL_PRIOR = 12.0

@@ -40,7 +40,7 @@ class Stack:
             trust = trait.link.trust
             squares = _squared_errors(trait, held_out)[kept]
             prior = priors(grid, trust.focus)[kept]
-            among_kept = posterior_rule(squares, held_out, prior, trust.temper)
+            among_kept = posterior_rule(squares, held_out, prior, trust)
 
         def rule(used: np.ndarray) -> np.ndarray:
             weights = np.zeros(len(kept))
@@ -65,13 +65,12 @@ def priors(grid: Sequence[constants.Cells], focus: float) -> np.ndarray:
 
 
 def posterior_rule(
-    squares: np.ndarray, held_out: HeldOut, prior: np.ndarray, temper: float
+    squares: np.ndarray, held_out: HeldOut, prior: np.ndarray, trust: constants.Trust
 ) -> stacking.Rule:
     """Weights in proportion to prior x likelihood^temper, for squared errors (C, h)."""
 
     def rule(used: np.ndarray) -> np.ndarray:
-        losses = t_losses(squares[:, used], held_out.weights[used])
-        return softmax(np.log(prior) - temper * held_out.size(used) * losses)
+        return softmax(np.log(prior) + _tempered(squares, held_out, used, trust))
 
     return rule
 
@@ -85,19 +84,35 @@ def log_likelihoods(trait: Trait, fitted: np.ndarray, first_fold: bool = False) 
     used = held_out.weights > 0
     if first_fold:
         used &= held_out.fold == 0
-    losses = t_losses(_squared_errors(trait, held_out)[:, used], held_out.weights[used])
-    return -trait.link.trust.temper * held_out.size(used) * losses
+    return _tempered(_squared_errors(trait, held_out), held_out, used, trait.link.trust)
+
+
+def _tempered(
+    squares: np.ndarray, held_out: HeldOut, used: np.ndarray, trust: constants.Trust
+) -> np.ndarray:
+    """(C,): the log likelihoods of the used rows, times the temper."""
+    law = t_losses if trust.has_wild_rows else normal_losses
+    return -trust.temper * held_out.size(used) * law(squares[:, used], held_out.weights[used])
+
+
+def normal_losses(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(C,): each cell's mean negative log likelihood, under a normal law with its own scale."""
+    return np.log(np.average(_floored(squares), axis=1, weights=weights)) / 2
 
 
 def t_losses(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(C,): each cell's mean negative log likelihood, under a t law with the cell's own scale."""
+    """(C,): the same under a t law."""
     df = constants.ERROR_DF
     shares = weights / weights.sum()
-    squares = squares + max(constants.ERROR_FLOOR * squares.max(), _TINY)
+    squares = _floored(squares)
     scale = (squares @ shares)[:, None]
     for _ in range(constants.ERROR_SCALE_STEPS):
         scale = (((df + 1) * squares / (df + squares / scale)) @ shares)[:, None]
     return (np.log(scale[:, 0]) + (df + 1) * np.log1p(squares / scale / df) @ shares) / 2
+
+
+def _floored(squares: np.ndarray) -> np.ndarray:
+    return squares + max(constants.ERROR_FLOOR * squares.max(), _TINY)
 
 
 def _squared_errors(trait: Trait, held_out: HeldOut) -> np.ndarray:

@@ -353,6 +353,9 @@ class Numbers:
     temper = 0.4
     prior_power = 3
 
+    def stack_loss(self, r, weights):
+        return t_loss(r, weights)
+
     def __init__(self, y, weights):
         self.y = y[:, None]
         units = Units.of(self.y, weights)
@@ -374,6 +377,9 @@ class Classes:
 
     temper = 0.05
     prior_power = 0.5
+
+    def stack_loss(self, r, weights):
+        return math.log(np.average(r, weights=weights)) / 2
 
     def __init__(self, y, weights):
         self.indicators = (y[:, None] == np.unique(y)).astype(float)
@@ -502,7 +508,7 @@ def prior_weight(family, kind, penalty):
 def log_likelihoods(family, held_out):
     truth = family.to_scores(family.Y[held_out.rows])
     squared_errors = np.sum((held_out.scores - truth) ** 2, axis=2)
-    losses = np.array([t_loss(r, held_out.weights) for r in squared_errors])
+    losses = np.array([family.stack_loss(r, held_out.weights) for r in squared_errors])
     return -family.temper * held_out.h * losses
 
 

@@ -3,6 +3,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
 from tarp_gpu import TARPClassifier, TARPClassifierCV, TARPRegressor, TARPRegressorCV
@@ -144,3 +145,12 @@ def test_folds_that_test_their_own_training_rows_are_pointed_out(small):
     splits = [(np.arange(40), np.arange(39, 50)), (np.arange(10, 50), np.arange(10))]
     with pytest.warns(UserWarning, match="1 of the 2 folds of cv are tested on rows that they"):
         TARPRegressorCV(cv=splits, **QUICK).fit(*small[:2])
+
+
+def test_a_rare_class_is_not_taken_for_wild_rows():
+    X, y, _ = make_scheme(2, 1200, 1000, random_state=0)
+    is_case = y > np.quantile(y, 0.94)
+    model = TARPClassifierCV(random_state=0).fit(X[:400], is_case[:400])
+    null_cell = 10
+    assert model.weights_[null_cell] < 0.5
+    assert roc_auc_score(is_case[400:], model.predict_proba(X[400:])[:, 1]) > 0.95
