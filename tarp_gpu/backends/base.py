@@ -169,6 +169,12 @@ class Lists(NamedTuple):
     positions: np.ndarray  # (B, k) in the tile, or (1, k) if the lists differ only in variances
     variances: Array  # (B, k), not negative
 
+    @classmethod
+    def of_whole(cls, xp: Any, tile: Tile) -> Lists:
+        """One list of all the tile's columns, with variances of 1."""
+        width = len(tile.columns)
+        return cls(tile, np.arange(width)[None], xp.ones((1, width)))
+
 
 class RoundTrip(NamedTuple):
     """What `Backend.round_trip` makes of each list's J vectors u."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from tarp_gpu.backends.base import Backend, Replicates
-from tarp_gpu.sources.base import Source, split
+from tarp_gpu.sources.base import Source, split, split_span
 
 FLOAT64_BYTES = 8
 
@@ -37,7 +37,7 @@ def trait_passes(backend: Backend, source: Source, traits: int, folds: int) -> l
     fold_array_entries = backend.budget // (_FOLD_ARRAY_PARTS * FLOAT64_BYTES)
     traits_per_run = min(_MOST_RUN_ENTRIES, fold_array_entries) // entries_per_trait
 
-    return [_split_span(span, traits_per_run) for span in split(traits, traits_per_pass)]
+    return [split_span(span, traits_per_run) for span in split(traits, traits_per_pass)]
 
 
 def _room_for_correlations(backend: Backend, source: Source) -> int:
@@ -45,12 +45,6 @@ def _room_for_correlations(backend: Backend, source: Source) -> int:
     if not source.in_memory:
         return backend.budget
     return max(source.nbytes, backend.budget // _CORRELATION_PARTS)
-
-
-def _split_span(span: slice, width: int) -> list[slice]:
-    """Consecutive slices of at most `width` that cover `span`."""
-    pieces = split(span.stop - span.start, width)
-    return [slice(span.start + piece.start, span.start + piece.stop) for piece in pieces]
 
 
 def waves(

@@ -117,7 +117,7 @@ class Columns:
         if len(kept) > _LARGEST_SHARE_PICKED * len(self.indices):
             return self, bits
         if self.mean is None:
-            self._reduce_and_measure(_do_nothing, [])  # the model needs every column's units
+            self._reduce_and_measure(only_measure, [])  # the model needs every column's units
         picked = Columns(
             self.backend,
             self.source.subset(kept),
@@ -163,7 +163,8 @@ def _kept_by_any(bits: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return np.flatnonzero(is_kept)
 
 
-def _do_nothing(backend: Backend, tile: Tile) -> Results:
+def only_measure(backend: Backend, tile: Tile) -> Results:
+    """A task that does nothing, as reading a tile measures its units."""
     return Results(sums=[], per_column=[])
 
 

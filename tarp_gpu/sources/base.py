@@ -179,6 +179,12 @@ def split(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
+def split_span(span: slice, width: int) -> list[slice]:
+    """Consecutive slices of at most `width` that cover `span`."""
+    pieces = split(span.stop - span.start, width)
+    return [slice(span.start + piece.start, span.start + piece.stop) for piece in pieces]
+
+
 def even_split(count: int, longest: int) -> list[slice]:
     """The fewest slices of at most `longest` that cover range(count), all about as long."""
     pieces = -(-count // max(longest, 1))

@@ -187,15 +187,8 @@ class NumpyBackend:
     def _fill_gram_block(self, tile: Tile, block: list_products.GramBlock) -> None:
         list_products.fill_gram_block(tile, block)
 
-    def _multiply_list(
-        self,
-        tile: Tile,
-        positions: np.ndarray,
-        variances: np.ndarray | None,
-        vectors: np.ndarray,
-        coef: np.ndarray,
-    ) -> np.ndarray:
-        return list_products.multiply_blocks(tile, positions, variances, vectors, coef)
+    def _multiply_list(self, tile: Tile, run: list_products.Run) -> np.ndarray:
+        return list_products.multiply_blocks(tile, run)
 
     def regress(
         self,

@@ -35,9 +35,17 @@ class GramBlock(NamedTuple):
     mirror: np.ndarray  # the block that is its transpose
 
 
-# It takes a tile, positions (k,), variances (B, k) or None, and vectors (B J, n), and fills coef
-# (B J, k). Given variances, it returns the fitted values (B J, n).
-Multiply = Callable[[Tile, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray], np.ndarray]
+class Run(NamedTuple):
+    """Some columns that B lists share, and the J vectors of each by which to multiply them."""
+
+    positions: np.ndarray  # (k,)
+    variances: np.ndarray | None  # (B, k), or None for the products alone
+    vectors: np.ndarray  # (B J, n)
+    coef: np.ndarray  # (B J, k): where the products go
+
+
+# It fills a run's `coef`. Given variances, it returns the fitted values (B J, n).
+Multiply = Callable[[Tile, Run], np.ndarray]
 
 
 def gram(
@@ -89,7 +97,7 @@ def dots(
     products = np.empty((len(vectors), len(positions)))
 
     def of_run(run: slice) -> None:
-        multiply(tile, positions[run], None, vectors, products[:, run])
+        multiply(tile, Run(positions[run], variances=None, vectors=vectors, coef=products[:, run]))
 
     list(workers.map(of_run, _runs(tile, len(positions))))
     return products
@@ -108,13 +116,13 @@ def round_trip(
 
     def of_run(task: tuple[int, slice]) -> np.ndarray:
         group, run = task
-        return multiply(
-            lists.tile,
-            lists.positions[group, run],
-            variances[group, :, run],
-            grouped_vectors[group],
-            coef[group, :, run],
+        columns = Run(
+            positions=lists.positions[group, run],
+            variances=variances[group, :, run],
+            vectors=grouped_vectors[group],
+            coef=coef[group, :, run],
         )
+        return multiply(lists.tile, columns)
 
     tasks = [(group, run) for group in range(groups) for run in _runs(lists.tile, width)]
     for (group, _), part in zip(tasks, workers.map(of_run, tasks), strict=True):
@@ -151,14 +159,9 @@ def fill_gram_block(tile: Tile, block: GramBlock) -> None:
     block.mirror[...] = sums.T
 
 
-def multiply_blocks(
-    tile: Tile,
-    positions: np.ndarray,
-    variances: np.ndarray | None,
-    vectors: np.ndarray,
-    coef: np.ndarray,
-) -> np.ndarray:
+def multiply_blocks(tile: Tile, run: Run) -> np.ndarray:
     """A `Multiply`. The units go on the products where they can, which spares passes over X."""
+    positions, variances, vectors, coef = run
     count, n = vectors.shape
     mean = tile.mean[0, positions]
     inverse_sd = tile.inverse_sd[0, positions]

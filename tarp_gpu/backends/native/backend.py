@@ -238,14 +238,8 @@ class NativeBackend(NumpyBackend):
             block.mirror,
         )
 
-    def _multiply_list(
-        self,
-        tile: Tile,
-        positions: np.ndarray,
-        variances: np.ndarray | None,
-        vectors: np.ndarray,
-        coef: np.ndarray,
-    ) -> np.ndarray:
+    def _multiply_list(self, tile: Tile, run: list_products.Run) -> np.ndarray:
+        positions, variances, vectors, coef = run
         if variances is None:
             variances = np.empty((0, len(positions)))
         fitted = np.empty_like(vectors if len(variances) else vectors[:0], dtype=float, order="C")

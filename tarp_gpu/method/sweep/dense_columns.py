@@ -18,6 +18,11 @@ from tarp_gpu.runtime.tiles import Columns, narrowed
 from tarp_gpu.sources.base import Array
 
 
+def has_gram(n: int, p: int) -> bool:
+    """Whether X's products between rows are formed: if they are smaller than X, and not huge."""
+    return n <= min(p, constants.LARGEST_GRAM)
+
+
 def drawn_count(n: int, p: int) -> int:
     """About how many columns the dense kinds use."""
     wanted = max(constants.DRAWN_COLUMNS_PER_ROW * n, constants.FEWEST_DRAWN_COLUMNS)

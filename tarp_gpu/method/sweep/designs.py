@@ -186,6 +186,5 @@ class StreamedColumns(Design):
 
 
 def _round_trip(row_set: int, vectors: Array, backend: Backend, tile: Tile) -> Results:
-    width = len(tile.columns)
-    lists = Lists(tile.of_fold(row_set), np.arange(width)[None], backend.xp.ones((1, width)))
+    lists = Lists.of_whole(backend.xp, tile.of_fold(row_set))
     return Results(sums=[backend.round_trip(lists, backend.asarray(vectors)).fitted], per_column=[])

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from tarp_gpu.method.sweep.constants import STEP_SLOWNESS
+from tarp_gpu.method.sweep.solvers import cholesky
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
 from tarp_gpu.runtime.memory.sweep import SweepSizes
 
@@ -65,7 +66,7 @@ def _dense(sizes: SweepSizes, responses: int) -> float:
         return sizes.folds * responses * _DENSE_STEPS * STEP_SLOWNESS * step_flops
     order = min(n, sizes.p)
     writing_flops = 0 if sizes.has_gram else order**2 * n
-    return sizes.folds * (writing_flops + _DENSE_FACTORS * order**3 / 3)
+    return sizes.folds * (writing_flops + cholesky.flops(order, _DENSE_FACTORS))
 
 
 def _weighted(sizes: SweepSizes) -> float:
@@ -73,5 +74,5 @@ def _weighted(sizes: SweepSizes) -> float:
     if should_iterate(sizes.n, sizes.shortlist, sizes.responses):
         return sizes.folds * sizes.responses * _WEIGHTED_STEPS * STEP_SLOWNESS * 4 * values
     order = min(sizes.n, sizes.shortlist)
-    of_a_fold = _WEIGHTED_GRAMS * order * values + _WEIGHTED_FACTORS * order**3 / 3
+    of_a_fold = _WEIGHTED_GRAMS * order * values + cholesky.flops(order, _WEIGHTED_FACTORS)
     return _WEIGHTED_OVERHEAD + sizes.folds * of_a_fold

@@ -14,7 +14,7 @@ from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
-from tarp_gpu.method.sweep.dense_columns import drawn_count
+from tarp_gpu.method.sweep.dense_columns import drawn_count, has_gram
 from tarp_gpu.method.sweep.effort import Effort
 from tarp_gpu.method.sweep.kinds.base import Kinds, ShortlistFits
 from tarp_gpu.method.sweep.race import Trial
@@ -177,7 +177,7 @@ def _sizes(problem: Problem) -> memory.SweepSizes:
         dense_columns=drawn_count(n, p),
         largest_order=min(n, p, constants.LARGEST_GRAM),
         value_bytes=working_dtype(problem.source.dtype).itemsize,
-        has_gram=n <= min(p, constants.LARGEST_GRAM),
+        has_gram=has_gram(n, p),
         responses=problem.y.shape[1],
         folds=1 + max(map(len, problem.splits)),
         cells=sum(len(cells.penalties) for cells in constants.GRID),

@@ -17,12 +17,19 @@ from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.problem import no_variation
 from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.dense_columns import ByGram, ByPasses, DenseColumns, Held, draw_columns
+from tarp_gpu.method.sweep.dense_columns import (
+    ByGram,
+    ByPasses,
+    DenseColumns,
+    Held,
+    draw_columns,
+    has_gram,
+)
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.runtime.finite import raise_not_finite
 from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results
-from tarp_gpu.runtime.tiles import Columns, hold_if_small
+from tarp_gpu.runtime.tiles import Columns, hold_if_small, only_measure
 from tarp_gpu.runtime.transfer import to_host
 
 _LARGEST_MEAN = 1e150  # past this, a column's squares overflow
@@ -57,7 +64,7 @@ class Survey:
         self.backend = backend
         self.x = Columns(backend, source, np.arange(p), weights=distinct_weights)
         self.is_tall = p < n
-        self._has_gram = not self.is_tall and n <= constants.LARGEST_GRAM
+        self._has_gram = has_gram(n, p)
         self._kept_columns = self.x.indices
         self._kept_source = source
 
@@ -74,7 +81,7 @@ class Survey:
 
     def _measure(self, dense: Columns, meter: Meter) -> None:
         with stage("gram"), np.errstate(invalid="ignore", over="ignore"):
-            self._grams = dense.reduce(_grams if self._has_gram else _nothing, meter=meter).sums
+            self._grams = dense.reduce(_grams if self._has_gram else only_measure, meter=meter).sums
         self.dense = dense  # the columns of the dense kinds
         self.units = self._units_of(dense)  # for each set of rows. Of all columns, in the end
         self.varying = [int(units.varies.sum()) for units in self.units]
@@ -121,17 +128,10 @@ class Survey:
         return list(map(Standardised, means, inverse_sds))
 
 
-def _nothing(backend: Backend, tile: Tile) -> Results:
-    """Reading a tile measures its units."""
-    return Results(sums=[], per_column=[])
-
-
 def _grams(backend: Backend, tile: Tile) -> Results:
-    width, n = tile.values.shape
-    positions = np.arange(width)[None]
-    ones = backend.xp.ones((1, width))
+    rows = np.arange(tile.values.shape[1])
     grams = [
-        backend.list_gram(Lists(tile.of_fold(row_set), positions, ones), np.arange(n))[0]
+        backend.list_gram(Lists.of_whole(backend.xp, tile.of_fold(row_set)), rows)[0]
         for row_set in range(len(tile.mean))
     ]
     return Results(sums=grams, per_column=[])

@@ -21,13 +21,7 @@ from tarp_gpu.method.sweep import constants, traces
 from tarp_gpu.method.sweep.solvers import choosing, conjugate_gradients
 from tarp_gpu.runtime.memory import sweep as memory
 from tests.method.sweep import oracle
-from tests.method.sweep.test_against_oracle import (
-    CASES,
-    expected_for,
-    fit_model,
-    fit_oracle,
-    simulate,
-)
+from tests.method.sweep.cases import CASES, expected_for, fit_model, fit_oracle, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::tarp_gpu.estimators.remarks.NewDataWarning")
 

@@ -9,13 +9,6 @@ inline void check_list(const Tile& tile, Integers<1> positions) {
     require(tile.folds() > 0 && within(positions, tile.width()), "a listed column is not in the tile");
 }
 
-// Values that were of type T, less their mean, and 0 at a gap.
-template <bool GAPS, typename T>
-INLINE Vec centred(Vec raw, double mean) {
-    const auto is_gap = std::is_integral_v<T> ? raw == MISSING_INT8 : raw != raw;
-    return GAPS ? (is_gap ? Vec{} : raw - mean) : raw - mean;
-}
-
 // Some samples of a run of listed columns, standardised and scaled, with a column to each row.
 class Panel {
 public:

@@ -66,13 +66,17 @@ private:
     Scratch<int> positions;
 };
 
+// Values that were of type T, less their mean, and 0 at a gap.
+template <bool GAPS, typename T>
+INLINE Vec centred(Vec raw, double mean) {
+    const auto is_gap = std::is_integral_v<T> ? raw == MISSING_INT8 : raw != raw;
+    return GAPS ? (is_gap ? Vec{} : raw - mean) : raw - mean;
+}
+
 // (x - mean) * weight in double precision, where a large mean cancels nothing, and 0 at a gap.
 template <bool GAPS, typename T, typename Real>
 INLINE void standardise_column(const T* x, Index count, double mean, double weight, Real* out) {
-    const auto standard = [=](Vec raw) {
-        const auto is_gap = std::is_integral_v<T> ? raw == MISSING_INT8 : raw != raw;
-        return GAPS ? (is_gap ? Vec{} : (raw - mean) * weight) : (raw - mean) * weight;
-    };
+    const auto standard = [=](Vec raw) { return centred<GAPS, T>(raw, mean) * weight; };
     if (count < LANES) return narrow(out, standard(widen(x, count)), count);
     for (Index i = 0; i + LANES < count; i += LANES) narrow(out + i, standard(widen(x + i)));
     narrow(out + count - LANES, standard(widen(x + count - LANES)));

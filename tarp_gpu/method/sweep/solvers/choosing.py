@@ -17,7 +17,7 @@ from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Design, Fit
 from tarp_gpu.method.sweep.solvers import cholesky, conjugate_gradients
 from tarp_gpu.runtime.memory.sweep import folds_written_at_once
-from tarp_gpu.sources.base import Array, split
+from tarp_gpu.sources.base import Array, split, split_span
 
 # From a penalty and its fitted values (F, T, n): whether no smaller penalty is worth solving.
 IsOver = Callable[[float, Array], bool]
@@ -62,16 +62,16 @@ def solve(design: Design, penalties: Sequence[float], is_over: IsOver | None = N
 
 
 def over_written(design: Design, task: Callable[[Design], Fit | Array]) -> list[Fit | Array]:
-    """`task` for a few of an iterating design's folds at a time. None, if even one is too large."""
+    """`task` for a few of an iterating design's folds at a time. Empty, if one is too large."""
     backend = design.folds.backend
     count = len(design.folds)
     nbytes = design.costs.writing_bytes
     at_once = folds_written_at_once(nbytes)
+    if not at_once:
+        return []
     results: list[Fit | Array] = []
-    for wave in split(count, at_once) if at_once else []:
-        width = wave.stop - wave.start
-        spans = split(width, backend.batch_size(width, int(nbytes)))
-        batches = [slice(wave.start + span.start, wave.start + span.stop) for span in spans]
+    for wave in split(count, at_once):
+        batches = split_span(wave, backend.batch_size(wave.stop - wave.start, int(nbytes)))
         results += backend.map(lambda which: task(design.of_folds(which)), batches)
     return results
 

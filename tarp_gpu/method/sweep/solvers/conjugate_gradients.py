@@ -2,7 +2,7 @@
 
 A penalty only shifts the matrix, so all of them have the same Lanczos vectors, and one product a
 step serves them all. Each keeps its own solution and direction, by the recurrences of the direct
-Lanczos method (Saad, Iterative Methods for Sparse Linear Systems, section 6.7).
+Lanczos method.
 """
 
 from __future__ import annotations
