@@ -20,6 +20,7 @@ BENCHMARKS = {
     "accuracy": "test error and coverage with the defaults",
     "new_data": "intervals and warnings on usual, distant and incomplete rows",
     "priors": "the default sweep's error when each real set is left out of its tuning",
+    "nonlinear": "what `nonlinear=True` costs, beside the default sweep",
     "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
     "wide": "the default sweep on many columns and traits, beside the second release",
     "traits": "many traits beside a loop, and a covariate that confounds",

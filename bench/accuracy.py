@@ -57,10 +57,35 @@ def _regression(backend: str, quick: bool) -> Iterator[list[object]]:
         yield [name, *measure(data.simulations(scheme, *size))[0], "", ""]
 
 
+def _nonlinear(backend: str, quick: bool) -> Iterator[list[object]]:
+    def measure(splits: Iterable[data.Split]) -> tuple[str, float, float]:
+        splits = list(splits)
+        linear, _ = error_and_coverage(tarp_gpu.TARPRegressorCV(backend=backend), splits)
+        model = tarp_gpu.TARPRegressorCV(nonlinear=True, backend=backend)
+        error, covered = error_and_coverage(model, splits)
+        return f"{error:#.3g} / {covered:.1%}", error, error / linear
+
+    ratios = []
+    for name in () if data.ABSENT else [*data.REGRESSION_SETS][: 1 if quick else None]:
+        best, peer = data.best_peer(name, nonlinear=True)
+        cell, error, over_linear = measure(data.splits(name, 1 if quick else None))
+        ratios.append([over_linear, error / best])
+        yield [name, cell, over_linear, f"{best:#.3g}, {peer}", error / best]
+    if ratios:
+        over_linear, over_best = np.exp(np.log(ratios).mean(axis=0))
+        yield ["geometric mean", "", over_linear, "", over_best]
+    for name, (scheme, n, p) in data.SIMULATIONS.items():
+        cell, _, over_linear = measure(
+            data.simulations(scheme, *((30, 60, 1) if quick else (n, p, 10)))
+        )
+        yield [name, cell, over_linear, "", ""]
+
+
 def _classes(backend: str, quick: bool) -> Iterator[list[object]]:
     ours = {"backend": backend, "random_state": 0}
     models = [tarp_gpu.TARPClassifier(name, **ours) for name in ("rp", "pcr")]
-    models += [tarp_gpu.TARPClassifierCV(**ours), logistic_regression()]
+    models += [tarp_gpu.TARPClassifierCV(nonlinear=flag, **ours) for flag in (False, True)]
+    models.append(logistic_regression())
     total = np.zeros(len(models))
     for name in ["alon"] if quick else data.CLASSIFICATION_SETS:
         losses = [
@@ -93,10 +118,12 @@ def main(backend: str, quick: bool) -> None:
     warnings.simplefilter("ignore", NewDataWarning)  # `bench new_data` counts those
     header = ["data", "rp", "pcr", "`TARPRegressorCV`", "best other", "CV / best other"]
     table("Test error over the null model's / coverage", header, _regression(backend, quick))
+    header = ["data", "nonlinear", "/ default", "best other", "/ best other"]
+    table("The same for `nonlinear=True`", header, _nonlinear(backend, quick))
     if data.ABSENT:
         print(f"\nThe real data are left out: {data.ABSENT}.")
     else:
-        header = ["data", "rp", "pcr", "`TARPClassifierCV`", "`LogisticRegressionCV`"]
+        header = ["data", "rp", "pcr", "`TARPClassifierCV`", "nonlinear", "`LogisticRegressionCV`"]
         table("Log loss", header, _classes(backend, quick))
     header = ["counts", "TARP", "`PoissonRegressor`", "ratio", "coverage"]
     table("Poisson deviance", header, _counts(backend, quick))

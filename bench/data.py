@@ -51,14 +51,15 @@ def splits(name: str, count: int | None = None, n: int | None = None) -> Iterato
         yield X[train], y[train], X[test], y[test]
 
 
-def best_peer(name: str) -> tuple[float, str]:
+def best_peer(name: str, nonlinear: bool = False) -> tuple[float, str]:
     """The least error, over the training mean's, that another program has on these splits."""
     errors: dict[str, str] = {}
     for path in (SHARED / "reference").glob("peers*.csv"):
         with open(path) as file:
             row = next((row for row in csv.DictReader(file) if row["data"] == name), {})
         errors |= {peer: error for peer, error in row.items() if error}  # empty where not run
-    return min((float(errors[peer]), peer) for peer in PEERS if peer in errors)
+    peers = (*PEERS, "kernel") if nonlinear else PEERS
+    return min((float(errors[peer]), peer) for peer in peers if peer in errors)
 
 
 def simulations(scheme: int, n: int, p: int, count: int, n_new: int = 300) -> Iterator[Split]:

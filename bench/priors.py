@@ -1,7 +1,8 @@
 """How much of the default sweep's lead comes from having seen the data.
 
-The prior weight of each kind of cell, the priors' focus and the temper are tuned afresh on seven
-sets, from neutral values, and the eighth is predicted. The kinds and their penalties stay.
+The stack's constants are tuned afresh, from neutral values, on all sets but one, and that one is
+predicted. They are each kind's prior weight, the focus, the temper and the rows for mixing. The
+kinds, their penalties and the kernels' rates stay.
 """
 
 from __future__ import annotations
@@ -9,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import softmax
 from sklearn.model_selection import KFold
 
 from bench import data
@@ -21,70 +22,107 @@ from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
 from tarp_gpu.method.families.gaussian import Gaussian
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.sweep.constants import GRID
+from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.fitting import fit_cells
-from tarp_gpu.method.sweep.stack import Stack, priors, t_losses
-from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.method.sweep.stack import Stack
+from tarp_gpu.method.sweep.trait import SweepOptions, Trait
 from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.sources.arrays import Dense
 
-_PULL = 1e-3  # towards the neutral values
-
-Evidence = tuple[
-    np.ndarray, np.ndarray
-]  # log likelihoods (S, C), and test errors' products (S, C, C)
-
-
-def _evidence(name: str, backend_name: str, quick: bool) -> Evidence:
-    backend, likelihoods, products, null = open_backend(Options(backend_name)), [], [], []
-    for seed, (X, y, X_new, y_new) in enumerate(data.splits(name, 1 if quick else None)):
-        # Test rows of weight 0 change nothing, and get a prediction from every cell.
-        n, weights = len(y), np.r_[np.ones(len(y)), 0 * y_new]
-        splits = [*KFold(5, shuffle=True, random_state=seed).split(X)]
-        rows = np.r_[y, 0 * y_new][None, None], weights[None], np.ones(len(weights))
-        none, family = np.empty((0, len(weights))), Gaussian(0.02, 0.02)
-        problem = Problem(Dense(np.r_[X, X_new]), *rows, none, [splits], family, 100, seed)
-        trait = Trait.of(problem, 0, (0.1, 0.4))
-        job = partial(fit_cells, backend, [trait], False, lambda cells: cells, Meter.unseen())
-        (cells,) = backend.run(job)
-        predictions = trait.predictions(cells.fitted())
-        held_out = Stack.of(
-            trait, predictions, cells.grid, cells.is_dropped, best_only=False
-        ).held_out
-        likelihoods.append(-n * t_losses(family.losses(held_out), held_out.weights))
-        errors = predictions[0, :, 0, n:] - y_new
-        products.append(errors @ errors.T / len(y_new))
-        null.append(np.mean((y_new - y.mean()) ** 2))
-    return np.array(likelihoods), np.array(products) / np.mean(null) / data.best_peer(name)[0]
+_GRID = constants.GRID + constants.KERNEL_GRID
+_NEUTRAL_TRUST = np.array([1 / 3, 1, 100])  # the temper, the focus and the rows for mixing
+_PULL = 1e-3  # of the logs, towards the neutral values
+_HELD_SDS = 20  # as `predict` holds a wild value
+_STEPS = 12  # of L-BFGS, after which the third digit no longer moves
 
 
-def _ratio(logs: np.ndarray, evidence: Evidence) -> float:
-    """Error over the best peer's, for the logs of 3 x the temper, the focus and the weights."""
-    temper, focus, *weights = np.exp(logs)
-    grid = [replace(cells, prior_weight=w) for cells, w in zip(GRID, weights, strict=True)]
-    shares = softmax(np.log(priors(grid, focus)) + temper / 3 * evidence[0], axis=1)
-    return float(np.einsum("si,sij,sj->s", shares, evidence[1], shares).mean())
+class Evidence(NamedTuple):
+    """Every cell, on one split."""
+
+    trait: Trait
+    predictions: np.ndarray  # (F, C, 1, n) for the training rows
+    is_dropped: np.ndarray
+    products: np.ndarray  # (C, C): of the test errors
+    null_error: float
 
 
-def _tuned(sets: Sequence[Evidence]) -> np.ndarray:
+def _evidence(split: data.Split, seed: int, backend_name: str) -> Evidence:
+    """Test rows of weight 0 change nothing, and get a prediction from every cell."""
+    X, y, X_new, y_new = split
+    reach = _HELD_SDS * X.std(axis=0, ddof=1)
+    X_new = np.clip(X_new, X.mean(axis=0) - reach, X.mean(axis=0) + reach)
+    weights = np.r_[np.ones(len(y)), np.zeros(len(y_new))]
+    problem = Problem(
+        source=Dense(np.r_[X, X_new]),
+        y=np.r_[y, np.zeros(len(y_new))][None, None],
+        weights=weights[None],
+        row_weights=np.ones(len(weights)),
+        covariates=np.empty((0, len(weights))),
+        splits=[list(KFold(5, shuffle=True, random_state=seed).split(X))],
+        family=Gaussian(0.02, 0.02),
+        n_replicates=100,
+        seed=seed,
+    )
+    trait = Trait.of(problem, 0, SweepOptions(psi=(0.1, 0.4), best_only=False, nonlinear=True))
+    backend = open_backend(Options(backend_name))
+    (cells,) = backend.run(
+        partial(fit_cells, backend, [trait], lambda cells: cells, Meter.unseen())
+    )
+    predictions = trait.predictions(np.hstack([fits.fitted for fits in cells.kinds]))
+    errors = predictions[0, :, 0, len(y) :] - y_new
+    return Evidence(
+        trait=replace(trait, problem=replace(problem, source=Dense(X[:, :1]))),  # lets X go
+        predictions=predictions[..., : len(y)],
+        is_dropped=np.concatenate([fits.is_dropped for fits in cells.kinds]),
+        products=errors @ errors.T / len(y_new),
+        null_error=np.mean((y_new - y.mean()) ** 2),
+    )
+
+
+def _errors(logs: np.ndarray, splits: Sequence[Evidence]) -> np.ndarray:
+    """The default's and the nonlinear one's, over the mean's. `logs` are relative to neutral."""
+    temper, focus, mixing_rows = _NEUTRAL_TRUST * np.exp(logs[:3])
+    trust = replace(
+        constants.TRUST_FOR_NUMBERS, temper=temper, focus=focus, mixing_rows=mixing_rows
+    )
+    grid = [
+        replace(cells, prior_weight=weight)
+        for cells, weight in zip(_GRID, np.exp(logs[3:]), strict=True)
+    ]
+    errors = np.zeros(2)
+    for split in splits:
+        trait = replace(split.trait, link=replace(split.trait.link, trust=trust))
+        both = Stack(trait, split.predictions, grid, split.is_dropped).weights()
+        errors += [weights @ split.products @ weights for weights in both]
+    return errors / sum(split.null_error for split in splits)
+
+
+def _tuned(sets: Sequence[Sequence[Evidence]]) -> np.ndarray:
     def loss(logs: np.ndarray) -> float:
-        return sum(np.log(_ratio(logs, each)) for each in sets) + _PULL * logs @ logs
+        return sum(np.log(_errors(logs, splits)).mean() for splits in sets) + _PULL * logs @ logs
 
-    return minimize(loss, np.zeros(2 + len(GRID)), method="L-BFGS-B", tol=1e-6).x
+    start = np.zeros(len(_NEUTRAL_TRUST) + len(_GRID))
+    return minimize(loss, start, method="L-BFGS-B", options={"maxiter": _STEPS, "eps": 1e-4}).x
 
 
 def _rows(backend: str, quick: bool) -> Iterator[list[object]]:
-    names = ["eye", "brain"] if quick else data.REGRESSION_SETS
-    sets, ratios = {name: _evidence(name, backend, quick) for name in names}, []
-    for name, own in sets.items():
-        logs = _tuned([other for other in sets.values() if other is not own])
-        ratios.append([_ratio(logs, own), _ratio(0 * logs, own)])
+    sets = {}
+    for name in ["eye", "brain"] if quick else data.REGRESSION_SETS:
+        splits = enumerate(data.splits(name, 1 if quick else None))
+        sets[name] = [_evidence(split, seed, backend) for seed, split in splits]
+
+    ratios = []
+    for name, splits in sets.items():
+        logs = _tuned([others for others in sets.values() if others is not splits])
+        peers = np.array([data.best_peer(name, nonlinear)[0] for nonlinear in (False, True)])
+        ratios.append([*_errors(logs, splits) / peers, *_errors(0 * logs, splits) / peers])
         yield [name, *ratios[-1]]
     yield ["geometric mean", *np.exp(np.log(ratios).mean(axis=0))]
+    yield ["worst", *np.max(ratios, axis=0)]
 
 
 def main(backend: str, quick: bool) -> None:
     if data.ABSENT:
         raise SystemExit(f"This needs the real data: {data.ABSENT}.")
-    header = ["left out", "tuned on the others", "not tuned"]
+    header = ["left out", "default", "nonlinear", "default, not tuned", "nonlinear, not tuned"]
     table("Test error over the best other program's", header, _rows(backend, quick))

@@ -31,7 +31,7 @@ def _simulated(n: int, p: int) -> Iterator[tuple[str, data.Split]]:
         yield name, (X[:n], y[:n], X[n:], y[n:])
 
 
-def _jobs(quick: bool) -> Iterator[tuple[str, data.Split]]:
+def jobs(quick: bool) -> Iterator[tuple[str, data.Split]]:
     yield from _simulated(*((50, 200) if quick else (2000, 20_000)))
     if not (quick or data.ABSENT):
         X, y = data.load("soynam")
@@ -61,8 +61,8 @@ def _row(name: str, split: data.Split, backend: str, quick: bool) -> list[object
     X, y, X_new, y_new = split
     sweep = TARPRegressorCV(backend=backend, random_state=0)
     ridge = RidgeCV(np.logspace(0, 6, 20))
-    jobs = partial(sweep.fit, X, y), partial(ridge.fit, X, y)
-    ours, theirs = side_by_side(backend, *jobs, rounds=1 if quick else 3)
+    fits = partial(sweep.fit, X, y), partial(ridge.fit, X, y)
+    ours, theirs = side_by_side(backend, *fits, rounds=1 if quick else 3)
     with bar_against_clock() as bar:
         sweep.fit(X, y)
 
@@ -83,5 +83,5 @@ def _row(name: str, split: data.Split, backend: str, quick: bool) -> list[object
 def main(backend: str, quick: bool) -> None:
     times = ["seconds", "`RidgeCV`'s", "ratio"]
     errors = ["error", "`RidgeCV`'s", "best lasso's"]
-    rows = (_row(name, split, backend, quick) for name, split in _jobs(quick))
+    rows = (_row(name, split, backend, quick) for name, split in jobs(quick))
     table("`TARPRegressorCV`", ["data", *times, *errors, "solvers' gap", "bar's gap"], rows)

@@ -136,6 +136,12 @@ class Tile:
     mean: Array  # (F, K)
     inverse_sd: Array  # (F, K): 0 for a constant column
 
+    @classmethod
+    def of_standard(cls, xp: Any, values: Array) -> Tile:
+        """Values (K, n) that are to be used as they are."""
+        width = len(values)
+        return cls(values, False, np.arange(width), xp.zeros((1, width)), xp.ones((1, width)))
+
     def __getitem__(self, which: slice | np.ndarray) -> Tile:
         return Tile(
             values=self.values[which],
@@ -181,6 +187,39 @@ class RoundTrip(NamedTuple):
 
     coef: Array  # (B, J, k): V Z u
     fitted: Array  # (B, J, n): Z' V Z u
+
+
+class SketchPlan(NamedTuple):
+    """B ways to add up k columns of a tile in m buckets. The arrays are on the host."""
+
+    positions: np.ndarray  # (B, k) in the tile: those of the first bucket, then the second's...
+    scales: np.ndarray  # (B, k): what each is multiplied by
+    starts: np.ndarray  # (B, m + 1): where each bucket's columns start, and then k
+
+    @classmethod
+    def of(
+        cls, positions: np.ndarray, scales: np.ndarray, buckets: np.ndarray, size: int
+    ) -> SketchPlan:
+        """From arrays (B, k) in any order."""
+        order = np.argsort(buckets, axis=1, kind="stable")
+        counts = [np.bincount(of_list + 1, minlength=size + 1) for of_list in buckets]
+        return cls(
+            positions=np.take_along_axis(positions, order, axis=1).astype(np.int64),
+            scales=np.take_along_axis(scales, order, axis=1),
+            starts=np.cumsum(counts, axis=1, dtype=np.int64),
+        )
+
+    @property
+    def size(self) -> int:
+        """m."""
+        return self.starts.shape[1] - 1
+
+
+class Sketch(NamedTuple):
+    """What `Backend.sketch` makes of n rows."""
+
+    values: Array  # (B, m, n): each bucket's sum of scale x standardised value
+    lost: Array  # (B, n): the sum of the squared scales at the row's gaps
 
 
 class Scanned(NamedTuple):
@@ -326,6 +365,12 @@ class Backend(Protocol):
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         """From vectors (B, J, n) over the rows to each list's columns and back, in float64."""
+
+    def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
+        """(K,): each column's sum of weights (n,) x z^4, with z in the first fold's units."""
+
+    def sketch(self, tile: Tile, plan: SketchPlan) -> Sketch:
+        """Sums of columns in the first fold's units, in float64."""
 
     def regress(
         self,

@@ -40,6 +40,8 @@ class Purpose(IntEnum):
     PROJECT = 3
     DENSE = 4  # the columns of the default sweep's dense kinds
     TRACE = 5
+    SKETCH = 6  # the sign of each column in a kernel's sketch
+    ANCHORS = 7  # the rows on which a kernel is centred, if there are too many for all
 
 
 def steps(counters: np.ndarray) -> np.ndarray:

@@ -175,6 +175,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "--sweep", action="store_true", help="stack the default grid, which is more accurate"
     )
     group.add_argument(
+        "--nonlinear", action="store_true", help="a sweep that can also fit curved effects"
+    )
+    group.add_argument(
         "--log-cpm", action="store_true", help="normalise raw counts, here and at predict"
     )
     group.add_argument(

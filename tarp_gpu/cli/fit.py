@@ -37,6 +37,7 @@ _MOST_CLASS_CODES = 5
 
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
+    arguments.sweep |= arguments.nonlinear
     parameters = _parameters(arguments)
     check_output(arguments.output, [*arguments.data, *arguments.pheno, *arguments.covar])
     training = read_training(arguments)
@@ -78,15 +79,18 @@ def read_training(arguments: Namespace) -> Training:
 
 def _parameters(arguments: Namespace) -> dict[str, Any]:
     """The estimator's parameters. An option that was not given leaves its default."""
+    sweep_option = "--nonlinear" if arguments.nonlinear else "--sweep"
     if arguments.sweep and arguments.task == "counts":
-        raise ValueError("--sweep is for regression and classification, not for counts.")
+        raise ValueError(f"{sweep_option} is for regression and classification, not for counts.")
     chosen = [name for name in _SWEPT_OPTIONS if getattr(arguments, name) is not None]
     if arguments.sweep and chosen:
-        raise ValueError(f"--sweep chooses the {' and '.join(chosen)} itself.")
+        raise ValueError(f"{sweep_option} chooses the {' and '.join(chosen)} itself.")
 
     parameters = {name: getattr(arguments, name) for name in chosen}
     if arguments.replicates is not None:
         parameters["n_replicates"] = arguments.replicates
+    if arguments.nonlinear:
+        parameters["nonlinear"] = True
     parameters["backend"] = arguments.backend
     parameters["random_state"] = arguments.seed
     parameters["verbose"] = sys.stderr.isatty()

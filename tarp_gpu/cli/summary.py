@@ -34,6 +34,10 @@ def print_summary(model: Any, task: str, study: Study) -> None:
     if n_hidden > 0:
         print(f"and {n_hidden:,} more traits")
 
+    if getattr(model, "nonlinear", False):
+        shares = 1 - np.atleast_1d(model.linear_share_)[:_MOST_TRAITS_SHOWN]
+        print("the kernels' share of the stack:", ", ".join(f"{share:.0%}" for share in shares))
+
     message = caution(saved_models(model))
     if message is not None:
         print(message)

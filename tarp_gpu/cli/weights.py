@@ -29,7 +29,8 @@ def weights(arguments: Namespace) -> int:
     check_output(arguments.output, [arguments.model])
     model = load_predictor(arguments.model)
     schema = model._schema
-    coef = np.atleast_2d(model.coef_)  # a row for each trait, or for each of three or more classes
+    # A row for each trait, or for each of three or more classes. It warns if there are kernels.
+    coef = np.atleast_2d(model.coef_)
     if is_classifier(model) and len(coef) > 1:
         suffixes = [f"_{label}" for label in class_labels(model)]
     else:

@@ -28,6 +28,7 @@ from tarp_gpu.method.replicates.grid import fit_grid
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.constants import CLASS_DOUBT, PAPER_REPLICATES
 from tarp_gpu.method.sweep.fitting import fit_sweep, require_room_to_sweep
+from tarp_gpu.method.sweep.trait import SweepOptions
 from tarp_gpu.runtime.limits import require_count
 
 _DEFAULT_FOLDS = 5  # as in scikit-learn
@@ -40,10 +41,29 @@ class Sweep(Predictor):
     param_grid: Any = positional(None)
     cv: Any = positional(None)
     combine: str = positional("stack")
+    nonlinear: bool = False
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The linear cells' coefficients. It warns if kernels have a share of the stack too."""
+        coef = super().coef_
+        share = min(model.linear_share for model in self._models)
+        if share < 1:
+            amount = f"as little as {share:.0%}" if self._schema.n_traits else f"{share:.0%}"
+            warn(
+                f"This model is not linear. The coefficients describe only its linear cells, which "
+                f"have {amount} of the stack, so they do not reproduce its predictions."
+            )
+        return coef
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
+        # A refusal should not wait for X to be read.
+        is_flag = isinstance(self.nonlinear, bool | np.bool_)
+        parameters.require(is_flag, "nonlinear", self.nonlinear, "True or False")
         if self.param_grid is not None:
-            self._users_grid()  # a refusal should not wait for X to be read
+            if self.nonlinear:
+                raise ValueError("nonlinear=True extends the default sweep. Leave out param_grid.")
+            self._users_grid()
         return super()._study(X, y, **given)
 
     def _users_grid(self) -> Grid:
@@ -59,7 +79,7 @@ class Sweep(Predictor):
 
     def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
         if self.param_grid is None:
-            require_room_to_sweep(problem)
+            require_room_to_sweep(problem, self.nonlinear)
         else:
             settings = [self._setting(schema, **cell) for cell in self._users_grid()]
             require_room_to_fit(backend, problem, settings)
@@ -84,9 +104,9 @@ class Sweep(Predictor):
     ) -> tuple[list[Model], list[Grid]]:
         best_only = parameters.one_of("combine", self.combine, "stack", "best") == "best"
         if self.param_grid is None:
-            psi = self._setting(schema).psi
+            options = SweepOptions(self._setting(schema).psi, best_only, self.nonlinear)
             self._warn_of_unused_parameters()
-            traits = fit_sweep(backend, problem, psi, best_only)
+            traits = fit_sweep(backend, problem, options)
             grids = [list(map(_as_parameters, trait.nearest_settings)) for trait in traits]
             return [trait.model for trait in traits], grids
         grid = self._users_grid()
@@ -123,7 +143,7 @@ class Sweep(Predictor):
         attributes = by_trait[0]
         if self._schema.n_traits:
             attributes = {name: [trait[name] for trait in by_trait] for name in attributes}
-            for name in ("best_index_", "best_score_", "weights_"):
+            for name in ("best_index_", "best_score_", "weights_", "linear_share_"):
                 attributes[name] = np.array(attributes[name])
         return super()._attributes() | attributes
 
@@ -131,6 +151,9 @@ class Sweep(Predictor):
 def _search_attributes(grid: Grid, model: Model) -> dict[str, Any]:
     """One trait's, under `GridSearchCV`'s names."""
     table = _results(grid, -np.asarray(model.cell_losses), model.dropped_cells)
+    if model.cell_labels is not None:
+        table["kind"] = model.cell_labels.kinds.tolist()
+        table["penalty"] = model.cell_labels.penalties
     best = int(table["rank_test_score"].argmin())
     return {
         "cv_results_": table,
@@ -138,6 +161,7 @@ def _search_attributes(grid: Grid, model: Model) -> dict[str, Any]:
         "best_index_": best,
         "best_score_": float(table["mean_test_score"][best]),
         "weights_": model.cell_weights,
+        "linear_share_": model.linear_share,
     }
 
 
@@ -188,6 +212,9 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
         `GridSearchCV`, an int does not shuffle.
     combine : "stack" or "best"
         Average the cells with weights from their out-of-fold errors, or keep the best one.
+    nonlinear : bool
+        Add Gaussian kernels to the default sweep, for a signal that bends or saturates. If they
+        earn weight, the model holds a sketch of the training rows. Far from those it is linear.
 
     The other parameters, the methods and the attributes are `TARPRegressor`'s, without
     `calibration_cv` and `replicate`.
@@ -195,10 +222,12 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
     Attributes
     ----------
     cv_results_ : dict of columns, for `pandas.DataFrame`. Scores are negative mean squared errors.
-        "dropped" marks cells that a big default sweep did not finish, which have weight 0.
+        A default sweep adds each cell's "kind" and "penalty". Its "dropped" marks the cells that
+        were not worth finishing, which have weight 0.
     best_params_, best_score_, best_index_ : of the best single cell. For the default sweep, the
         parameters are those of the nearest `TARPRegressor`, which may be a much worse model.
     weights_ : (cells,), summing to 1.
+    linear_share_ : the share of those that `coef_` describes. It is 1 unless `nonlinear=True`.
     """
 
 

@@ -30,13 +30,15 @@ def forecasts(
     """For each trait. Every row must have been examined."""
     source = shared_columns(backend, models, source)
     by_trait = []
-    for model, eta, findings in zip(models, new.eta, new.findings, strict=True):
+    for trait, model in enumerate(models):
+        eta = new.eta[trait]
+        findings = new.findings[trait]
         if model.ensemble is None:
             sd = _sweep_sd(model, eta[0], findings)[None]
             predictive = Predictive(mean=eta[None], variance=sd**2, spread=sd)
         else:
             predictive = ensemble_predictive(backend, model, source, covariates, eta)
-        extra = _extra_variance(model, findings, source.shape[0])
+        extra = _extra_variance(model, new, trait)
         if model.ensemble is not None and findings is not None:
             extra += _hidden_variance(model, findings, predictive)
         by_trait.append(Forecast(predictive, extra))
@@ -63,7 +65,7 @@ def sample(
     for trait, trait_seed in enumerate([seed, *other_seeds.tolist()]):
         model = models[trait]
         findings = new.findings[trait]
-        sds = np.sqrt(_extra_variance(model, findings, n))
+        sds = np.sqrt(_extra_variance(model, new, trait))
         if model.ensemble is None:
             draws[trait] = new.eta[trait, 0][:, None]
             sds = np.hypot(sds, _sweep_sd(model, new.eta[trait, 0], findings))
@@ -83,10 +85,11 @@ def _sweep_sd(model: Model, predictions: np.ndarray, findings: Findings | None) 
     return model.widths.sd(predictions, findings.novelty)
 
 
-def _extra_variance(model: Model, findings: Findings | None, n: int) -> np.ndarray:
+def _extra_variance(model: Model, new: NewRows, trait: int) -> np.ndarray:
+    findings = new.findings[trait]
     if findings is None or model.profile is None:
-        return np.zeros(n)
-    extra = findings.extra_variance
+        return np.zeros(new.eta.shape[2])
+    extra = findings.extra_variance + new.kernel_variance[trait]
     # Nobody knows whether a wild value has the effect that it was held to, or none.
     if findings.wild is not None and model.profile.bounds.holds:
         extra[findings.wild.rows] += findings.wild.variance

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from tarp_gpu.method.calibration import Scores
+from tarp_gpu.method.kernels import Kernel
 from tarp_gpu.method.novelty.profile import Profile
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.method.widths import Widths
@@ -66,6 +67,13 @@ class Linear:
         )
 
 
+class CellLabels(NamedTuple):
+    """The C cells of a default sweep."""
+
+    kinds: np.ndarray  # (C,) of text
+    penalties: np.ndarray  # (C,)
+
+
 @dataclass(frozen=True)
 class Model(Generic[EnsembleT]):
     linear: Linear
@@ -75,6 +83,8 @@ class Model(Generic[EnsembleT]):
     delta: float  # of the heaviest cell
     cell_losses: np.ndarray | None = None  # (C, folds), of a sweep
     dropped_cells: np.ndarray | None = None  # (C,) booleans, of the default sweep: left unsolved
+    cell_labels: CellLabels | None = None
+    kernels: tuple[Kernel, ...] = ()  # with any, `linear` is the stack of the linear cells alone
     df: float | None = None  # of a Gaussian model's t laws
     # Calibration adds these.
     scores: Scores | None = None
@@ -85,3 +95,15 @@ class Model(Generic[EnsembleT]):
     fewest_rows: float | None = None  # see `Problem.fewest_rows`
     profile: Profile | None = None
     widths: Widths | None = None
+
+    @property
+    def linear_share(self) -> float:
+        return max(1.0 - sum(kernel.share for kernel in self.kernels), 0.0)
+
+    def rescaled(self, slope: float, shift: np.ndarray | float) -> Model[EnsembleT]:
+        """With the predictor slope x eta + shift, where eta is this one's."""
+        return replace(
+            self,
+            linear=self.linear.rescaled(slope, shift),
+            kernels=tuple(kernel.rescaled(slope, shift) for kernel in self.kernels),
+        )

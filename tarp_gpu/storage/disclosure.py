@@ -74,8 +74,15 @@ def _holds_rows(model: Model) -> bool:
     return model.ensemble is not None and model.ensemble.training is not None
 
 
+def _kernel_holds_rows(model: Model) -> bool:
+    """A bucket that has only one column is that column, in other units."""
+    return any((np.bincount(kernel.columns % kernel.size) == 1).any() for kernel in model.kernels)
+
+
 def _holds_projected_rows(model: Model) -> bool:
-    """Z itself, or as many equations on some replicate's Z as that has values."""
+    """A kernel's sketch, Z itself, or as many equations on some Z as that has values."""
+    if model.kernels:
+        return True
     for solution in _solutions(model):
         assert model.ensemble is not None
         values = model.ensemble.n_rows * solution.orders
@@ -142,6 +149,7 @@ class _Disclosure(NamedTuple):
 # The gravest come first, as only one is reported.
 _DISCLOSURES = (
     _Disclosure(_holds_rows, "all training rows of the kept columns"),
+    _Disclosure(_kernel_holds_rows, "the training rows' values in some or all of the columns"),
     _Disclosure(_determines_rows, "replicates from which the training rows can be rebuilt"),
     _Disclosure(_holds_projected_rows, "projections of all training rows"),
     _Disclosure(

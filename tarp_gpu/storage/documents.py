@@ -20,3 +20,7 @@ def require(sizes_agree: bool) -> None:
 def require_positions(positions: np.ndarray, count: int) -> None:
     """Each must point at one of `count` things."""
     require(bool(np.all((positions >= 0) & (positions < count))))
+
+
+def require_floats(array: np.ndarray, shape: tuple[int, ...]) -> None:
+    require(array.dtype.kind == "f" and array.shape == shape)

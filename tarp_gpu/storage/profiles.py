@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from tarp_gpu.method.model import Linear
 from tarp_gpu.method.novelty.plane import Plane
 from tarp_gpu.method.novelty.profile import Bounds, Profile, Signs, Usual
 from tarp_gpu.method.widths import Widths
-from tarp_gpu.storage.documents import Document, require, require_positions
+from tarp_gpu.storage.documents import Document, require, require_floats, require_positions
 
 _WIDTH_TERMS = 4  # a constant, the power of novelty, and a parabola in the prediction
 
@@ -54,7 +52,7 @@ def read_profile(document: Document, linear: Linear) -> Profile:
         (("covariate_means", "covariate_sds"), linear.covariate_coef.shape[1:]),
     ):
         for key in keys:
-            _require_floats(document[key], shape)
+            require_floats(document[key], shape)
     require(watched.dtype.kind in "iu")
     require(isinstance(document["holds"], bool))
     return Profile(
@@ -98,7 +96,7 @@ def write_widths(widths: Widths) -> Document:
 
 
 def read_widths(document: Document) -> Widths:
-    _require_floats(document["coefficients"], shape=(_WIDTH_TERMS,))
+    require_floats(document["coefficients"], shape=(_WIDTH_TERMS,))
     return Widths(
         coef=document["coefficients"],
         centre=float(document["centre"]),
@@ -107,7 +105,3 @@ def read_widths(document: Document) -> Widths:
         high=float(document["high"]),
         most_novelty=float(document["most_novelty"]),
     )
-
-
-def _require_floats(array: np.ndarray, shape: tuple[int, ...]) -> None:
-    require(array.dtype.kind == "f" and array.shape == shape)

@@ -6,7 +6,14 @@ import math
 
 from tarp_gpu.storage.documents import Document
 
-_ADDED_TO_A_TRAIT = ("fewest_rows", "profile", "widths", "dropped_cells")
+_ADDED_TO_A_TRAIT = (
+    "fewest_rows",
+    "profile",
+    "widths",
+    "dropped_cells",
+    "cell_kinds",
+    "cell_penalties",
+)
 _DIMENSIONS_PER_ROW = 3 / 4  # at most, by default
 
 
@@ -15,7 +22,7 @@ def migrate_from_version_2(document: Document) -> Document:
 
 
 def _convert_trait(trait: Document) -> Document:
-    converted = trait | dict.fromkeys(_ADDED_TO_A_TRAIT)
+    converted: Document = trait | dict.fromkeys(_ADDED_TO_A_TRAIT) | {"kernels": []}
     if trait["ensemble"] is not None:
         converted["ensemble"] = trait["ensemble"] | {"n_rows": _estimate_rows(trait)}
     return converted

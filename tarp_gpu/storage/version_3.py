@@ -12,10 +12,11 @@ import numpy as np
 
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.model import CellLabels, Linear, Model
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document, require, require_positions
 from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
+from tarp_gpu.storage.kernels import read_kernel, write_kernel
 from tarp_gpu.storage.profiles import read_profile, read_widths, write_profile, write_widths
 from tarp_gpu.storage.values import UnsavableError, decode, encode
 
@@ -86,6 +87,7 @@ def _decode_values(encoded: Document) -> dict[str, Any]:
 def _write_trait(model: Model) -> Document:
     linear = model.linear
     scores = model.scores
+    labels = model.cell_labels
     return {
         "columns": linear.columns,
         "means": linear.mean,
@@ -97,6 +99,8 @@ def _write_trait(model: Model) -> Document:
         "cell_weights": model.cell_weights,
         "cell_losses": model.cell_losses,
         "dropped_cells": model.dropped_cells,
+        "cell_kinds": None if labels is None else labels.kinds,
+        "cell_penalties": None if labels is None else labels.penalties,
         "degrees_of_freedom": model.df,
         "scores": None if scores is None else scores.values,
         "score_weights": None if scores is None else scores.weights,
@@ -107,6 +111,7 @@ def _write_trait(model: Model) -> Document:
         "fewest_rows": model.fewest_rows,
         "profile": None if model.profile is None else write_profile(model.profile),
         "widths": None if model.widths is None else write_widths(model.widths),
+        "kernels": [write_kernel(kernel) for kernel in model.kernels],
     }
 
 
@@ -120,6 +125,11 @@ def _read_trait(trait: Document, p: int) -> Model:
     scores = None
     if trait["scores"] is not None:
         scores = Scores(values=trait["scores"], weights=trait["score_weights"])
+    labels = None
+    if trait["cell_kinds"] is not None:
+        labels = CellLabels(kinds=trait["cell_kinds"], penalties=trait["cell_penalties"])
+        require(all(array.shape == trait["cell_weights"].shape for array in labels))
+    require(not trait["kernels"] or trait["profile"] is not None)
     return Model(
         linear=linear,
         ensemble=ensemble,
@@ -128,6 +138,8 @@ def _read_trait(trait: Document, p: int) -> Model:
         delta=trait["delta"],
         cell_losses=trait["cell_losses"],
         dropped_cells=trait["dropped_cells"],
+        cell_labels=labels,
+        kernels=tuple(read_kernel(kernel, linear) for kernel in trait["kernels"]),
         df=trait["degrees_of_freedom"],
         scores=scores,
         sd_power=trait["sd_power"],

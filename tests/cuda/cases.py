@@ -18,6 +18,7 @@ from tarp_gpu.backends.base import (
     Replicates,
     ScanRequest,
     Screens,
+    SketchPlan,
     Tile,
     unpack,
 )
@@ -275,6 +276,20 @@ def check_lists(budget=None, width=90, n=37):
         assert_close(gpu, [actual], [HOST.dots(tiles.host, positions[0], vectors[0])])
         for rows in (np.arange(n), np.arange(1, n, 2)):
             assert_close(gpu, [gpu.list_gram(on_device, rows)], [HOST.list_gram(on_host, rows)])
+
+
+def check_summaries(width=43, n=77):
+    gpu = device()
+    rng = np.random.default_rng(3)
+    tiles = random_tiles(gpu, width, n)
+    weights = rng.integers(3, size=n) / 2
+    actual = gpu.fourth_moments(tiles.device, weights)
+    assert_close(gpu, [actual], [HOST.fourth_moments(tiles.host, weights)])
+
+    positions = rng.integers(width, size=(3, 30))
+    buckets = rng.integers(11, size=(3, 30))
+    plan = SketchPlan.of(positions, rng.normal(size=(3, 30)), buckets, size=13)
+    assert_close(gpu, gpu.sketch(tiles.device, plan), HOST.sketch(tiles.host, plan))
 
 
 def check_back_project(width=43):

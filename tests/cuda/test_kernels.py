@@ -120,6 +120,7 @@ def test_long_work_is_split_among_launches(cupy, monkeypatch):
     cases.check_project()
     cases.check_gram()
     cases.check_back_project()
+    cases.check_summaries()
     cases.check_solve()
 
 

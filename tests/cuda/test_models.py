@@ -162,6 +162,29 @@ def test_the_default_sweep_of_a_big_job(cupy, monkeypatch, columns, changes):
     assert_array_equal(gpu.cv_results_["dropped"], cpu.cv_results_["dropped"])
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"LARGEST_KERNEL": 10, "DRAWN_ANCHORS": 20},
+        {"SMALLEST_ITERATED_ORDER": 0, "ITERATED_ORDER_PER_RESPONSE": 0, "STEP_SLOWNESS": 1e-6},
+    ],
+    ids=["factorised", "a draw of anchors", "iterated"],
+)
+@pytest.mark.filterwarnings("ignore::tarp_gpu.estimators.remarks.NewDataWarning")
+def test_kernels_and_spiky_columns(cupy, monkeypatch, changes):
+    for name, value in (changes | {"SKETCH_SIZE": 40}).items():
+        monkeypatch.setattr(constants, name, value)
+    rng = np.random.default_rng(0)
+    curved = np.c_[X[:, :2] @ rng.normal(size=(2, 40)), rng.poisson(0.07, size=(45, 20))]
+    curved[rng.random(curved.shape) < 0.02] = np.nan
+    model = tarp_gpu.TARPRegressorCV(cv=2, nonlinear=True, missing="mean", **QUICK)
+    extra = {"sample_weight": rng.uniform(0.5, 2, 45), "covariates": X[:, 5:6]}
+    _, gpu = compare(model, curved, X[:, 0] ** 2, precision="auto", **extra)
+    assert gpu.linear_share_ < 0.5
+    assert not gpu.cv_results_["dropped"][gpu.cv_results_["kind"].index("marginal") - 1]
+
+
 @pytest.mark.parametrize("budget", [None, 100_000])
 @pytest.mark.parametrize("precision", ["float64", "auto"])
 def test_the_default_sweep_of_traits_on_genotypes(cupy, monkeypatch, tmp_path, budget, precision):

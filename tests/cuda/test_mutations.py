@@ -59,6 +59,7 @@ CHECK_OF_FILE = {
     "products.cu": cases.check_solve,
     "project.cu": cases.check_project,
     "scan.cu": cases.check_scan,
+    "summaries.cu": cases.check_summaries,
 }
 
 

@@ -73,7 +73,9 @@ class Profile:
         measures = []
         for train, test in splits:
             plane = Plane(filled[train], weights[train], self.g, start)
-            measures += [plane.measure(z[row]) for row in test]
+            is_unseen = (np.ptp(filled[train], axis=0) == 0) & ~np.isnan(z)
+            seen = np.where(is_unseen, filled[train[0]], z)
+            measures += [plane.measure(seen[row]) for row in test]
         across, within, P = np.transpose(measures)
         within_all = np.array([self.plane.measure(z[row])[1] for row in rows])
         self.A = max(typical(across, w), self.plane.residual / 2)

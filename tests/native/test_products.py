@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tarp_gpu.backends.base import Lists, NotPositiveError, Options
+from tarp_gpu.backends.base import Lists, NotPositiveError, Options, SketchPlan
 from tarp_gpu.backends.cpu import list_products
 from tarp_gpu.backends.native.backend import NativeBackend
 from tarp_gpu.sources.base import MISSING_INT8
@@ -81,6 +81,26 @@ def test_products_of_listed_columns(native, monkeypatch, n, listed, vectors, dty
             agree(backend.round_trip(lists, u), [coef, coef @ z[positions]])
             agree([backend.dots(tile, positions[0], u[0])], [u[0] @ z[positions[0]].T])
             agree([backend.list_gram(lists, rows)], [grams])
+
+
+@pytest.mark.parametrize(("dtype", "gaps"), [("float64", True), ("float32", False), ("int8", True)])
+@pytest.mark.parametrize("n", [1, 8, 37])
+def test_fourth_moments_and_sketches(native, n, dtype, gaps):
+    rng = np.random.default_rng(6)
+    tile = cases.tile(rng, n, 200, dtype, gaps)
+    is_gap = tile.values != tile.values if dtype != "int8" else tile.values == MISSING_INT8
+    z = np.where(is_gap, 0, (tile.values - tile.mean[0, :, None]) * tile.inverse_sd[0, :, None])
+    weights = rng.random(n)
+    positions = rng.integers(200, size=(2, 150))
+    scales = rng.normal(size=(2, 150))
+    buckets = rng.integers(90, size=(2, 150))
+    adder = (buckets[:, None] == np.arange(100)[:, None]) * scales[:, None]
+    lost = (scales[:, None] ** 2 @ is_gap[positions])[:, 0]
+
+    for backend in (native, PLAIN):
+        agree([backend.fourth_moments(tile, weights)], [z**4 @ weights])
+        sketch = backend.sketch(tile, SketchPlan.of(positions, scales, buckets, size=100))
+        agree(sketch, [adder @ z[positions], lost])
 
 
 def test_single_precision_is_close_but_really_single(native):

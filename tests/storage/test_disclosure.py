@@ -34,6 +34,7 @@ y = X[:, :3].sum(axis=1) + rng.normal(size=N)
 ranks = y.argsort().argsort()
 counts = ranks // 6
 traits = np.c_[y, X[:, 5]]
+curved = (X**2).mean(axis=1)
 
 
 def classes(count):
@@ -59,6 +60,7 @@ def keys_with_a_value_for_each_row(part, key=None):
 
 SCORES = {"scores", "score_weights"}
 ROWS = {"values", "basis"}
+ANCHORS = {"anchors", "anchors_lost", "coefficients"}
 FEW = {"n_replicates": 3}
 GRID = {"delta": [1, 2]}
 KINDS = {
@@ -70,6 +72,7 @@ KINDS = {
     "m past n": (TARPRegressor(delta=0, dimension=50, **FEW), y, SCORES, "was trained on"),
     "sweep": (TARPRegressorCV(), y, SCORES, ""),
     "swept traits": (TARPRegressorCV(), traits, SCORES, ""),
+    "kernels": (TARPRegressorCV(nonlinear=True), curved, SCORES | ANCHORS, "rows' values"),
     "grid": (TARPRegressorCV(GRID, **FEW), y, SCORES, ""),
     "pcr grid": (
         TARPRegressorCV({"delta": [0]}, projection="pcr", **FEW),

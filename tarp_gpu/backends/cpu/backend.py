@@ -29,10 +29,12 @@ from tarp_gpu.backends.base import (
     Scanned,
     ScanRequest,
     Screens,
+    Sketch,
+    SketchPlan,
     Tile,
     used_rows,
 )
-from tarp_gpu.backends.cpu import draws, list_products, moments
+from tarp_gpu.backends.cpu import draws, list_products, moments, summaries
 from tarp_gpu.backends.cpu.products import Products, standardise
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
@@ -183,6 +185,12 @@ class NumpyBackend:
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         return list_products.round_trip(self.workers, self._multiply_list, lists, vectors)
+
+    def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
+        return summaries.fourth_moments(self, tile, weights)
+
+    def sketch(self, tile: Tile, plan: SketchPlan) -> Sketch:
+        return summaries.sketch(self, tile, plan)
 
     def _fill_gram_block(self, tile: Tile, block: list_products.GramBlock) -> None:
         list_products.fill_gram_block(tile, block)

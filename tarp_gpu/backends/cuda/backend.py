@@ -25,9 +25,11 @@ from tarp_gpu.backends.base import (
     Scanned,
     ScanRequest,
     Screens,
+    Sketch,
+    SketchPlan,
     Tile,
 )
-from tarp_gpu.backends.cuda import blocks, draw, gather, products, scan
+from tarp_gpu.backends.cuda import blocks, draw, gather, products, scan, summaries
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.list_products import ListProducts
 from tarp_gpu.backends.cuda.solver import Solver
@@ -166,6 +168,12 @@ class CudaBackend(Solver):
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         return self._list_products.round_trip(self.budget, lists, vectors)
+
+    def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
+        return summaries.fourth_moments(self.bus, tile, weights)
+
+    def sketch(self, tile: Tile, plan: SketchPlan) -> Sketch:
+        return summaries.sketch(self.bus, tile, plan)
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -92,6 +92,8 @@ NOISE_RATES = Kernel("posterior.cu", "noise_rates")
 PICK_SAMPLES = Kernel("posterior.cu", "pick_samples")
 FORECAST = Kernel("posterior.cu", "forecast")
 BACK_PROJECT = Kernel("back_project.cu", "back_project")
+FOURTH_MOMENTS = Kernel("summaries.cu", "fourth_moments")
+SKETCH = Kernel("summaries.cu", "sketch")
 ALL_KERNELS = (
     SCAN,
     MARK,
@@ -108,6 +110,8 @@ ALL_KERNELS = (
     PICK_SAMPLES,
     FORECAST,
     BACK_PROJECT,
+    FOURTH_MOMENTS,
+    SKETCH,
 )
 
 

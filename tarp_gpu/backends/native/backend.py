@@ -191,6 +191,16 @@ class NativeBackend(NumpyBackend):
         list(self.map(fill, even_split(width, _GATHER_BYTES // (8 * n))))
         return standard
 
+    def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
+        width, n = tile.values.shape
+        moments = np.empty(width)
+
+        def fill(span: slice) -> None:
+            self._call("fourth_moments", tile_struct(tile, span), doubles(weights), moments[span])
+
+        list(self.map(fill, even_split(width, _SCAN_BYTES // (8 * n))))
+        return moments
+
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
         n = tile.values.shape[1]
         kernel = f"project_{self.dtype}"

@@ -12,6 +12,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.method.linear_predictor import ColumnProducts, column_products
 from tarp_gpu.method.model import Model
+from tarp_gpu.method.nonlinear import kernel_moves
 from tarp_gpu.method.novelty.findings import Findings
 from tarp_gpu.method.novelty.plane import Distances
 from tarp_gpu.method.novelty.profile import Profile, Signal, signs_of, tamed
@@ -34,6 +35,7 @@ _MOST_VALUES_AT_ONCE = 1 << 18
 class NewRows:
     eta: np.ndarray  # (traits, T, n)
     findings: list[Findings | None]  # None for a model that has no profile
+    kernel_variance: np.ndarray  # (traits, n): see `Moves`
 
 
 class _Gaps(NamedTuple):
@@ -47,7 +49,7 @@ def examine(
     backend: Backend,
     models: Sequence[Model],
     source: Source,
-    covariates: np.ndarray | None,  # None leaves their part out of eta
+    covariates: np.ndarray | None,  # None is for the findings alone, and leaves eta unfinished
     every_row: bool,
 ) -> NewRows:
     products = column_products(backend, models, source)
@@ -61,11 +63,17 @@ def examine(
             trait_eta += model.linear.covariate_coef @ covariates
     if not np.isfinite(eta).all():
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
+    kernel_variance = np.zeros((len(models), source.shape[0]))
+    for trait, model in enumerate(models):
+        if model.kernels and covariates is not None:
+            moves = kernel_moves(backend, model, source, covariates, eta[trait])
+            eta[trait] += moves.eta
+            kernel_variance[trait] = moves.variance
 
     profiled = [trait for trait, model in enumerate(models) if model.profile is not None]
     findings: list[Findings | None] = [None] * len(models)
     if not profiled:
-        return NewRows(eta, findings)
+        return NewRows(eta, findings, kernel_variance)
 
     watched = union([_watched_columns(models[trait]) for trait in profiled])
     rows = np.arange(source.shape[0])
@@ -95,7 +103,7 @@ def examine(
             pieces[trait].append(_examine_piece(model, trait_values, gaps, wild_counts))
     for trait in profiled:
         findings[trait] = _joined(models[trait], rows, pieces[trait], wilds[trait])
-    return NewRows(eta, findings)
+    return NewRows(eta, findings, kernel_variance)
 
 
 def _profile_of(model: Model) -> Profile:

@@ -92,7 +92,10 @@ def learn(training: Training, z: np.ndarray) -> Learnt:
         return Plane.fit(z[rows], weights[rows], emphasis, start)
 
     splits = problem.splits[training.trait] or _own_splits(measured)
-    by_fold = [plane_of(train).distances(z[test], _of_rows(gaps, test)) for train, test in splits]
+    by_fold = [
+        plane_of(train).distances(_as_seen_from(z[train], z[test]), _of_rows(gaps, test))
+        for train, test in splits
+    ]
     rows = np.concatenate([test for _, test in splits])
     plane = plane_of(measured)
     loadings = _loadings(plane, z[measured], weights[measured])
@@ -148,6 +151,11 @@ def _random_directions(columns: np.ndarray, count: int) -> np.ndarray:
 def _own_splits(rows: np.ndarray) -> Sequence[Split]:
     folds = np.arange(len(rows)) % _OWN_FOLDS
     return [(rows[folds != fold], rows[folds == fold]) for fold in np.unique(folds)]
+
+
+def _as_seen_from(trained: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+    """A model cannot see a new row's value in a column that was constant. Nor may a fold."""
+    return np.where((trained == trained[0]).all(axis=0), trained[0], held_out)
 
 
 def _of_rows(gaps: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:

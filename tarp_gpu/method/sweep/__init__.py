@@ -5,8 +5,9 @@ order, `constants.py` lists the cells, and `docs/method.md` has the mathematics.
 
     kinds/                  what prior each kind puts on the columns
     dense.py, weighted.py   fit the kinds that use all columns, and those that use a shortlist
-    regressions.py          turns features and a prior into linear systems
-    solver.py               solves those, and knows no kinds
+    kernel_cells.py         fits the kinds that are not linear
+    designs.py              turns features and a prior into linear systems
+    solvers/                solves those, and knows no kinds
     stack.py                weighs out-of-fold predictions, and knows neither
 
 Letters for shapes: n rows, p columns, F folds (the first has all rows), B folds in a batch, T

@@ -11,50 +11,37 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method import stacking
-from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.kernels import Kernel
+from tarp_gpu.method.model import CellLabels, Linear, Model
 from tarp_gpu.method.novelty.findings import most_usual_novelty
 from tarp_gpu.method.novelty.learning import Training, learn, tolerable_effect
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.constants import Cells
-from tarp_gpu.method.sweep.dense import DenseFits
-from tarp_gpu.method.sweep.kinds.base import ShortlistFits
-from tarp_gpu.method.sweep.stack import Stack
+from tarp_gpu.method.sweep.kept_kernels import keep_kernel
+from tarp_gpu.method.sweep.kinds.base import DenseKind, Fits, KernelFits, LinearFits
+from tarp_gpu.method.sweep.stack import Stack, Weights
 from tarp_gpu.method.sweep.survey import Standardised
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.method.widths import Widths
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import union
+from tarp_gpu.sources.base import compact, union
 
 
 @dataclass(frozen=True)
 class FittedCells:
-    """Every cell of one trait, on every fold. The dense ones come first."""
+    """Every cell of one trait, on every fold."""
 
     trait: Trait
     units: Standardised
-    dense: DenseFits
-    dense_columns: np.ndarray  # in increasing order: those that the dense kinds use, and that vary
-    dense_coef: np.ndarray  # (T, dense columns): of the dense cells' own stack, on all rows
-    shortlisted: Sequence[ShortlistFits]
+    linear: Sequence[LinearFits]
+    kernels: Sequence[KernelFits]
     listed_columns: np.ndarray  # (K,): those on any shortlist
     x: Tile  # which has those
 
     @property
-    def grid(self) -> list[Cells]:
-        kinds = [*self.dense.kinds, *(fits.kind for fits in self.shortlisted)]
-        return [kind.cells for kind in kinds]
-
-    @property
-    def is_dropped(self) -> np.ndarray:
-        """(C,): the cells that racing left unfinished."""
-        parts = [self.dense.is_dropped, *(fits.is_dropped for fits in self.shortlisted)]
-        return np.concatenate(parts)
-
-    def fitted(self) -> np.ndarray:
-        """(F, C, T, n): X's part of the fitted values of every row."""
-        parts = [self.dense.fitted, *(fits.fitted for fits in self.shortlisted)]
-        return np.concatenate(parts, axis=1)
+    def kinds(self) -> list[Fits]:
+        return [*self.linear, *self.kernels]
 
 
 class SweptTrait(NamedTuple):
@@ -62,37 +49,72 @@ class SweptTrait(NamedTuple):
     nearest_settings: list[Setting]  # for each cell, the single setting that is most like it
 
 
-def assemble(backend: Backend, cells: FittedCells, best_only: bool) -> SweptTrait:
+def stack_of(trait: Trait, kinds: Sequence[Fits]) -> Stack:
+    return Stack(
+        trait,
+        predictions=trait.predictions(np.concatenate([fits.fitted for fits in kinds], axis=1)),
+        grid=[fits.kind.cells for fits in kinds],
+        is_dropped=np.concatenate([fits.is_dropped for fits in kinds]),
+    )
+
+
+def by_kind(values: np.ndarray, kinds: Sequence[Fits]) -> list[np.ndarray]:
+    """Views of values (C, ...). Any that are past these kinds' cells are left out."""
+    return np.split(values, np.cumsum([len(fits.is_dropped) for fits in kinds]))[:-1]
+
+
+def assemble(backend: Backend, cells: FittedCells) -> SweptTrait:
     trait = cells.trait
-    fitted = cells.fitted()
-    stack = Stack.of(trait, trait.predictions(fitted), cells.grid, cells.is_dropped, best_only)
-    coef, inclusion = _averaged_by_column(cells, stack.weights)
+    stack = stack_of(trait, cells.kinds)
+    weights = stack.weights()
+    linear, inclusion = _linear_part(cells, by_kind(weights.linear, cells.linear))
     settings = _nearest_settings(cells)
-    heaviest = settings[int(stack.weights.argmax())]
+    heaviest = settings[int(weights.linear.argmax())]
     model: Model[None] = Model(
-        linear=_in_users_units(cells, coef, np.tensordot(stack.weights, fitted[0], 1)),
+        linear=linear,
         ensemble=None,
-        cell_weights=stack.weights,
+        cell_weights=weights.whole,
         probabilities=inclusion,
         delta=float(heaviest.deltas(trait.folds.sizes[:1], len(inclusion))[0]),
         cell_losses=_fold_losses(cells, stack.held_out),
-        dropped_cells=cells.is_dropped,
+        dropped_cells=np.concatenate([fits.is_dropped for fits in cells.kinds]),
+        cell_labels=_labels([fits.kind.cells for fits in cells.kinds]),
+        kernels=_kernels(cells, stack.held_out, weights),
         df=trait.family.df(trait.size),
     )
     return SweptTrait(_calibrated(backend, cells, model, stack.honest()), settings)
+
+
+def _labels(grid: Sequence[Cells]) -> CellLabels:
+    return CellLabels(
+        kinds=np.array([cells.name for cells in grid for _ in cells.penalties]),
+        penalties=np.concatenate([cells.penalties for cells in grid]),
+    )
 
 
 def _fold_losses(cells: FittedCells, held_out: HeldOut) -> np.ndarray:
     """(C, folds). A kind that lost its trial has, for every fold, the loss of the one it ran."""
     family = cells.trait.family
     by_fold = stacking.fold_means(family.losses(held_out, calibrated=True), held_out)
-    first_cell = len(cells.dense.is_dropped)
-    for fits in cells.shortlisted:
-        of_kind = slice(first_cell, first_cell + len(fits.is_dropped))
-        first_cell = of_kind.stop
-        if fits.is_dropped.all():
-            by_fold[of_kind] = by_fold[of_kind, :1]
+    for fits, losses in zip(cells.kinds, by_kind(by_fold, cells.kinds), strict=True):
+        if fits.has_one_fold:
+            losses[:] = losses[:, :1]
     return by_fold
+
+
+def _kernels(cells: FittedCells, held_out: HeldOut, weights: Weights) -> tuple[Kernel, ...]:
+    """Those that have weight."""
+    first = len(cells.linear)
+    kernel_weights = by_kind(weights.whole, cells.kinds)[first:]
+    predictions = by_kind(held_out.cells.mean, cells.kinds)[first:]
+    kernels = []
+    for fits, of_kind, of_cells in zip(cells.kernels, kernel_weights, predictions, strict=True):
+        if of_kind.any():
+            own = np.tensordot(of_kind / of_kind.sum(), of_cells, 1)
+            linear = np.tensordot(weights.linear, held_out.cells.mean, 1)
+            departure = held_out.average(((own - linear) ** 2).sum(axis=0))
+            kernels.append(keep_kernel(cells.trait, fits, of_kind, departure))
+    return tuple(kernels)
 
 
 def _calibrated(
@@ -141,47 +163,34 @@ def _training(cells: FittedCells, model: Model[None]) -> Training:
     )
 
 
-def _averaged_by_column(cells: FittedCells, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The stack's coefficients (T, p) for the standardised columns, and its inclusion (p,)."""
-    varies = cells.units.varies
-    first_cell = len(cells.dense.is_dropped)
-    dense_weight = weights[:first_cell].sum()
-    coef = np.zeros((len(cells.dense_coef), len(varies)))
-    inclusion = np.zeros(len(varies))
-    coef[:, cells.dense_columns] = cells.dense_coef * dense_weight
-    inclusion[cells.dense_columns] = dense_weight
-    for fits in cells.shortlisted:
-        kind_weights = weights[first_cell : first_cell + len(fits.coef)]
-        first_cell += len(fits.coef)
-        coef[:, fits.columns] += np.tensordot(kind_weights, fits.coef, 1)
-        inclusion[fits.columns] += kind_weights.sum() * fits.inclusion * varies[fits.columns]
-    return coef, np.minimum(inclusion, 1)  # rounding could pass 1
-
-
-def _in_users_units(cells: FittedCells, coef: np.ndarray, fitted: np.ndarray) -> Linear:
-    """From the stack's coefficients (T, p), and X's part (T, n) of its fitted values."""
+def _linear_part(cells: FittedCells, weights: Sequence[np.ndarray]) -> tuple[Linear, np.ndarray]:
+    """The linear cells' stack, and its inclusion (p,), from each kind's weights."""
     trait = cells.trait
-    means, slopes = trait.targets[:1].fixed_part(fitted[None, None])
-    # The covariates' units alone, because the link has y's.
-    units = replace(trait.folds.units[0], y_mean=np.zeros(()), y_scale=np.ones(()), intercept=True)
-    listed = cells.listed_columns
-    used = union([cells.dense_columns, listed[cells.units.varies[listed]]])
-    scores = Linear.of(
-        coef=coef[:, used],
-        fixed_coef=np.concatenate([means[0, 0], slopes[0, 0]], axis=1),
-        columns=used,
-        mean=cells.units.mean[used],
-        inverse_sd=cells.units.inverse_sd[used],
-        units=units,
-        p=coef.shape[1],
+    varies = cells.units.varies
+    coef = np.zeros((len(trait.y), len(varies)))
+    inclusion = np.zeros(len(varies))
+    fitted = np.zeros(trait.y.shape)
+    for fits, of_kind in zip(cells.linear, weights, strict=True):
+        share = of_kind.sum(keepdims=True)
+        columns = compact(fits.columns)
+        coef[:, columns] += np.tensordot(of_kind if len(fits.coef) > 1 else share, fits.coef, 1)
+        inclusion[columns] += share * fits.inclusion
+        fitted += np.tensordot(of_kind, fits.fitted[0], 1)
+
+    used = union([cells.listed_columns, *(fits.columns for fits in cells.linear)])
+    used = used[varies[used]]
+    linear = trait.in_users_units(
+        fitted, coef[:, used], used, cells.units.mean[used], cells.units.inverse_sd[used]
     )
-    return scores.rescaled(trait.link.slope, trait.link.shift[:, 0])
+    return linear, np.minimum(inclusion * varies, 1)  # rounding could pass 1
 
 
 def _nearest_settings(cells: FittedCells) -> list[Setting]:
+    varying = int(np.count_nonzero(cells.units.varies))
     settings = []
-    for kind in cells.dense.kinds:
-        settings += kind.nearest_settings(cells.trait, int(np.count_nonzero(cells.units.varies)))
-    for fits in cells.shortlisted:
-        settings += fits.kind.nearest_settings(cells.trait, fits.inclusion.sum())
+    for fits in cells.kinds:
+        kept_columns: float = varying
+        if isinstance(fits, LinearFits) and not isinstance(fits.kind, DenseKind):
+            kept_columns = fits.inclusion.sum()
+        settings += fits.kind.nearest_settings(cells.trait, kept_columns)
     return settings

@@ -20,6 +20,13 @@ class Cells:
     prior_weight: float  # of each cell in the stack, before its penalty is considered
 
 
+@dataclass(frozen=True)
+class KernelCells(Cells):
+    """Their kernel is the mean of exp(-rate x squared distance) over a few rates."""
+
+    rates: tuple[float, ...]  # the squared distance between two rows is 2 on average
+
+
 NULL_PENALTY = 1e6  # so large that only the mean and the covariates are left
 
 # In `cv_results_` the dense kinds come first, then the weighted, then the self-fitting. Within each
@@ -28,13 +35,39 @@ GRID = (
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
     Cells("ridge", (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.
-    Cells("leading", penalties=(1,), prior_weight=5),
+    Cells("leading", penalties=(1,), prior_weight=10),
+    Cells("damped", penalties=(0.01, 0.1, 0.3, 1, 3), prior_weight=1),  # ridge must have these too
     Cells("marginal", (1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
-    Cells("joint", penalties=(0.01, 0.03, 0.1, 1, 3), prior_weight=1),
+    Cells("joint", penalties=(0.01, 0.03, 0.1, 1, 3), prior_weight=3),
     # The last two vary most from fold to fold, so they need more evidence to win.
     Cells("sparse", penalties=(1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
     Cells("paper", penalties=(1,), prior_weight=0.1),  # it takes only one penalty
 )
+
+# `nonlinear=True` adds these after the others. With few rows a kernel often wins by chance, so
+# their prior is modest.
+_KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
+KERNEL_GRID = (
+    KernelCells("kernel", _KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
+    KernelCells("screened_kernel", _KERNEL_PENALTIES, prior_weight=0.1, rates=(0.25, 1)),
+)
+
+# Damping
+
+# Twice a normal law's. Chance seldom takes a normal column past it, nor is a common variant there.
+USUAL_KURTOSIS = 6.0
+# Of the prior variance. If damping takes less, the damped kind would only repeat the ridge.
+LEAST_DAMPED_SHARE = 0.05
+
+# Kernels
+
+SKETCH_SIZE = 1024  # buckets, which keep a squared distance to within about 4%
+LARGEST_KERNEL = 6000  # rows, at which six folds' kernels take nearly a gigabyte
+DRAWN_ANCHORS = 2000  # for more rows than that
+ANCHOR_JITTER = 1e-8  # on their kernel's diagonal, as two of them may coincide
+LEAST_KERNEL_SHARE = 0.05  # of the stack: less is not worth keeping training rows for
+REACH_QUANTILE = 0.95  # of the held-out rows, which a kernel then serves in full
+REACH_ROWS = 1000  # enough to find that quantile
 
 # Shortlists
 
@@ -126,16 +159,21 @@ class Trust:
     temper: float  # the power of the likelihood: below 1, as the errors are noisy and correlated
     focus: float  # how strongly the prior prefers the penalties near 1
     has_wild_rows: bool  # whether the errors have a t law, rather than a normal one
+    # A mixture's own errors show which kinds complement each other, but that takes rows to learn.
+    # With this many they count for half, and each kind's errors alone for the other half.
+    mixing_rows: float = 100
 
 
-TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=3.0, has_wild_rows=True)
+TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=2.0, has_wild_rows=True)
 # Squared error says less about classes, and their calibration mends a wrong penalty's scale.
 # A t law would take a rare class for wild rows, and prefer the cell that ignores it.
-TRUST_FOR_CLASSES = Trust(temper=0.05, focus=0.5, has_wild_rows=False)
+TRUST_FOR_CLASSES = Trust(temper=0.06, focus=1.1, has_wild_rows=False)
 
 # The prior favours half signal, where its factor is 1, and no signal at all.
 NULL_PRIOR = 12.0
 PRIOR_FLOOR = 0.02  # where there is little noise the evidence is overwhelming, so this is enough
+
+HOPELESS_ERROR = 100  # times the best kind's mean square: such a kind is left out of the mixture
 
 ERROR_DF = 4  # of the errors' t law, whose tails are heavy enough that no wild row decides
 ERROR_SCALE_STEPS = 8  # of EM for its scale: a fixed number, so that every cell gets the same

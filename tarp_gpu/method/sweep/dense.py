@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
-from tarp_gpu.method.sweep.kinds.base import DenseKind, Kinds
+from tarp_gpu.method.sweep.kinds.base import DenseKind, Fits, Kinds
 from tarp_gpu.method.sweep.race import Race
 from tarp_gpu.method.sweep.solvers.choosing import Solved, solve
 from tarp_gpu.method.sweep.survey import Survey
@@ -21,36 +21,35 @@ from tarp_gpu.method.sweep.targets import Targets
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import split
 
 
-@dataclass(frozen=True)
-class DenseFits:
-    """The C cells of all the dense kinds."""
-
-    kinds: Sequence[DenseKind]
-    fitted: np.ndarray  # (F, C, T, n): X's part of the fitted values of every row
-    is_dropped: np.ndarray  # (C,)
-    # (F, C, T, n): times the standardised X, they give the coefficients. If X is tall, they are
-    # the coefficients (F, C, T, p).
+@dataclass(frozen=True, kw_only=True)
+class DenseFits(Fits):
+    kind: DenseKind
+    # (F, C, T, n): times the standardised X and the columns' relative variances, they give the
+    # coefficients. If X is tall, they are (F, C, T, p), and need only the variances.
     solutions: np.ndarray
 
-    def solutions_of(self, kind_name: str, penalty: float) -> np.ndarray:
+    def solutions_of(self, penalty: float) -> np.ndarray:
         """(F, T, n or p): those of one cell."""
-        cells = [(kind.cells.name, value) for kind in self.kinds for value in kind.cells.penalties]
-        return self.solutions[:, cells.index((kind_name, penalty))]
+        return self.solutions[:, self.kind.cells.penalties.index(penalty)]
 
 
-def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[DenseFits]:
-    """For traits whose targets differ only in y."""
-    kinds = Kinds.of_grid().dense
+def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[dict[str, DenseFits]]:
+    """For traits whose targets differ only in y: each kind's cells, by its name."""
     backend = survey.backend
+    row_set = survey.row_sets[traits[0]]
     targets = Targets.as_responses([trait.targets for trait in traits])
-    columns = survey.dense_columns(survey.row_sets[traits[0]])
+    every_kind = Kinds.of_grid().dense
+    kinds = [kind for kind in every_kind if survey.is_spiky(row_set) or not kind.is_damped]
+    columns = {kind.is_damped: survey.dense_columns(row_set, kind.is_damped) for kind in kinds}
 
     def fit_batch(folds: FoldBatch, which: slice) -> list[Solved]:
-        design = columns.design(folds)
+        designs = {is_damped: columns[is_damped].design(folds) for is_damped in columns}
         return [
-            solve(kind.prior(design), kind.cells.penalties, race(kind).is_over) for kind in kinds
+            solve(kind.prior(designs[kind.is_damped]), kind.cells.penalties, race(kind).is_over)
+            for kind in kinds
         ]
 
     def race(kind: DenseKind) -> Race:
@@ -58,17 +57,37 @@ def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[Den
             return Race(backend, traits, needed=constants.JOINT_RANKING_PENALTY)
         return Race(backend, traits)
 
-    iterates = columns.should_iterate(traits[0].measured_rows, targets.y.shape[1])
+    plain = columns[False]
+    iterates = plain.should_iterate(traits[0].measured_rows, targets.y.shape[1])
     with stage("solve"):
-        batches = over_folds(backend, targets, meter, iterates, columns.nbytes, fit_batch)
+        batches = over_folds(backend, targets, meter, iterates, plain.nbytes, fit_batch)
         batches = to_host(backend, batches)
 
-    fitted = targets.by_cell([np.hstack([kind.fitted for kind in batch]) for batch in batches])
-    coef = targets.by_cell([np.hstack([kind.coef for kind in batch]) for batch in batches])
-    is_dropped = np.concatenate([kind.is_dropped for kind in batches[0]])
+    by_trait: list[dict[str, DenseFits]] = [{} for _ in traits]
+    for kind, of_kind in zip(kinds, zip(*batches, strict=True), strict=True):
+        fitted = targets.by_cell([batch.fitted for batch in of_kind])
+        coef = targets.by_cell([batch.coef for batch in of_kind])
+        solutions = columns[kind.is_damped].solutions(coef)
+        for fits, responses in zip(by_trait, split(fitted.shape[2], len(traits[0].y)), strict=True):
+            fits[kind.cells.name] = DenseFits(
+                kind=kind,
+                fitted=fitted[:, :, responses],
+                is_dropped=of_kind[0].is_dropped,
+                solutions=solutions[:, :, responses],
+            )
     return [
-        DenseFits(kinds, trait_fitted, is_dropped, trait_coef * columns.solution_scale)
-        for trait_fitted, trait_coef in zip(
-            np.split(fitted, len(traits), axis=2), np.split(coef, len(traits), axis=2), strict=True
-        )
+        {kind.cells.name: fits.get(kind.cells.name) or _skipped(kind, fits) for kind in every_kind}
+        for fits in by_trait
     ]
+
+
+def _skipped(kind: DenseKind, others: dict[str, DenseFits]) -> DenseFits:
+    """A damped kind with little to damp. Its cells are dropped, and have the ridge's fits."""
+    ridge = others[constants.RANKING_KIND]
+    cells = [ridge.kind.cells.penalties.index(penalty) for penalty in kind.cells.penalties]
+    return DenseFits(
+        kind=kind,
+        fitted=ridge.fitted[:, cells],
+        is_dropped=np.ones(len(cells), dtype=bool),
+        solutions=np.empty(0),
+    )

@@ -1,4 +1,4 @@
-"""The columns of the dense kinds, with equal prior variances, in the form that suits X's shape."""
+"""The columns of the dense kinds, with their prior variances, in the form that suits X's shape."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Tile
+from tarp_gpu.method.standardising import reciprocal
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Design, KnownGram, StreamedColumns
 from tarp_gpu.method.sweep.fold_batch import FoldBatch
@@ -44,7 +45,7 @@ def draw_columns(n: int, p: int, seed: int) -> np.ndarray:
 class DenseColumns(ABC):
     """In the units of one set of rows."""
 
-    varying: int  # how many of them vary. Each of those has the prior variance 1 / varying
+    variances: np.ndarray  # (columns,): relative to a usual column's, and 0 for a constant one
 
     @abstractmethod
     def design(self, folds: FoldBatch) -> Design: ...
@@ -57,20 +58,19 @@ class DenseColumns(ABC):
     def nbytes(self) -> int:
         """Of the largest array that a fold holds, if it is factorised."""
 
-    @property
-    def solution_scale(self) -> float:
-        """Takes the design's `Fit.coef` to `DenseFits.solutions`."""
-        return 1 / self.varying
+    def solutions(self, coef: np.ndarray) -> np.ndarray:
+        """`DenseFits.solutions`, from the design's `Fit.coef`."""
+        return coef / self.variances.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class ByGram(DenseColumns):
     """For a wide X."""
 
-    gram: Array  # (n, n): the mean of the varying columns' products between rows
+    gram: Array  # (n, n): the mean of the columns' products between rows, weighted by those
 
     def design(self, folds: FoldBatch) -> Design:
-        return KnownGram(folds, self.gram)
+        return KnownGram(folds, self.gram[None])
 
     def should_iterate(self, rows: int, responses: int) -> bool:
         return should_iterate(rows, len(self.gram), responses)
@@ -88,7 +88,7 @@ class ByPasses(DenseColumns):
     row_set: int
 
     def design(self, folds: FoldBatch) -> Design:
-        return StreamedColumns(folds, self.x, self.row_set, 1 / self.varying)
+        return StreamedColumns(folds, self.x, self.row_set, self.variances / self.variances.sum())
 
     def should_iterate(self, rows: int, responses: int) -> bool:
         return True
@@ -107,8 +107,7 @@ class Held(DenseColumns):
     def design(self, folds: FoldBatch) -> Design:
         x = narrowed(folds.backend, self.x, self.x.columns) if folds.iterates else self.x
         columns = ListedColumns(folds, x, np.arange(len(x.columns))[None])
-        varies = x.inverse_sd > 0
-        return columns.with_variances(varies.repeat(len(folds), axis=0))
+        return columns.with_variances(np.tile(self.variances, (len(folds), 1)))
 
     def should_iterate(self, rows: int, responses: int) -> bool:
         return should_iterate(rows, len(self.x.columns), responses)
@@ -117,6 +116,5 @@ class Held(DenseColumns):
     def nbytes(self) -> int:
         return 8 * self.x.values.size
 
-    @property
-    def solution_scale(self) -> float:
-        return 1.0
+    def solutions(self, coef: np.ndarray) -> np.ndarray:
+        return coef * reciprocal(self.variances)

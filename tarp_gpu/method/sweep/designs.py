@@ -112,10 +112,10 @@ def of_features(folds: FoldBatch, features: Array) -> System:
 
 @dataclass(frozen=True, eq=False)
 class KnownGram(Design):
-    """Features whose K is in memory, and is the same for every fold."""
+    """Features whose K is in memory."""
 
     folds: FoldBatch
-    gram: Array  # (n, n)
+    grams: Array  # (B, n, n), or (1, n, n) if the folds share it. In float32 only if they iterate
 
     @property
     def costs(self) -> Costs:
@@ -128,43 +128,46 @@ class KnownGram(Design):
         )
 
     def fit_of(self, row_coefficients: Array) -> Fit:
-        vectors = row_coefficients.reshape(-1, self.folds.n)
+        backend = self.folds.backend
+        vectors = row_coefficients.reshape(len(self.grams), -1, self.folds.n)
         if self.folds.iterates:
-            fitted = self.folds.backend.dots(self._tile, self._tile.columns, vectors)
+            positions = self._tile.columns.reshape(len(self.grams), -1)
+            fitted = backend.xp.concatenate(
+                [backend.dots(self._tile, *pair) for pair in zip(positions, vectors, strict=True)]
+            )
         else:
-            fitted = vectors @ self.gram
+            fitted = vectors @ self.grams
         return Fit(row_coefficients, fitted.reshape(row_coefficients.shape))
 
     def system(self) -> System:
         return self._system
 
     def of_folds(self, which: slice) -> KnownGram:
-        return replace(self, folds=self.folds[which])
+        grams = self.grams if len(self.grams) == 1 else self.grams[which]
+        return KnownGram(self.folds[which], grams)
 
     @cached_property
     def _system(self) -> System:
         """Several kinds start from it."""
         folds = self.folds
         rows = folds.backend.asarray(folds.rows)
-        trained = folds.training_rows(self.gram.take(rows, axis=0))
-        return by_rows(folds, trained[None], self.fit_of)
+        trained = folds.training_rows(self.grams.take(rows, axis=1))
+        return by_rows(folds, trained.astype(np.float64, copy=False), self.fit_of)
 
     @cached_property
     def _tile(self) -> Tile:
         """K as columns, for `dots`: with so few vectors, BLAS would spend its time repacking K."""
-        xp = self.folds.backend.xp
-        n = len(self.gram)
-        return Tile(self.gram, False, np.arange(n), xp.zeros((1, n)), xp.ones((1, n)))
+        return Tile.of_standard(self.folds.backend.xp, self.grams.reshape(-1, self.folds.n))
 
 
 @dataclass(frozen=True, eq=False)
 class StreamedColumns(Design):
-    """Columns with equal prior variances, whose K is too large. Each product reads them all."""
+    """Columns whose K is too large. Each product reads them all."""
 
     folds: FoldBatch
     x: Columns
     row_set: int  # whose units they have
-    variance: float
+    variances: np.ndarray  # (p,)
 
     @property
     def costs(self) -> Costs:
@@ -175,8 +178,8 @@ class StreamedColumns(Design):
         vectors = row_coefficients.reshape(1, -1, self.folds.n)
         if self.x.source.distributed:
             vectors = to_host(self.folds.backend, vectors)
-        (sums,) = self.x.reduce(partial(_round_trip, self.row_set, vectors)).sums
-        return Fit(row_coefficients, self.variance * sums.reshape(row_coefficients.shape))
+        (sums,) = self.x.reduce(partial(_round_trip, self.row_set, vectors), self.variances).sums
+        return Fit(row_coefficients, sums.reshape(row_coefficients.shape))
 
     def system(self) -> System:
         raise MemoryError("These equations are too many to write out.")
@@ -185,6 +188,8 @@ class StreamedColumns(Design):
         return replace(self, folds=self.folds[which])
 
 
-def _round_trip(row_set: int, vectors: Array, backend: Backend, tile: Tile) -> Results:
-    lists = Lists.of_whole(backend.xp, tile.of_fold(row_set))
+def _round_trip(
+    row_set: int, vectors: Array, backend: Backend, tile: Tile, variances: Array
+) -> Results:
+    lists = Lists(tile.of_fold(row_set), np.arange(len(variances))[None], variances[None])
     return Results(sums=[backend.round_trip(lists, backend.asarray(vectors)).fitted], per_column=[])

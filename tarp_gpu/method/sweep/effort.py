@@ -21,6 +21,7 @@ _WEIGHTED_STEPS = 400  # for all the weighted cells, counted as if on whole shor
 _WEIGHTED_GRAMS = 4  # of whole shortlists, which is what the halving lists add up to
 _WEIGHTED_FACTORS = 30
 _DENSE_FACTORS = 18  # with the leading kind's product
+_KERNEL_ENTRY_FLOPS = 3000  # for its exponentials and its solves, in both kinds
 _WEIGHTED_OVERHEAD = 4e9  # of Python, for all its small solves
 # The paper's cell, and then calibrating the model and learning its profile.
 _REST_OVERHEAD = 2e9
@@ -35,6 +36,7 @@ class Effort:
     dense_of_a_group: float  # of traits that are solved together
     screen: float
     weighted_of_a_trait: float
+    kernels_of_a_trait: float
     rest_of_a_trait: float
     total: float
 
@@ -47,6 +49,7 @@ class Effort:
         utility_flops = 2 * n * sizes.responses + _RANK_FLOPS
         screen = sizes.p * (n * read_flops + traits * 2 * sizes.folds * utility_flops)
         weighted = _weighted(sizes)
+        kernels = sizes.folds * sizes.anchors * n * (sizes.sketch_size + _KERNEL_ENTRY_FLOPS)
         row_flops = _REST_FLOPS_PER_ROW + _REST_FLOPS_PER_LISTED_VALUE * sizes.shortlist
         rest = _REST_OVERHEAD + n * row_flops + sizes.p * _REST_FLOPS_PER_COLUMN
         return cls(
@@ -54,8 +57,9 @@ class Effort:
             dense_of_a_group=dense,
             screen=screen,
             weighted_of_a_trait=weighted,
+            kernels_of_a_trait=kernels,
             rest_of_a_trait=rest,
-            total=survey + groups * dense + screen + traits * (weighted + rest),
+            total=survey + groups * dense + screen + traits * (weighted + kernels + rest),
         )
 
 

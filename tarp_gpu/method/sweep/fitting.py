@@ -12,18 +12,18 @@ from tarp_gpu.backends.base import Backend, Result, Tile
 from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble
+from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble, by_kind, stack_of
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
 from tarp_gpu.method.sweep.dense_columns import drawn_count, has_gram
 from tarp_gpu.method.sweep.effort import Effort
-from tarp_gpu.method.sweep.kinds.base import Kinds, ShortlistFits
+from tarp_gpu.method.sweep.kernel_cells import fit_kernel
+from tarp_gpu.method.sweep.kinds.base import KernelFits, KernelSources, Kinds, LinearFits
 from tarp_gpu.method.sweep.race import Trial
-from tarp_gpu.method.sweep.screening import Probes, Screened, screen
-from tarp_gpu.method.sweep.shortlists import shortlist_length
+from tarp_gpu.method.sweep.screening import Probes, screen
+from tarp_gpu.method.sweep.shortlists import Shortlists, shortlist_length
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
-from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.method.sweep.survey import Survey
-from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.method.sweep.trait import SweepOptions, Trait
 from tarp_gpu.method.sweep.weighted import fit_weighted
 from tarp_gpu.runtime.memory import sweep as memory
 from tarp_gpu.runtime.progress import Meter, share_done
@@ -31,29 +31,27 @@ from tarp_gpu.runtime.tiles import hold
 from tarp_gpu.sources.base import even_split, union, working_dtype
 
 
-def fit_sweep(
-    backend: Backend, problem: Problem, psi: tuple[float, float], best_only: bool
-) -> list[SweptTrait]:
-    sizes = _sizes(problem)
-    require_room_to_sweep(problem)
+def fit_sweep(backend: Backend, problem: Problem, options: SweepOptions) -> list[SweptTrait]:
+    sizes = _sizes(problem, options.nonlinear)
+    require_room_to_sweep(problem, options.nonlinear)
     runs = even_split(len(problem.y), memory.traits_at_once(sizes, problem.source, backend.budget))
     if backend.should_hold(problem.source):
         problem = replace(problem, source=hold(backend, problem.source))
 
     def finish(cells: FittedCells) -> SweptTrait:
-        return assemble(backend, cells, best_only)
+        return assemble(backend, cells)
 
     swept = []
     with share_done("fitting", len(problem.y), problem.verbose) as meter:
         for run in runs:
-            traits = [Trait.of(problem, number, psi) for number in range(run.start, run.stop)]
+            traits = [Trait.of(problem, number, options) for number in range(run.start, run.stop)]
             with meter.part(len(traits)) as of_run:
-                swept += fit_cells(backend, traits, best_only, finish, of_run)
+                swept += fit_cells(backend, traits, finish, of_run)
     return swept
 
 
-def require_room_to_sweep(problem: Problem) -> None:
-    sizes = _sizes(problem)
+def require_room_to_sweep(problem: Problem, nonlinear: bool) -> None:
+    sizes = _sizes(problem, nonlinear)
     responses = len(problem.y) * sizes.responses  # the dense cells may solve them all together
     memory.require_room(sizes, should_iterate(sizes.n, sizes.shortlist, responses))
 
@@ -61,13 +59,11 @@ def require_room_to_sweep(problem: Problem) -> None:
 def fit_cells(
     backend: Backend,
     traits: Sequence[Trait],
-    best_only: bool,
     finish: Callable[[FittedCells], Result],  # after which a trait's listed columns are let go
     meter: Meter,
 ) -> list[Result]:
     """Every cell on every fold, for each trait."""
-    problem = traits[0].problem
-    sizes = _sizes(problem)
+    sizes = _sizes(traits[0].problem, traits[0].options.nonlinear)
     alike = group_by(traits, lambda trait: trait.targets.all_but_y())
     effort = Effort.of(sizes, traits=len(traits), groups=len(alike))
     meter.expect(effort.total)
@@ -75,13 +71,13 @@ def fit_cells(
     # The first pass: the units and the Gram matrix, which is all that the dense cells need.
     with meter.part(effort.survey) as part:
         survey = Survey(backend, traits, part)
-    dense: dict[Trait, DenseFits] = {}
+    dense: dict[Trait, dict[str, DenseFits]] = {}
     for group in alike:
         with meter.part(effort.dense_of_a_group) as part:
             dense.update(zip(group, fit_dense(survey, group, part), strict=True))
 
     # The second: their coefficients, and the shortlists.
-    probes = [_probes(trait, survey.row_sets[trait], dense[trait], best_only) for trait in traits]
+    probes = [_probes(trait, survey.row_sets[trait], dense[trait]) for trait in traits]
     with meter.part(effort.screen) as part:
         screened = dict(zip(traits, screen(survey, probes, part), strict=True))
     survey.keep_only(union([shortlists.columns for _, shortlists in screened.values()]))
@@ -95,8 +91,14 @@ def fit_cells(
             weighted = fit_weighted(backend, team, lists, x, part)
         finished = {}
         for trait, fits in zip(team, weighted, strict=True):
+            with meter.part(effort.kernels_of_a_trait) as part:
+                kernels = _fit_kernels(survey, trait, fits, x, part)
             with meter.part(effort.rest_of_a_trait):
-                cells = _every_cell(survey, trait, dense[trait], screened[trait], fits, x)
+                stack_coef, shortlists = screened[trait]
+                linear = [*_with_coefficients(survey, trait, dense[trait], stack_coef), *fits]
+                linear += _fit_the_rest(backend, trait, shortlists, x, linear)
+                units = survey.units[survey.row_sets[trait]]
+                cells = FittedCells(trait, units, linear, kernels, shortlists.columns, x)
                 finished[trait] = finish(cells)
         return finished
 
@@ -123,54 +125,82 @@ def _teams(
     return teams, is_local and most_at_once > 1 and len(teams) >= sizes.folds
 
 
-def _every_cell(
-    survey: Survey,
-    trait: Trait,
-    dense: DenseFits,
-    screened: Screened,
-    weighted: list[ShortlistFits],
-    x: Tile,
-) -> FittedCells:
-    """Adds the kinds that fit themselves to the others."""
-    shortlists = screened.shortlists
-    trial = Trial(trait, [dense.fitted, *(fits.fitted for fits in weighted)])
-    self_fitted = [
-        kind.fit(survey.backend, trait, shortlists, x, trial)
-        for kind in Kinds.of_grid().self_fitting
-    ]
-    units = survey.units[survey.row_sets[trait]]
-    dense_columns = survey.dense.indices[units.varies[survey.dense.indices]]
-    return FittedCells(
-        trait=trait,
-        units=units,
-        dense=dense,
-        dense_columns=dense_columns,
-        dense_coef=screened.mixture_coef[:, dense_columns],
-        shortlisted=[*weighted, *self_fitted],
-        listed_columns=shortlists.columns,
-        x=x,
-    )
-
-
-def _probes(trait: Trait, row_set: int, dense: DenseFits, best_only: bool) -> Probes:
+def _probes(trait: Trait, row_set: int, dense: dict[str, DenseFits]) -> Probes:
     """The dense solutions whose coefficients are needed.
 
-    The other cells cannot change the dense cells' weights against each other. So those are stacked
-    now, and one vector of p coefficients stands for them all.
+    No other cell can change the weights within a kind. So each is stacked now, and one vector of p
+    coefficients stands for all its cells.
     """
-    grid = [kind.cells for kind in dense.kinds]
-    stack = Stack.of(trait, trait.predictions(dense.fitted), grid, dense.is_dropped, best_only)
+    solved = [fits for fits in dense.values() if not fits.is_dropped.all()]
+    weights = by_kind(stack_of(trait, solved).weights_within_kinds(), solved)
+    stacks = [
+        np.tensordot(w, fits.solutions[0], 1) for w, fits in zip(weights, solved, strict=True)
+    ]
+    ranking = dense[constants.RANKING_KIND]
     return Probes.of(
-        mixture=np.tensordot(stack.weights, dense.solutions[0], 1),
-        marginal=dense.solutions_of(constants.RANKING_KIND, constants.MARGINAL_RANKING_PENALTY),
-        joint=dense.solutions_of(constants.RANKING_KIND, constants.JOINT_RANKING_PENALTY),
+        stacks=np.array(stacks),
+        marginal=ranking.solutions_of(constants.MARGINAL_RANKING_PENALTY),
+        joint=ranking.solutions_of(constants.JOINT_RANKING_PENALTY),
         row_set=row_set,
         shortlist_length=shortlist_length(trait.size),
     )
 
 
-def _sizes(problem: Problem) -> memory.SweepSizes:
+def _with_coefficients(
+    survey: Survey, trait: Trait, dense: dict[str, DenseFits], stack_coef: np.ndarray
+) -> list[LinearFits]:
+    """The dense kinds, with what the second pass made of their probes."""
+    products = iter(stack_coef)
+    linear = []
+    for fits in dense.values():
+        variances = survey.variances(survey.row_sets[trait], fits.kind.is_damped)
+        is_solved = not fits.is_dropped.all()
+        places = np.flatnonzero(variances) if is_solved else np.empty(0, dtype=np.intp)
+        columns = survey.dense.indices[places]
+        product = next(products) if is_solved else stack_coef[0]
+        linear.append(
+            LinearFits(
+                kind=fits.kind,
+                fitted=fits.fitted,
+                is_dropped=fits.is_dropped,
+                columns=columns,
+                coef=(product.take(columns, axis=1) * variances[places])[None],
+                inclusion=variances[places],
+            )
+        )
+    return linear
+
+
+def _fit_the_rest(
+    backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile, rivals: Sequence[LinearFits]
+) -> list[LinearFits]:
+    """The kinds that fit themselves."""
+    trial = Trial(trait, [fits.fitted for fits in rivals])
+    return [kind.fit(backend, trait, shortlists, x, trial) for kind in Kinds.of_grid().self_fitting]
+
+
+def _fit_kernels(
+    survey: Survey, trait: Trait, weighted: Sequence[LinearFits], x: Tile, meter: Meter
+) -> list[KernelFits]:
+    if not trait.options.nonlinear:
+        return []
+    sources = KernelSources(
+        backend=survey.backend,
+        trait=trait,
+        dense=survey.sketch(survey.row_sets[trait]),
+        priors={fits.kind.cells.name: fits.prior for fits in weighted if fits.prior is not None},
+        x=x,
+    )
+    return [
+        fit_kernel(survey.backend, trait, kind, kind.sketches(sources), meter)
+        for kind in Kinds.of_grid().kernels
+    ]
+
+
+def _sizes(problem: Problem, nonlinear: bool) -> memory.SweepSizes:
     n, p = problem.source.shape
+    grid = constants.GRID + constants.KERNEL_GRID if nonlinear else constants.GRID
+    anchors = n if n <= constants.LARGEST_KERNEL else constants.DRAWN_ANCHORS
     return memory.SweepSizes(
         n=n,
         p=p,
@@ -180,7 +210,9 @@ def _sizes(problem: Problem) -> memory.SweepSizes:
         has_gram=has_gram(n, p),
         responses=problem.y.shape[1],
         folds=1 + max(map(len, problem.splits)),
-        cells=sum(len(cells.penalties) for cells in constants.GRID),
+        cells=sum(len(cells.penalties) for cells in grid),
+        anchors=anchors if nonlinear else 0,
+        sketch_size=min(p, constants.SKETCH_SIZE) if nonlinear else 0,
         shortlist=min(p, shortlist_length(n)),
         traits_differ_in_rows=bool(np.ptp(problem.weights, axis=0).any()),
     )

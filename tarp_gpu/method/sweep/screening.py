@@ -1,8 +1,8 @@
 """The second pass over X: the dense cells' coefficients, and the shortlists that they rank.
 
 A dense cell's solution is a vector over the rows, and X' times it gives its p coefficients. This
-pass does all those products at once. It keeps one mixture's coefficients, and of the rest only the
-largest. A tall X needs no pass, as its solutions are the coefficients.
+pass does all those products at once. It keeps those of each kind's own stack, and of the rest only
+the largest. A tall X needs no pass, as its solutions are the coefficients.
 """
 
 from __future__ import annotations
@@ -30,43 +30,46 @@ from tarp_gpu.sources.base import even_split, split
 class Probes:
     """The solutions that one trait needs as coefficients."""
 
-    # (1 + 2 F, T, n, or p if X is tall): the mixture on all rows, then the solution that ranks each
-    # fold's marginal list, then those for the joint lists.
+    # (S + 2 F, T, n, or p if X is tall): S kinds' stacks on all rows, then the solution that ranks
+    # each fold's marginal list, then those for the joint lists.
     solutions: np.ndarray
+    stacks: int  # S
     row_set: int
     shortlist_length: int
 
     @classmethod
     def of(
         cls,
-        mixture: np.ndarray,
+        stacks: np.ndarray,
         marginal: np.ndarray,
         joint: np.ndarray,
         row_set: int,
         shortlist_length: int,
     ) -> Probes:
-        return cls(np.concatenate([mixture[None], marginal, joint]), row_set, shortlist_length)
+        solutions = np.concatenate([stacks, marginal, joint])
+        return cls(solutions, len(stacks), row_set, shortlist_length)
 
 
 class Screened(NamedTuple):
-    mixture_coef: np.ndarray  # (T, p)
+    stack_coef: np.ndarray  # (S, T, p)
     shortlists: Shortlists
 
 
 class _Summary(NamedTuple):
     """What one trait keeps of some columns. Those of other columns join along the last axis."""
 
-    mixture_coef: np.ndarray  # (T, columns)
+    stack_coef: np.ndarray  # (S, T, columns)
     candidates: np.ndarray  # (2, F, k): the columns that its shortlists could need
     utilities: np.ndarray  # (2, F, k): theirs
 
     @classmethod
-    def of(cls, coefficients: np.ndarray, columns: np.ndarray) -> _Summary:
-        """From the probes' coefficients (1 + 2 F, T, columns)."""
-        ranked = coefficients[1:]
+    def of(cls, coefficients: np.ndarray, columns: np.ndarray, probes: Probes) -> _Summary:
+        """From the probes' coefficients (S + 2 F, T, columns)."""
+        ranked = coefficients[probes.stacks :]
         sizes = np.abs(ranked) if ranked.shape[1] == 1 else np.linalg.norm(ranked, axis=1)
         utilities = sizes.reshape(2, -1, len(columns))
-        return cls(coefficients[0].copy(), columns[None, None], utilities)
+        whole = cls(coefficients[: probes.stacks].copy(), columns[None, None], utilities)
+        return whole.shortened(probes.shortlist_length)
 
     def shortened(self, length: int) -> _Summary:
         """One more than a list's length is kept, as the first that is left out sets its taper."""
@@ -83,10 +86,7 @@ class _Summary(NamedTuple):
 def screen(survey: Survey, probes: Sequence[Probes], meter: Meter) -> list[Screened]:
     """For each trait."""
     if survey.is_tall:
-        summaries = [
-            _Summary.of(trait.solutions, survey.x.indices).shortened(trait.shortlist_length)
-            for trait in probes
-        ]
+        summaries = [_Summary.of(trait.solutions, survey.x.indices, trait) for trait in probes]
     else:
         # Values that are not finite are reported when the units are asked for.
         with stage("screen"), np.errstate(invalid="ignore", over="ignore"):
@@ -97,7 +97,7 @@ def screen(survey: Survey, probes: Sequence[Probes], meter: Meter) -> list[Scree
     screened = []
     for summary, trait in zip(summaries, probes, strict=True):
         shortlists = Shortlists.of(summary.candidates, summary.utilities, trait.shortlist_length)
-        screened.append(Screened(summary.mixture_coef, shortlists))
+        screened.append(Screened(summary.stack_coef, shortlists))
     return screened
 
 
@@ -115,7 +115,7 @@ def _screen_tile(probes: Sequence[Probes], backend: Backend, tile: Tile) -> Resu
         with np.errstate(invalid="ignore", over="ignore"):
             products = backend.dots(tile.of_fold(trait.row_set), positions, vectors[trait])
             by_probe = to_host(backend, products).reshape(*trait.solutions.shape[:2], -1)
-            return _Summary.of(by_probe, tile.columns[run]).shortened(trait.shortlist_length)
+            return _Summary.of(by_probe, tile.columns[run], trait)
 
     by_run = backend.map(of_run, product(probes, runs))
     arrays: list[np.ndarray] = []

@@ -35,7 +35,7 @@ def _from_gram(design: KnownGram) -> Array:
     weights = backend.asarray(folds.row_weights)
 
     def of_rows(span: slice) -> Array:
-        return ((weights @ (design.gram[span] ** 2).T) * weights[:, span]).sum(axis=1)
+        return ((weights @ (design.grams[0, span] ** 2).T) * weights[:, span]).sum(axis=1)
 
     whole: Array = sum(backend.map(of_rows, backend.spans(folds.n, 8 * folds.n)))
     basis = backend.asarray(folds.targets.basis)

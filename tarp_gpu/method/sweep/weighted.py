@@ -10,7 +10,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
-from tarp_gpu.method.sweep.kinds.base import Kinds, ShortlistFits, WeightedKind
+from tarp_gpu.method.sweep.kinds.base import Kinds, LinearFits, Prior, WeightedKind
 from tarp_gpu.method.sweep.race import Race
 from tarp_gpu.method.sweep.shortlists import Shortlists, as_folds
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate, solve
@@ -30,10 +30,9 @@ class _BatchFits(NamedTuple):
 
     fitted: Array  # (B, C T, n)
     is_dropped: np.ndarray  # (C,)
-    # These are of the batch's first fold, for each of G traits. The very first has all rows.
-    positions: np.ndarray  # (G, k)
-    coef: Array  # (G, C T, k)
-    variances: Array  # (G, k)
+    positions: np.ndarray  # (B, k)
+    variances: Array  # (B, k)
+    coef: Array  # (G, C T, k): of its first fold, for each of G traits. The very first has all rows
 
 
 def fit_weighted(
@@ -42,7 +41,7 @@ def fit_weighted(
     by_trait: Sequence[Shortlists],
     x: Tile,  # which has every listed column
     meter: Meter,
-) -> list[list[ShortlistFits]]:
+) -> list[list[LinearFits]]:
     """For each trait, each kind's cells."""
     kinds = Kinds.of_grid().weighted
     first = traits[0]
@@ -60,9 +59,9 @@ def fit_weighted(
         return _BatchFits(
             fitted=solved.fitted,
             is_dropped=solved.is_dropped,
-            positions=np.broadcast_to(design.columns.positions, design.variances.shape)[:count],
+            positions=np.broadcast_to(design.columns.positions, design.variances.shape),
             coef=solved.coef[:count],
-            variances=design.variances[:count],
+            variances=design.variances,
         )
 
     def fit_batch(folds: FoldBatch, which: slice) -> list[_BatchFits]:
@@ -74,20 +73,23 @@ def fit_weighted(
         batches = over_folds(backend, targets, meter, iterates, list_bytes, fit_batch, count)
         batches = to_host(backend, batches)
 
-    fits: list[list[ShortlistFits]] = [[] for _ in traits]
+    fits: list[list[LinearFits]] = [[] for _ in traits]
     for kind, of_kind in zip(kinds, zip(*batches, strict=True), strict=True):
         on_all_rows = of_kind[0]
         fitted = targets.by_cell([batch.fitted for batch in of_kind])
         coef = targets.by_cell([on_all_rows.coef])
-        for number, variances in enumerate(on_all_rows.variances):
+        columns = x.columns[np.concatenate([batch.positions for batch in of_kind])]
+        variances = np.concatenate([batch.variances for batch in of_kind])
+        for number in range(count):
             fits[number].append(
-                ShortlistFits(
+                LinearFits(
                     kind=kind,
                     fitted=fitted[number::count],
                     is_dropped=on_all_rows.is_dropped,
-                    columns=x.columns[on_all_rows.positions[number]],
+                    columns=columns[number],
                     coef=coef[number],
-                    inclusion=variances / max(variances.max(), _TINY),
+                    inclusion=variances[number] / max(variances[number].max(), _TINY),
+                    prior=Prior(columns[number::count], variances[number::count]),
                 )
             )
     return fits

@@ -8,6 +8,7 @@ from tarp_gpu.runtime.limits import require_memory, usable_memory
 from tarp_gpu.sources.base import Source
 
 _FLOAT = 8  # bytes, as is a column's index
+_DENSE_KINDS = 3  # each has its own p coefficients until the stack is known
 _LISTS = 2  # each fold has a marginal and a joint shortlist
 _LISTS_IN_ALL = 3  # the folds' lists overlap, and together have about this many times one's columns
 
@@ -37,11 +38,24 @@ class SweepSizes:
     folds: int  # with the fit on all rows
     cells: int
     shortlist: int  # its length
+    anchors: int  # of a kernel, or 0 without those
+    sketch_size: int  # likewise
     traits_differ_in_rows: bool
 
     @property
     def gram_bytes(self) -> int:
-        return _FLOAT * self.n**2 if self.has_gram else 0
+        """Of the plain Gram matrix and the damped one, and of the sketch."""
+        grams = 2 * self.n if self.has_gram else 0
+        return _FLOAT * self.n * (grams + self.sketch_size)
+
+    @property
+    def kernel_bytes(self) -> int:
+        """Of what fitting one kernel kind holds."""
+        sketch = _FLOAT * self.n * self.sketch_size
+        kernel = _FLOAT * self.n * self.anchors
+        if self.anchors < self.n:  # two folds at a time, as features
+            return 2 * (sketch + COPIES_OF_COLUMNS * kernel)
+        return self.folds * (sketch + kernel // 2) + kernel  # in float32, and one in the making
 
     @property
     def equations_bytes(self) -> int:
@@ -66,6 +80,7 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
     # By kind, joined, with the fixed part, and through the link; and the dense cells' solutions.
     fitted_values = 5 * sizes.fitted_bytes
     needed = grams + sizes.listed_bytes + fitted_values + sizes.n * _PROFILE_BYTES_PER_ROW
+    needed += sizes.kernel_bytes
     if iterates:
         needed += sizes.listed_bytes // 2 if sizes.value_bytes == _FLOAT else 0  # in float32 too
     else:
@@ -88,7 +103,7 @@ def folds_written_at_once(nbytes: float) -> int:
 def small_traits_at_once(sizes: SweepSizes, budget: int) -> int:
     """How many traits' listed columns and equations one thread may hold. It is at least 1."""
     equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
-    trait_bytes = sizes.listed_bytes + equations + sizes.fitted_bytes
+    trait_bytes = sizes.listed_bytes + equations + sizes.fitted_bytes + sizes.kernel_bytes
     return max(1, budget // (_SMALL_TRAIT_PARTS * trait_bytes))
 
 
@@ -101,11 +116,11 @@ def traits_at_once(sizes: SweepSizes, source: Source, budget: int) -> int:
     # A column, its position and its utility; and its products with the probes, with their squares.
     listed = (3 + 2 * sizes.responses) * _FLOAT * sizes.shortlist
     shortlists = _LISTS * sizes.folds * (candidates + listed)
-    coefficients = 2 * _FLOAT * sizes.responses * sizes.p  # in pieces, and joined
+    coefficients = 2 * _DENSE_KINDS * _FLOAT * sizes.responses * sizes.p  # in pieces, and joined
     trait_bytes = 2 * sizes.fitted_bytes + shortlists + coefficients
     if sizes.traits_differ_in_rows:
         own_gram = 2 * sizes.gram_bytes  # a tile's, and the sum
-        own_units = 2 * _FLOAT * sizes.p
+        own_units = 3 * _FLOAT * sizes.p  # with the damping
         trait_bytes += own_gram + own_units
 
     # To take as much memory again as X has is cheaper than to read X again.

@@ -94,6 +94,33 @@ def with_constant_columns_and_holes(case):
     return replace(case, X=X, X_new=X_new, missing="mean")
 
 
+def with_spiky_columns(case):
+    """Two columns in three become rare counts, and y gains a part from all those that are left."""
+    X = np.vstack([case.X, case.X_new])
+    is_spiky = np.arange(X.shape[1]) % 3 > 0
+    X[:, is_spiky] = np.random.default_rng(5).poisson(0.08, size=X[:, is_spiky].shape)
+    n = len(case.y)
+    X[n:, is_spiky] = X[n:, is_spiky].clip(max=1)  # the oracle knows no wild values
+    y = case.y
+    if not case.has_classes:
+        signal = (X[:n] / X.std(axis=0).clip(0.1))[:, ~is_spiky].sum(axis=1)
+        y = y + 3 * y.std() * signal / signal.std()
+    return replace(case, X=X[:n], y=y, X_new=X[n:])
+
+
+def curved(case, combine="stack"):
+    """y bends along X's first principal component. The last two new rows are far from the rest."""
+    standard = (case.X - case.X.mean(axis=0)) / case.X.std(axis=0).clip(0.1)
+    bend = np.linalg.svd(standard, full_matrices=False)[0][:, 0] ** 2
+    if case.has_classes:
+        y = np.sort(case.y)[bend.argsort().argsort()]
+    else:
+        y = case.y + 3 * case.y.std() * bend / bend.std()
+    X_new = case.X_new.copy()
+    X_new[-2:] += np.array([[0.9], [4]]) * case.X.std(axis=0)
+    return replace(case, y=y, X_new=X_new, parameters={"nonlinear": True, "combine": combine})
+
+
 CASES = {}
 
 
@@ -300,6 +327,66 @@ def folds_in_time():
 def one_split():
     case = simulate(n=70, p=100, effects=3, noise=0.8)
     return with_splits(case, ShuffleSplit(1, test_size=0.4, random_state=0))
+
+
+@add_case
+def spiky_and_wide():
+    case = simulate(n=70, p=90, effects=3, noise=0.5, covariates=1, linkage=0)
+    return with_fractional_weights(with_spiky_columns(case))
+
+
+@add_case
+def spiky_and_tall():
+    case = with_spiky_columns(simulate(n=80, p=45, effects=3, noise=0.5))
+    return with_constant_columns_and_holes(case)
+
+
+@add_case
+def curved_and_tall():
+    return curved(simulate(n=70, p=8, effects=3, noise=0.5, linkage=0.8))
+
+
+@add_case
+def curved_with_weights_covariates_and_holes():
+    case = curved(simulate(n=70, p=90, effects=3, noise=0.5, linkage=1, covariates=2))
+    return with_constant_columns_and_holes(with_fractional_weights(case))
+
+
+@add_case
+def curved_with_more_columns_than_a_sketch_or_a_list():
+    case = with_spiky_columns(simulate(n=50, p=4300, effects=3, noise=0.5, linkage=2))
+    return curved(with_whole_weights(case, low=1))
+
+
+@add_case
+def curved_in_a_few_columns():
+    case = simulate(n=80, p=60, effects=1, noise=0.05, linkage=0)
+    y = np.exp((case.y - case.y.mean()) / case.y.std())
+    return replace(case, y=y, parameters={"nonlinear": True})
+
+
+@add_case
+def curved_best_cell():
+    return curved(simulate(n=60, p=12, effects=3, noise=0.5, linkage=1), combine="best")
+
+
+@add_case
+def curved_two_classes():
+    case = simulate(
+        n=90, p=10, effects=3, noise=1, linkage=1, covariates=1, class_shares=(0.5, 0.5)
+    )
+    return curved(case)
+
+
+@add_case
+def curved_three_classes():
+    case = simulate(n=80, p=90, effects=3, noise=1, linkage=1, class_shares=(0.3, 0.4, 0.3))
+    return curved(with_whole_weights(case, low=1))
+
+
+@add_case
+def straight_with_kernels():
+    return replace(wide_with_few_effects(), parameters={"nonlinear": True})
 
 
 def fit_model(case):

@@ -9,13 +9,14 @@ methods of Numbers.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
 
 from tests import oracle as stream
 from tests.method import novelty_oracle
+from tests.method.sweep import kernel_oracle
 
 NO_SIGNAL = 1e6  # the penalty that leaves only the mean and the covariates
 
@@ -67,6 +68,9 @@ class Settings:
     shortest_list: int
     longest_list: int
     drawn: np.ndarray  # (p,) booleans: the columns that ridge and leading may use
+    nonlinear: bool
+    sketch_size: int
+    anchors: np.ndarray  # (rows,) booleans
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,8 @@ class Fold:
     k: np.ndarray  # (covariates,), their penalties
     n: int  # the total weight of all rows
     varies: np.ndarray  # (p,)
+    damping: np.ndarray  # (p,)
+    gaps: np.ndarray  # (rows, p) booleans
     most_replicates: int
     settings: Settings
 
@@ -94,6 +100,9 @@ class Cell:
     b: np.ndarray  # (p, responses)
     g: np.ndarray  # (1 + covariates, responses): the intercept, and the covariates' coefficients
     inclusion: np.ndarray  # (p,)
+
+    def fitted(self, fold):
+        return fold.X @ self.b + fold.D @ self.g
 
 
 def regress_on_covariates(fold, values):
@@ -177,6 +186,18 @@ def leading(fold, penalties):
     return [
         cell_of(fold, F @ ridge_on(fold, fold.X @ F, penalty), inclusion) for penalty in penalties
     ]
+
+
+def is_spiky(fold):
+    used = dense_columns(fold)
+    return (used * fold.damping).sum() < 0.95 * used.sum()
+
+
+def damped(fold, penalties):
+    if not is_spiky(fold):
+        return ridge(fold, penalties)
+    v = dense_columns(fold) * fold.damping
+    return [cell_of(fold, coefficients(fold, v, penalty), v) for penalty in penalties]
 
 
 def utility(fold, penalty):
@@ -311,6 +332,45 @@ def paper(fold, penalties):
     return cells
 
 
+def kernel(fold, penalties):
+    return kernel_cells(fold, dense_columns(fold) * fold.damping, (0.25, 1, 2), penalties)
+
+
+def screened_kernel(fold, penalties):
+    v = reweighted(fold, 2 * [Round(s=1, d=1)]) * fold.damping
+    return kernel_cells(fold, v, (0.25, 1), penalties)
+
+
+@dataclass(frozen=True)
+class KernelCell:
+    kernel: kernel_oracle.Kernel
+    alpha: np.ndarray  # (anchors, responses)
+    g: np.ndarray
+
+    def fitted(self, fold):
+        return self.kernel.at(fold.X, fold.gaps) @ self.alpha + fold.D @ self.g
+
+
+def kernel_cells(fold, v, rates, penalties):
+    """Ridge regression on features whose products are the kernel, or Nystrom's version of it."""
+    settings = fold.settings
+    anchors = settings.anchors
+    gaussian = kernel_oracle.Kernel(fold.X, fold.gaps, anchors, v, rates, settings)
+    K = gaussian.at(fold.X, fold.gaps)
+    cells = []
+    for penalty in penalties:
+        if anchors.all():
+            A = without_covariates(fold, np.eye(len(K)))
+            u = np.linalg.solve(A @ K @ A.T + penalty * np.eye(len(A)), A @ fold.Y)
+            alpha = A.T @ u
+        else:
+            values, vectors = np.linalg.eigh(K[anchors] + 1e-8 * np.eye(anchors.sum()))
+            whitener = vectors / np.sqrt(values)
+            alpha = whitener @ ridge_on(fold, K @ whitener, penalty)
+        cells.append(KernelCell(gaussian, alpha, regress_on_covariates(fold, fold.Y - K @ alpha)))
+    return cells
+
+
 @dataclass(frozen=True)
 class Kind:
     fit: Callable  # from a fold and the penalties, a Cell for each penalty
@@ -320,17 +380,32 @@ class Kind:
 
 KINDS = (
     Kind(ridge, penalties=(1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NO_SIGNAL), prior=1),
-    Kind(leading, penalties=(1,), prior=5),
+    Kind(leading, penalties=(1,), prior=10),
+    Kind(damped, penalties=(0.01, 0.1, 0.3, 1, 3), prior=1),
     Kind(marginal, penalties=(1e-6, 1e-5, 1e-4, 1e-3, 0.003, 0.03, 0.3, 1, 3), prior=1.6),
-    Kind(joint, penalties=(0.01, 0.03, 0.1, 1, 3), prior=1),
+    Kind(joint, penalties=(0.01, 0.03, 0.1, 1, 3), prior=3),
     Kind(sparse, penalties=(1e-5, 0.003, 0.03, 0.3, 3), prior=0.3),
     Kind(paper, penalties=(1,), prior=0.1),
 )
-KIND_OF_CELL = np.array([kind.fit.__name__ for kind in KINDS for _ in kind.penalties])
+KERNEL_KINDS = (
+    Kind(kernel, penalties=(1e-4, 1e-3, 0.01, 0.1, 0.3, 1), prior=0.3),
+    Kind(screened_kernel, penalties=(1e-4, 1e-3, 0.01, 0.1, 0.3, 1), prior=0.1),
+)
+
+
+def names_of_cells(kinds):
+    return np.array([kind.fit.__name__ for kind in kinds for _ in kind.penalties])
+
+
+KIND_OF_CELL = names_of_cells(KINDS)
+
+
+def kinds_for(settings):
+    return KINDS + KERNEL_KINDS if settings.nonlinear else KINDS
 
 
 def fit_cells(fold):
-    return [cell for kind in KINDS for cell in kind.fit(fold, kind.penalties)]
+    return [cell for kind in kinds_for(fold.settings) for cell in kind.fit(fold, kind.penalties)]
 
 
 # The families
@@ -351,10 +426,13 @@ class Numbers:
     """A score is a prediction in y's units."""
 
     temper = 0.4
-    prior_power = 3
+    prior_power = 2
 
     def stack_loss(self, r, weights):
         return t_loss(r, weights)
+
+    def precisions(self, r, weights):
+        return 5 / (4 * t_scale(r, weights) + r)
 
     def __init__(self, y, weights):
         self.y = y[:, None]
@@ -375,11 +453,14 @@ class Numbers:
 class Classes:
     """A score is a log odds."""
 
-    temper = 0.05
-    prior_power = 0.5
+    temper = 0.06
+    prior_power = 1.1
 
     def stack_loss(self, r, weights):
         return math.log(np.average(r, weights=weights)) / 2
+
+    def precisions(self, r, weights):
+        return np.full(len(r), 1 / np.average(r, weights=weights))
 
     def __init__(self, y, weights):
         self.indicators = (y[:, None] == np.unique(y)).astype(float)
@@ -467,9 +548,12 @@ class HeldOut:
     folds: np.ndarray  # (tests,)
     weights: np.ndarray  # (tests,)
     scores: np.ndarray  # (cells, tests, responses)
+    kinds: tuple
+    has_damped: bool
 
     def where(self, chosen):
-        return HeldOut(
+        return replace(
+            self,
             rows=self.rows[chosen],
             folds=self.folds[chosen],
             weights=self.weights[chosen],
@@ -491,14 +575,21 @@ class HeldOut:
         return ranks % 5
 
 
-def t_loss(r, weights):
+def t_scale(r, weights):
     s = np.average(r, weights=weights)
     for _ in range(8):
         s = np.average(5 * r / (4 + r / s), weights=weights)
+    return s
+
+
+def t_loss(r, weights):
+    s = t_scale(r, weights)
     return (math.log(s) + 5 * np.average(np.log1p(r / (4 * s)), weights=weights)) / 2
 
 
 def prior_weight(family, kind, penalty):
+    if kind in KERNEL_KINDS:
+        return kind.prior
     if penalty == NO_SIGNAL:
         return kind.prior * 12
     signal = 1 / (1 + penalty)
@@ -512,9 +603,70 @@ def log_likelihoods(family, held_out):
     return -family.temper * held_out.h * losses
 
 
+@dataclass(frozen=True)
+class Member:
+    weights: np.ndarray  # (cells,)
+    a: float  # its log prior
+    ell: float  # its log likelihood
+
+
+def mix_members(family, held_out, members):
+    """Small steps of mirror ascent always near the maximum, and a root finder finishes."""
+    a = np.array([member.a for member in members])
+    ell = np.array([member.ell for member in members])
+    W = np.array([member.weights for member in members])
+    errors = mix(W, held_out.scores - family.to_scores(family.Y[held_out.rows]))
+    at_start = mix(special.softmax(a + ell), errors)
+    precisions = family.precisions(np.sum(at_start**2, axis=1), held_out.weights)
+    shares = held_out.weights / held_out.weights.sum()
+    Q = np.einsum("itr,jtr,t->ij", errors, errors, precisions * shares)
+    kept = np.diag(Q) <= 100 * max(np.diag(Q).min(), 1)
+
+    mu = held_out.h / (held_out.h + 100)
+    gain = (a + (1 - mu) * ell)[kept]
+    cost = mu * family.temper * held_out.h * Q[kept][:, kept]
+
+    def mismatch(logs):
+        return logs - gain + cost @ special.softmax(logs)
+
+    logs = gain - cost @ special.softmax((a + ell)[kept])
+    rate = 1 / (1 + np.ptp(cost))
+    while True:
+        root = optimize.root(mismatch, logs, method="lm", tol=1e-15).x
+        if np.abs(mismatch(root)).max() < 1e-8:
+            break
+        for _ in range(1000):
+            logs = logs - rate * mismatch(logs)
+    w = np.zeros(len(members))
+    w[kept] = special.softmax(root)
+    return Member(weights=w @ W, a=w @ a + special.entr(w).sum(), ell=w @ ell)
+
+
 def stack_weights(family, held_out):
-    priors = [prior_weight(family, kind, penalty) for kind in KINDS for penalty in kind.penalties]
-    return special.softmax(np.log(priors) + log_likelihoods(family, held_out))
+    """Those of the linear cells alone, and those of all."""
+    names = names_of_cells(held_out.kinds)
+    likelihoods = log_likelihoods(family, held_out)
+    linear = []
+    kernels = []
+    for kind in held_out.kinds:
+        if kind.fit is damped and not held_out.has_damped:
+            continue
+        is_of_kind = names == kind.fit.__name__
+        priors = np.array([prior_weight(family, kind, penalty) for penalty in kind.penalties])
+        w = special.softmax(np.log(priors) + likelihoods[is_of_kind])
+        weights = np.zeros(len(names))
+        weights[is_of_kind] = w
+        a = w @ np.log(priors) + special.entr(w).sum()
+        (linear if kind in KINDS else kernels).append(Member(weights, a, weights @ likelihoods))
+
+    linear = mix_members(family, held_out, linear)
+    if not kernels:
+        return linear.weights, linear.weights
+    whole = mix_members(family, held_out, [linear, *kernels]).weights
+    for kind in KERNEL_KINDS:
+        is_of_kind = names == kind.fit.__name__
+        whole[is_of_kind] *= whole[is_of_kind].sum() >= 0.05
+    return linear.weights, whole / whole.sum()
 
 
 def dropped_cells(family, held_out):
@@ -529,6 +681,8 @@ def dropped_cells(family, held_out):
             if may_stop and downwards[i] < min(downwards[i - 1], downwards[:i].max() - 15):
                 solved = i + 1
                 break
+        if kind.fit is damped and not held_out.has_damped:
+            solved = 0
         dropped += [True] * (len(downwards) - solved) + [False] * solved
     on_trial = log_likelihoods(family, held_out.where(held_out.folds == 0))
     dropped[-1] = on_trial[-1] < on_trial[~np.array(dropped)].max() - 15  # the paper's cell
@@ -561,7 +715,11 @@ def all_on_the_best(fold_scores):
 
 def choose_weights(family, held_out, losses, combine):
     if combine == "best":
-        return all_on_the_best(score_folds(held_out, losses))
+        scores = score_folds(held_out, losses)
+        names = names_of_cells(held_out.kinds)
+        scores[(names == "damped") & (not held_out.has_damped)] = -np.inf
+        is_linear = np.isin(names, KIND_OF_CELL)[:, None]
+        return all_on_the_best(np.where(is_linear, scores, -np.inf)), all_on_the_best(scores)
     return stack_weights(family, held_out)
 
 
@@ -621,9 +779,17 @@ class Sweep:
     column_means: np.ndarray  # (p,), which stand in for missing values
     profile: novelty_oracle.Profile
     widths: Widths | None  # for numbers
+    kernels: list
 
     def scores(self, X, covariates=None):
         """(rows, responses)."""
+        linear = self.linear_scores(X, covariates)
+        return linear + sum(kept.move(X, covariates, linear) for kept in self.kernels)
+
+    def added_variance(self, X):
+        return self.profile.added_variance(X) + sum(kept.hidden_sd(X) for kept in self.kernels) ** 2
+
+    def linear_scores(self, X, covariates):
         scores = np.where(np.isnan(X), self.column_means, X) @ self.coef.T + self.intercept
         if covariates is not None:
             scores += covariates @ self.covariate_coef.T
@@ -634,7 +800,7 @@ class Sweep:
 
     def sd(self, X, covariates=None):
         sd = self.widths.sd(self.predict(X, covariates), self.profile.novelty(X))
-        return np.sqrt(sd**2 + self.profile.added_variance(X))
+        return np.sqrt(sd**2 + self.added_variance(X))
 
     def predict_interval(self, X, level, covariates=None):
         ratios = self.widths.ratios
@@ -643,7 +809,7 @@ class Sweep:
         enough = running_total >= (running_total[-1] + 1) * level
         centre = self.predict(X, covariates)
         half_width = ratios[order][enough][0] * self.widths.sd(centre, self.profile.novelty(X))
-        added = self.profile.added_variance(X) * special.ndtri((1 + level) / 2) ** 2
+        added = self.added_variance(X) * special.ndtri((1 + level) / 2) ** 2
         half_width = np.sqrt(half_width**2 + added)
         return np.column_stack([centre - half_width, centre + half_width])
 
@@ -677,6 +843,13 @@ class Trait:
             covariate_units=covariate_units,
         )
 
+    @property
+    def damping(self):
+        second, fourth = (np.average(self.X**k, axis=0, weights=self.weights) for k in (2, 4))
+        varies = self.column_units.varies
+        kurtosis = fourth / np.where(varies, second, 1) ** 2
+        return varies * 6 / np.maximum(kurtosis, 6)
+
     def fold(self, weights, settings, most_replicates):
         return Fold(
             X=self.X,
@@ -686,6 +859,8 @@ class Trait:
             k=self.family.covariate_penalties(self.covariates, weights),
             n=round(self.weights.sum()),  # it is whole, but for rounding
             varies=self.column_units.varies,
+            damping=self.damping,
+            gaps=np.isnan(self.raw_X),
             most_replicates=most_replicates,
             settings=settings,
         )
@@ -704,7 +879,7 @@ def cross_validate(trait, splits, settings):
     for index, (train, test) in enumerate(splits):
         times_listed = np.bincount(train, minlength=len(trait.weights))
         fold = trait.fold(times_listed * trait.weights, settings, most_replicates=10)
-        fitted = [fold.X[test] @ cell.b + fold.D[test] @ cell.g for cell in fit_cells(fold)]
+        fitted = [cell.fitted(fold)[test] for cell in fit_cells(fold)]
         rows.extend(test)
         folds.extend([index] * len(test))
         scores.append(trait.family.to_scores(np.array(fitted)))
@@ -713,13 +888,40 @@ def cross_validate(trait, splits, settings):
         folds=np.array(folds),
         weights=trait.weights[rows],
         scores=np.concatenate(scores, axis=1),
+        kinds=kinds_for(settings),
+        has_damped=is_spiky(fold),
     )
+
+
+def kept_kernels(trait, splits, held_out, cells, weights, linear_weights, calibration):
+    kept = []
+    for kind in KERNEL_KINDS:
+        chosen = np.flatnonzero(names_of_cells(held_out.kinds) == kind.fit.__name__)
+        share = weights[chosen].sum()
+        if not share:
+            continue
+        within = weights[chosen] / share
+        departures = mix(within, held_out.scores[chosen]) - mix(linear_weights, held_out.scores)
+        squares = np.sum((calibration.slope * departures) ** 2, axis=1)
+        kept.append(
+            kernel_oracle.Kept(
+                share=share,
+                kernel=cells[chosen[0]].kernel,
+                alpha=mix(within, [cells[cell].alpha for cell in chosen]),
+                g=mix(within, [cells[cell].g for cell in chosen]),
+                trait=trait,
+                splits=splits,
+                to_scores=lambda fitted: calibration(trait.family.to_scores(fitted)),
+                departure=np.average(squares, weights=held_out.weights),
+            )
+        )
+    return kept
 
 
 def build_model(trait, splits, held_out, cells, combine):
     family = trait.family
     losses = calibrated_losses(family, held_out)
-    weights = choose_weights(family, held_out, losses, combine)
+    linear_weights, weights = choose_weights(family, held_out, losses, combine)
 
     honest_weights = []
     honest = np.empty_like(held_out.scores[0])
@@ -727,14 +929,17 @@ def build_model(trait, splits, held_out, cells, combine):
     for group in np.unique(groups):
         tested = groups == group
         judges = held_out.where(~tested)
-        group_weights = choose_weights(family, judges, losses[:, ~tested], combine)
+        _, group_weights = choose_weights(family, judges, losses[:, ~tested], combine)
         honest[tested] = mix(group_weights, held_out.scores[:, tested])
         honest_weights.append(group_weights)
     calibration = family.calibrate(honest, held_out.rows, held_out.weights)
     honest_losses = family.losses(calibration(honest), held_out.rows)
 
-    b = mix(weights, [cell.b for cell in cells])
-    g = mix(weights, [cell.g for cell in cells])
+    kernels = kept_kernels(trait, splits, held_out, cells, weights, linear_weights, calibration)
+    cells = cells[: len(KIND_OF_CELL)]
+    linear_weights = linear_weights[: len(cells)]
+    b = mix(linear_weights, [cell.b for cell in cells])
+    g = mix(linear_weights, [cell.g for cell in cells])
     slope = calibration.slope * family.to_scores.slope
     coef = slope * b.T / trait.column_units.sd
     covariate_coef = slope * g[1:].T / trait.covariate_units.sd
@@ -747,6 +952,7 @@ def build_model(trait, splits, held_out, cells, combine):
     return Sweep(
         profile=profile,
         widths=widths,
+        kernels=kernels,
         held_out=held_out,
         fold_scores=score_folds(held_out, losses),
         weights=weights,
@@ -755,7 +961,7 @@ def build_model(trait, splits, held_out, cells, combine):
         coef=coef,
         intercept=score_at_means - offset,
         covariate_coef=covariate_coef,
-        inclusion_probabilities=mix(weights, [cell.inclusion for cell in cells]),
+        inclusion_probabilities=mix(linear_weights, [cell.inclusion for cell in cells]),
         oof_loss=np.average(honest_losses, weights=held_out.weights),
         column_means=trait.column_units.mean,
     )
@@ -777,6 +983,8 @@ def default_sweep(
     longest_list=8000,
     fewest_drawn=2**17,
     drawn_per_row=500,
+    nonlinear=False,
+    most_anchors=None,
 ):
     """The Sweep of one trait.
 
@@ -789,6 +997,7 @@ def default_sweep(
         covariates = np.empty((len(y), 0))
     if np.isscalar(psi):
         psi = (psi, psi)
+    measured = ~np.isnan(y) & (sample_weight > 0)
     settings = Settings(
         seed=seed,
         n_replicates=n_replicates,
@@ -796,9 +1005,11 @@ def default_sweep(
         shortest_list=shortest_list,
         longest_list=longest_list,
         drawn=draw_dense_columns(*X.shape, seed, fewest_drawn, drawn_per_row),
+        nonlinear=nonlinear,
+        sketch_size=1024,
+        anchors=kernel_oracle.draw_anchors(np.flatnonzero(measured), seed, most_anchors),
     )
 
-    measured = ~np.isnan(y) & (sample_weight > 0)
     weights = copies_of(sample_weight[measured])
     trait = Trait.of(family, X[measured], y[measured], weights, covariates[measured])
     splits = [(renumber(train, measured), renumber(test, measured)) for train, test in splits]

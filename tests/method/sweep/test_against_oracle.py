@@ -18,7 +18,9 @@ from tests.method.sweep.cases import (
     with_whole_weights,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*given their training means")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::tarp_gpu.estimators.remarks.NewDataWarning", "ignore:This model is not linear"
+)
 
 LEVELS = (0.313, 0.627, 0.871)  # no (h + 1) x level is whole, where rounding would pick the rank
 
@@ -102,6 +104,27 @@ def test_a_draw_of_the_dense_columns_is_the_oracles(monkeypatch, constant_share)
     assert is_drawn == (constant_share == 0)
 
 
+@pytest.mark.parametrize(
+    "name", ["curved_and_tall", "curved_in_a_few_columns", "curved_two_classes"]
+)
+def test_a_draw_of_the_anchors_is_the_oracles(monkeypatch, name):
+    monkeypatch.setattr(constants, "LARGEST_KERNEL", 50)
+    monkeypatch.setattr(constants, "DRAWN_ANCHORS", 30)
+    case = CASES[name]()
+    expected = fit_oracle(case, most_anchors=30)
+    assert {len(kept.alpha) for kept in expected.kernels} == {30}
+    assert_every_output_matches(case, expected)
+
+
+def test_each_curved_trait_is_the_oracles_on_its_own_rows():
+    case = CASES["curved_and_tall"]()
+    traits = np.column_stack([case.y, np.abs(case.y - case.y.mean()), case.y])
+    traits[::4, 2] = np.nan
+    model = fit_model(replace(case, y=traits))
+    for trait, y in enumerate(traits.T):
+        assert_predictions_match(model, case, fit_oracle(replace(case, y=y)), trait)
+
+
 def assert_every_output_matches(case, expected):
     model = fit_model(case)
 
@@ -159,6 +182,9 @@ def test_traits_that_are_fitted_in_teams_are_the_oracles(p):
     [
         ("ridge", "wide_with_little_signal"),
         ("leading", "tall"),
+        ("damped", "spiky_and_wide"),
+        ("kernel", "curved_and_tall"),
+        ("screened_kernel", "curved_in_a_few_columns"),
         ("marginal", "wide_with_few_effects"),
         ("joint", "constant_columns_and_holes"),
         ("sparse", "shortlists_of_4000"),
@@ -166,8 +192,8 @@ def test_traits_that_are_fitted_in_teams_are_the_oracles(p):
     ],
 )
 def test_each_kind_earns_real_weight_in_some_case(kind, name):
-    weights = expected_for(name).weights
-    assert weights[kind == oracle.KIND_OF_CELL].sum() > 0.2
+    expected = expected_for(name)
+    assert expected.weights[kind == oracle.names_of_cells(expected.held_out.kinds)].sum() > 0.2
 
 
 @pytest.mark.parametrize("name", ["wide_with_few_effects", "two_classes", "best_cell"])
@@ -180,5 +206,5 @@ def test_the_cut_at_4000_changes_every_screened_cell():
     with_cut = expected_for("shortlists_of_4000")
     without_cut = fit_oracle(shortlists_of_4000(), shortest_list=4300)
     change = np.abs(with_cut.fold_scores / without_cut.fold_scores - 1).max(axis=1)
-    screened = ~np.isin(oracle.KIND_OF_CELL, ["ridge", "leading"])
+    screened = ~np.isin(oracle.KIND_OF_CELL, ["ridge", "leading", "damped"])
     assert change[screened].min() > 10 * TOLERANCE

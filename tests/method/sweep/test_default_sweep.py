@@ -43,15 +43,16 @@ def test_the_ridge_and_marginal_cells_score_as_the_oracles(small, p, covariates)
     scores, ridge = model.cv_results_["split0_test_score"], PENALTIES["ridge"]
     assert_allclose(scores[3 : len(ridge)], [score(np.ones(p), each) for each in ridge[3:]], 1e-6)
     marginal = [score(np.abs(residuals @ X[train]) ** 3, each) for each in PENALTIES["marginal"]]
-    assert_allclose(scores[len(ridge) + 1 :][3 : len(marginal)], marginal[3:], 1e-3)
+    is_marginal = np.array(model.cv_results_["kind"]) == "marginal"
+    assert_allclose(scores[is_marginal][3:], marginal[3:], 1e-3)
 
 
 @pytest.mark.parametrize("p", [12, 300])
 def test_a_ridge_cell_on_all_rows_is_the_oracles_and_its_single_setting(p, monkeypatch):
-    def only_the_ninth(losses, held_out):
-        return lambda used: np.eye(len(losses))[8]
+    def only_the_ninth(losses, held_out, used=True):
+        return -np.eye(len(losses))[:, 8:9]
 
-    monkeypatch.setattr(stacking, "best_cell", only_the_ninth)
+    monkeypatch.setattr(stacking, "fold_means", only_the_ninth)
     rng = np.random.default_rng(3)
     X, C = rng.normal(size=(80, p)) + 9, rng.normal(size=(80, 1))
     y = X.sum(axis=1) / p**0.5 + 5 * C[:, 0] + rng.normal(size=80)

@@ -19,7 +19,7 @@ def cell_predictions(monkeypatch):
 
     def spy(backend, cells, *arguments):
         trait = cells.trait
-        scores = trait.targets.predictions(cells.fitted())
+        scores = trait.targets.predictions(np.hstack([fits.fitted for fits in cells.kinds]))
         seen.append(scores if trait.link.is_for_classes else trait.link(scores))
         return assemble(backend, cells, *arguments)
 
@@ -38,6 +38,7 @@ def test_changing_a_folds_y_leaves_its_predictions(cell_predictions, shape, clas
     rng = np.random.default_rng(seed)
     n, p = SHAPES[shape]
     X = rng.normal(size=(n, p))
+    X[:, 1::2] **= 3  # spiky, so that the damped kind is fitted
     y = X[:, :3].sum(axis=1) + rng.normal(size=n)
     splits = list(KFold(3, shuffle=True, random_state=seed).split(X))
     fold = rng.integers(3)
@@ -56,7 +57,7 @@ def test_changing_a_folds_y_leaves_its_predictions(cell_predictions, shape, clas
         weights[held_out] = 2
         extras = {"sample_weight": weights, "covariates": rng.normal(size=(n, 1))}
     kind = TARPClassifierCV if classes else TARPRegressorCV
-    model = kind(cv=splits, n_replicates=3, random_state=seed)
+    model = kind(cv=splits, n_replicates=3, nonlinear=True, random_state=seed)
 
     before = cell_predictions(model, X, y, **extras)
     after = cell_predictions(model, X, changed, **extras)

@@ -144,13 +144,13 @@ def test_the_race_drops_the_oracles_cells_and_says_so(iterating, tmp_path, combi
     results = tarp_gpu.load(tmp_path / "model.tarp").cv_results_
 
     dropped = oracle.dropped_cells(oracle.Numbers(case.y, np.ones(240)), expected.held_out)
-    assert dropped.sum() >= 8
+    assert dropped.sum() >= 13
     assert_array_equal(results["dropped"], dropped)
     assert_agrees(model, case, expected)
     assert not model.weights_[dropped].any()
     assert expected.weights[dropped].sum() < 1e-6
     assert results["rank_test_score"][dropped].min() > results["rank_test_score"][~dropped].max()
-    cells = np.flatnonzero(dropped)
+    cells = np.flatnonzero(dropped & (oracle.KIND_OF_CELL != "damped"))
     assert_allclose(results["mean_test_score"][cells], results["mean_test_score"][cells + 1])
 
 

@@ -106,6 +106,33 @@ inline void list_gram(Tile tile, Integers<1> positions, Doubles<1> scales, Integ
     }
 }
 
+template <bool GAPS, typename T>
+INLINE double fourth_moment(const T* x, Index n, double mean, double weight, const double* row_weights) {
+    Vec sums = {};
+    for (Index i = 0; i < n; i += LANES) {
+        const Vec weights = widen(row_weights + i, n - i);  // 0 past n
+        const Vec z = centred<GAPS, T>(widen(x + i, n - i), mean) * weight;
+        const Vec squares = z * z;
+        sums += weights * squares * squares;
+    }
+    return total(sums);
+}
+
+// `Backend.fourth_moments`.
+inline void fourth_moments(Tile tile, Doubles<1> row_weights, Output<1> out) {
+    const Index n = tile.samples();
+    tile.check();
+    require(tile.folds() > 0 && row_weights.size() == n && out.size() == tile.width(), "the weights do not fit the tile");
+    tile.values.visit([&](auto* data) {
+        for (Index j = 0; j < tile.width(); ++j) {
+            const auto* x = data + j * tile.values.strides[0];
+            const double mean = tile.mean.data[j], weight = tile.weight.data[j];
+            out.data[j] = tile.gaps ? fourth_moment<true>(x, n, mean, weight, row_weights.data)
+                                    : fourth_moment<false>(x, n, mean, weight, row_weights.data);
+        }
+    });
+}
+
 // A strip of columns stays in L2 between its two uses, and a stretch of the vectors stays in L1
 // while the strip's columns pass over it, a few side by side.
 constexpr Index STRIP = 16, STRETCH = 512, ABREAST = REGISTERS / 8;
@@ -204,6 +231,7 @@ INLINE void in_groups(Index count, Visit visit) {
     Index v = 0;
     for (; v + 6 <= count; v += 6) visit(std::integral_constant<int, 6>(), v);
     for (; v + 3 <= count; v += 3) visit(std::integral_constant<int, 3>(), v);
+    for (; v + 2 <= count; v += 2) visit(std::integral_constant<int, 2>(), v);
     for (; v < count; ++v) visit(std::integral_constant<int, 1>(), v);
 }
 

@@ -183,6 +183,7 @@ PyMethodDef functions[] = {
     KERNEL("gram", gram),
     KERNEL("list_gram", list_gram),
     KERNEL("list_products", list_products),
+    KERNEL("fourth_moments", fourth_moments),
     KERNEL("multiply_block", multiply_block),
     KERNEL("regress", regress),
     KERNEL("forecast", forecast),

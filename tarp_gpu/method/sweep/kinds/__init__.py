@@ -1,4 +1,5 @@
-"""The kinds of cell, one to a file. `base.py` has the three contracts that a kind may meet.
+"""The kinds of cell, one to a file. `base.py` has the four contracts that a kind may meet.
 
-To add one, write a file here that sets `KIND` to its class, and give it a row in `constants.GRID`.
+To add one, write a file here that sets `KIND` to its class, and give it a row in `constants.GRID`,
+or for a kernel in `constants.KERNEL_GRID`.
 """

@@ -17,7 +17,7 @@ from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Fit, of_features
 from tarp_gpu.method.sweep.fold_batch import FoldBatch
-from tarp_gpu.method.sweep.kinds.base import SelfFittingKind, ShortlistFits
+from tarp_gpu.method.sweep.kinds.base import LinearFits, SelfFittingKind
 from tarp_gpu.method.sweep.race import Trial
 from tarp_gpu.method.sweep.shortlists import Shortlist, Shortlists
 from tarp_gpu.method.sweep.solvers import cholesky
@@ -34,7 +34,7 @@ class Paper(SelfFittingKind):
 
     def fit(
         self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile, trial: Trial
-    ) -> ShortlistFits:
+    ) -> LinearFits:
         seed = trait.problem.seed
         setting = self._setting(trait)
         folds = _with_replicates(trait)
@@ -55,10 +55,11 @@ class Paper(SelfFittingKind):
             fitted += of_others
 
         listed = shortlists.marginal.columns[0]
-        return ShortlistFits(
+        return LinearFits(
             kind=self,
             fitted=fitted / counts,
             is_dropped=np.array([is_lost]),
+            has_one_fold=is_lost,
             columns=listed,
             coef=coef[..., x.positions_of(listed)] / counts[0],
             inclusion=q[0],
@@ -97,7 +98,7 @@ class Paper(SelfFittingKind):
             delta=None,
             screening="correlation",
             dimension=None,
-            psi=trait.psi,
+            psi=trait.options.psi,
             prior_scale=penalty**-0.5,
         )
         lowest, highest = defaults.dimension_range(trait.folds.sizes, trait.problem.source.shape[1])

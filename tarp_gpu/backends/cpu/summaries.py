@@ -1,0 +1,51 @@
+"""Summaries of a tile's standardised columns. `Backend`, in `base.py`, has their contracts."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tarp_gpu.backends.base import Backend, Sketch, SketchPlan, Tile
+from tarp_gpu.sources.base import find_gaps
+
+
+def fourth_moments(backend: Backend, tile: Tile, weights: np.ndarray) -> np.ndarray:
+    width, n = tile.values.shape
+
+    def of_span(span: slice) -> np.ndarray:
+        powers = backend.standardise(tile[span], 0)
+        powers *= powers
+        powers *= powers
+        return powers @ weights
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.concatenate(list(backend.map(of_span, backend.spans(width, 8 * n))))
+
+
+def sketch(backend: Backend, tile: Tile, plan: SketchPlan) -> Sketch:
+    """Each task fills a run of one sketch's buckets."""
+    count, width = plan.positions.shape
+    n = tile.values.shape[1]
+    values = np.empty((count, plan.size, n))
+    lost = np.zeros((count, n))
+
+    def fill(task: tuple[int, slice]) -> np.ndarray | float:
+        number, run = task
+        starts = plan.starts[number, run.start : run.stop + 1]
+        members = slice(starts[0], starts[-1])
+        scales = plan.scales[number, members]
+        if not len(scales):
+            values[number, run] = 0
+            return 0.0
+        columns = tile[plan.positions[number, members]]
+        adder = csr_array((scales, np.arange(len(scales)), starts - starts[0]))
+        values[number, run] = adder @ backend.standardise(columns, 0)
+        return scales**2 @ find_gaps(columns.values) if tile.gaps else 0.0
+
+    bucket_bytes = 8 * n * -(-width // plan.size)
+    tasks = list(product(range(count), backend.spans(plan.size, bucket_bytes)))
+    for (number, _), part in zip(tasks, backend.map(fill, tasks), strict=True):
+        lost[number] += part
+    return Sketch(values, lost)

@@ -1,0 +1,151 @@
+"""Fitting the kinds whose cells are ridge regressions on a Gaussian kernel.
+
+Every training row is an anchor of the kernel, unless there are too many for a matrix of rows by
+rows. Then a draw of them are, and the kernel is Nystrom's approximation from those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from tarp_gpu.backends import stream
+from tarp_gpu.backends.base import Backend, Lists, Sketch, Tile
+from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method.kernels import distances_between, distances_from, gaussians, squared_lengths
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.designs import KnownGram, by_columns
+from tarp_gpu.method.sweep.fold_batch import FoldBatch, over_folds
+from tarp_gpu.method.sweep.kinds.base import KernelFits, KernelKind
+from tarp_gpu.method.sweep.race import Race
+from tarp_gpu.method.sweep.sketches import Sketches
+from tarp_gpu.method.sweep.solvers import cholesky
+from tarp_gpu.method.sweep.solvers.choosing import Solved, should_iterate, solve
+from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.runtime.budget import FLOAT64_BYTES
+from tarp_gpu.runtime.progress import Meter
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Array, split
+
+Made = TypeVar("Made")
+
+
+def fit_kernel(
+    backend: Backend, trait: Trait, kind: KernelKind, sketches: Sketches, meter: Meter
+) -> KernelFits:
+    anchors = np.flatnonzero(trait.weights)
+    with stage("kernel"):
+        if len(trait.weights) <= constants.LARGEST_KERNEL:
+            batches = _on_all_rows(backend, trait, kind, sketches, meter)
+        else:
+            anchors = _draw_anchors(anchors, trait.problem.seed)
+            batches = _on_anchors(backend, trait, kind, sketches, meter, anchors)
+        batches, sketch = to_host(backend, (batches, sketches.of_folds(slice(0, 1))))
+    return KernelFits(
+        kind=kind,
+        fitted=trait.targets.by_cell([batch.fitted for batch in batches]),
+        is_dropped=batches[0].is_dropped | ~sketches.variances[0].any(),  # a constant y lists none
+        columns=sketches.columns[0],
+        variances=sketches.variances[0],
+        sketch=sketch,
+        anchors=anchors,
+        coef=trait.targets.by_cell([batches[0].coef])[0],
+    )
+
+
+def _for_folds(sketches: Sketches, make: Callable[[Sketch], Made]) -> Callable[[slice], Made]:
+    """What `make` gives for some folds' sketches. It is called once if they share one."""
+    if sketches.is_shared:
+        shared = make(sketches.of_folds(slice(None)))
+        return lambda which: shared
+    return lambda which: make(sketches.of_folds(which))
+
+
+def _on_all_rows(
+    backend: Backend, trait: Trait, kind: KernelKind, sketches: Sketches, meter: Meter
+) -> list[Solved]:
+    n = len(trait.weights)
+    iterates = should_iterate(trait.measured_rows, n, len(trait.y))
+    dtype = np.float32 if iterates else np.float64  # a step's time is that of reading the kernels
+    kernels_of = _for_folds(sketches, lambda sketch: _kernels(backend, sketch, kind, dtype))
+    anchors = backend.asarray(np.flatnonzero(trait.weights))
+
+    def fit_batch(folds: FoldBatch, which: slice) -> Solved:
+        design = KnownGram(folds, kernels_of(which))
+        solved = solve(design, kind.cells.penalties, Race(backend, [trait]).is_over)
+        return solved._replace(coef=solved.coef[:1].take(anchors, axis=2))
+
+    return over_folds(backend, trait.targets, meter, iterates, FLOAT64_BYTES * n**2, fit_batch)
+
+
+def _kernels(backend: Backend, sketch: Sketch, kind: KernelKind, dtype: type) -> Array:
+    """(B, n, n)."""
+    xp = backend.xp
+    count, size, n = sketch.values.shape
+    tile = Tile.of_standard(xp, sketch.values.reshape(-1, n))
+    positions = tile.columns.reshape(count, size)
+    lengths = squared_lengths(sketch)
+    kernels = xp.empty((count, n, n), dtype)
+
+    def fill_folds(folds: slice) -> None:
+        lists = Lists(tile, positions[folds], xp.ones(positions[folds].shape))
+        products = backend.list_gram(lists, np.arange(n))
+
+        def fill_rows(rows: slice) -> None:
+            distances = distances_from(xp, products[:, rows], lengths[folds, rows], lengths[folds])
+            kernels[folds, rows] = gaussians(xp, distances, kind.cells.rates)
+
+        list(backend.map(fill_rows, backend.spans(n, products[:, 0].nbytes)))
+
+    for folds in split(count, backend.batch_size(count, FLOAT64_BYTES * n**2)):
+        fill_folds(folds)
+    return kernels
+
+
+def _draw_anchors(rows: np.ndarray, seed: int) -> np.ndarray:
+    """In increasing order."""
+    keys = stream.keys_of(seed, stream.Purpose.ANCHORS, rows)
+    return np.sort(rows[np.argsort(keys)[: constants.DRAWN_ANCHORS]])
+
+
+class _Features(NamedTuple):
+    """Their products between rows are the approximate kernel."""
+
+    factors: Array  # (B, a, a): L, the Cholesky factor of the kernel between the anchors
+    values: Array  # (B, a, n): L^-1 times the kernel between the anchors and all rows
+
+
+def _on_anchors(
+    backend: Backend,
+    trait: Trait,
+    kind: KernelKind,
+    sketches: Sketches,
+    meter: Meter,
+    anchors: np.ndarray,
+) -> list[Solved]:
+    penalties = np.array(kind.cells.penalties)
+    features_of = _for_folds(sketches, lambda sketch: _features(backend, sketch, kind, anchors))
+
+    def fit_batch(folds: FoldBatch, which: slice) -> Solved:
+        features = features_of(which)
+        system = by_columns(folds, features.values)
+        fit = system.fit(cholesky.solve(backend, system, folds.safe_penalties(penalties)))
+        sides = fit.coef[:1].swapaxes(1, 2)
+        coef = backend.solve_triangular(features.factors[:1], sides, transpose=True)
+        meter.advance(len(folds) * len(anchors) ** 2 * folds.n)
+        return Solved(coef.swapaxes(1, 2), fit.fitted, np.zeros(len(penalties), dtype=bool))
+
+    nbytes = FLOAT64_BYTES * len(anchors) * len(trait.weights)
+    return over_folds(backend, trait.targets, meter, False, nbytes, fit_batch)
+
+
+def _features(backend: Backend, sketch: Sketch, kind: KernelKind, anchors: np.ndarray) -> _Features:
+    xp = backend.xp
+    places = backend.asarray(anchors)
+    of_anchors = Sketch(*(array.take(places, axis=-1) for array in sketch))
+    kernels = gaussians(xp, distances_between(xp, of_anchors, sketch), kind.cells.rates)
+    between_anchors = kernels.take(places, axis=2) + constants.ANCHOR_JITTER * xp.eye(len(anchors))
+    factors = backend.cholesky(between_anchors)
+    return _Features(factors, backend.solve_triangular(factors, kernels))

@@ -1,0 +1,74 @@
+"""The kernels of docs/method.md, a pair of rows at a time. It imports nothing from the product."""
+
+import numpy as np
+
+from tests import oracle as stream
+from tests.method.novelty_oracle import quantile
+
+
+def draw_anchors(rows, seed, most):
+    """Booleans, for these rows of X."""
+    keys = np.array([stream.key(seed, 7, int(row)) for row in rows], dtype=np.uint64)
+    return keys <= np.sort(keys)[:most][-1]
+
+
+class Kernel:
+    """Between any rows and the anchors. X is standardised, and v is in proportion to the shares."""
+
+    def __init__(self, X, gaps, anchors, v, rates, settings):
+        self.v = v / v.sum()
+        self.rates = rates
+        self.is_anchor = anchors
+        self.R = np.zeros((len(v), settings.sketch_size))
+        for j in np.flatnonzero(v):
+            sign = 1 if stream.unit(stream.key(settings.seed, 6, int(j))) < 0.5 else -1
+            self.R[j, j % settings.sketch_size] = sign * np.sqrt(self.v[j])
+        self.Z = X[anchors] @ self.R
+        self.lost = gaps[anchors] @ self.v
+
+    def distances(self, X, gaps, dtype=float):
+        """(rows, anchors), squared. The anchors' sketch is rounded to the dtype."""
+        differences = (X @ self.R)[:, None] - self.Z.astype(dtype)
+        return np.sum(differences**2, axis=2) + (gaps @ self.v)[:, None] + self.lost
+
+    def at(self, X, gaps, dtype=float):
+        D = self.distances(X, gaps, dtype)
+        return np.mean([np.exp(-r * D) / (1 - np.exp(-2 * r)) for r in self.rates], axis=0)
+
+
+class Kept:
+    """A kernel kind in the model. Its methods take X in the user's units."""
+
+    def __init__(self, share, kernel, alpha, g, trait, splits, to_scores, departure):
+        self.share = share
+        self.kernel = kernel
+        self.alpha = alpha
+        self.g = g
+        self.trait = trait
+        self.to_scores = to_scores
+        self.departure = departure
+        D = kernel.distances(trait.X, np.isnan(trait.raw_X))
+        nearest = []
+        for train, test in splits:
+            is_trained_on = np.isin(np.flatnonzero(kernel.is_anchor), train)
+            nearest.extend(D[test][:, is_trained_on].min(axis=1))
+        tested = np.concatenate([test for _, test in splits])
+        self.reach = quantile(np.array(nearest), trait.weights[tested], 0.95)
+
+    def as_seen(self, X):
+        return self.trait.column_units.standardise(X), np.isnan(X), np.float32
+
+    def nearness(self, X):
+        beyond = self.kernel.distances(*self.as_seen(X)).min(axis=1) - self.reach
+        return np.exp(-(np.maximum(beyond, 0) ** 2))
+
+    def move(self, X, covariates, linear):
+        fitted = self.kernel.at(*self.as_seen(X)) @ self.alpha + self.g[0]
+        if covariates is not None:
+            fitted += self.trait.covariate_units.standardise(covariates) @ self.g[1:]
+        return self.share * self.nearness(X)[:, None] * (self.to_scores(fitted) - linear)
+
+    def hidden_sd(self, X):
+        nearness = self.nearness(X)
+        lost = np.maximum(np.isnan(X) @ self.kernel.v - self.kernel.lost.mean(), 0)
+        return self.share * np.sqrt(((1 - nearness) ** 2 + nearness**2 * lost) * self.departure)
