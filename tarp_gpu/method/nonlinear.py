@@ -52,7 +52,8 @@ def kernel_moves(
         eta[:, is_near] += (kernel.share * nearness * (own_eta - linear_eta))[:, is_near]
 
         unusual_gaps = np.maximum(lost - kernel.anchors_lost.mean(), 0)
-        hidden = (1 - nearness) ** 2 + nearness**2 * unusual_gaps
+        at_gaps = 1 - (1 - unusual_gaps) ** 2  # a curve's term is lost with either of its factors
+        hidden = (1 - nearness) ** 2 + nearness**2 * at_gaps
         hidden_sd += kernel.share * np.sqrt(hidden * kernel.departure)
     return Moves(eta, hidden_sd**2)
 

@@ -71,4 +71,6 @@ class Kept:
     def hidden_sd(self, X):
         nearness = self.nearness(X)
         lost = np.maximum(np.isnan(X) @ self.kernel.v - self.kernel.lost.mean(), 0)
-        return self.share * np.sqrt(((1 - nearness) ** 2 + nearness**2 * lost) * self.departure)
+        return self.share * np.sqrt(
+            ((1 - nearness) ** 2 + nearness**2 * lost * (2 - lost)) * self.departure
+        )
