@@ -21,6 +21,7 @@ BENCHMARKS = {
     "new_data": "intervals and warnings on usual, distant and incomplete rows",
     "priors": "the default sweep's error when each real set is left out of its tuning",
     "nonlinear": "what `nonlinear=True` costs, beside the default sweep",
+    "survival": "concordance, Brier score and time, beside scikit-survival",
     "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
     "wide": "the default sweep on many columns and traits, beside the second release",
     "traits": "many traits beside a loop, and a covariate that confounds",

@@ -41,21 +41,18 @@ __global__ void __launch_bounds__(THREADS) sketch(
     const double* __restrict__ scales,        // (count, width)
     const long long* __restrict__ starts,     // (count, size + 1)
     long long count, long long width, long long size,
-    double* __restrict__ values,              // (count, size, x.n)
-    double* __restrict__ lost) {              // the same, or null if there are no gaps
+    double* __restrict__ values) {            // (count, size, x.n)
     const long long at = (first_block + blockIdx.x) * THREADS + threadIdx.x;
     if (at >= count * size * x.n) return;
     const int row = int(at % x.n);
     const long long bucket = at / x.n % size, number = at / x.n / size;
     const long long* ends = starts + number * (size + 1) + bucket;
 
-    double sum = 0, at_gaps = 0;
+    double sum = 0;
     for (long long member = ends[0]; member < ends[1]; ++member) {
         const long long column = positions[number * width + member];
         const double value = load(x, row, column), scale = scales[number * width + member];
-        if (is_gap(x, value)) at_gaps += scale * scale;
-        else sum += scale * ((value - mean[column]) * inverse_sd[column]);
+        if (!is_gap(x, value)) sum += scale * ((value - mean[column]) * inverse_sd[column]);
     }
     values[at] = sum;
-    if (lost) lost[at] = at_gaps;
 }

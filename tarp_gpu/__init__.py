@@ -9,6 +9,7 @@ from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.loading import load
 from tarp_gpu.estimators.regressor import TARPRegressor
+from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.estimators.transformer import TARPProjection
 from tarp_gpu.readers.genotypes import open_plink, open_vcf
@@ -20,6 +21,7 @@ __all__ = [
     "TARPProjection",
     "TARPRegressor",
     "TARPRegressorCV",
+    "TARPSurvivalCV",
     "__version__",
     "datasets",
     "load",

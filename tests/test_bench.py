@@ -9,7 +9,8 @@ from bench.speed import cases
 
 
 @pytest.mark.parametrize(
-    "name", ["speed", "sweeps", "paper", "accuracy", "traits", "new_data", "tall", "nonlinear"]
+    "name",
+    ["speed", "sweeps", "paper", "accuracy", "traits", "new_data", "tall", "nonlinear", "survival"],
 )
 @pytest.mark.filterwarnings("ignore:::sklearn")
 def test_a_benchmark_prints_its_table(name, capsys):

@@ -215,13 +215,6 @@ class SketchPlan(NamedTuple):
         return self.starts.shape[1] - 1
 
 
-class Sketch(NamedTuple):
-    """What `Backend.sketch` makes of n rows."""
-
-    values: Array  # (B, m, n): each bucket's sum of scale x standardised value
-    lost: Array  # (B, n): the sum of the squared scales at the row's gaps
-
-
 class Scanned(NamedTuple):
     """What `Backend.scan` measures."""
 
@@ -369,8 +362,8 @@ class Backend(Protocol):
     def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
         """(K,): each column's sum of weights (n,) x z^4, with z in the first fold's units."""
 
-    def sketch(self, tile: Tile, plan: SketchPlan) -> Sketch:
-        """Sums of columns in the first fold's units, in float64."""
+    def sketch(self, tile: Tile, plan: SketchPlan) -> Array:
+        """(B, m, n) float64: each bucket's sum of scale x column, in the first fold's units."""
 
     def regress(
         self,

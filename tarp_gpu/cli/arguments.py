@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,7 +18,7 @@ from tarp_gpu.cli.weights import weights
 _BAD_USAGE = 2  # argparse's own exit status
 
 # Someone who gives one of these twice may mean both columns, so the last cannot simply win.
-_ONE_COLUMN_OPTIONS = ("groups", "weights", "id")
+_ONE_COLUMN_OPTIONS = ("groups", "weights", "id", "event")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -70,6 +71,14 @@ def make_parser() -> argparse.ArgumentParser:
     predict_parser.add_argument("model", type=Path, metavar="MODEL")
     predict_parser.add_argument(
         "--level", type=float, default=0.9, help="of the intervals (default: 0.9)"
+    )
+    predict_parser.add_argument(
+        "--times",
+        type=_times,
+        action="extend",
+        default=[],
+        metavar="T,T",
+        help="for survival: add the probability of no event by each of these times",
     )
     predict_parser.add_argument(
         "--missing",
@@ -154,6 +163,11 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(option, action="append", default=[], metavar="A,B", help=help)
 
     add_names("--target", help="the column to predict, or several of numbers")
+    group.add_argument(
+        "--event",
+        metavar="NAME[=VALUE]",
+        help="for survival: the column that says who had the event. The target is then the time",
+    )
     add_names("--covariates", help="columns that are not screened")
     add_names("--categorical", help="covariates whose numbers are codes of categories")
     group.add_argument(
@@ -213,6 +227,18 @@ def _dimension(text: str) -> int | tuple[int, int] | str:
         return int(text)
     low, high = ends
     return int(low), int(high)
+
+
+def _times(text: str) -> list[str]:
+    """As they were typed, since they go into the headings."""
+    times = [time.strip() for time in text.split(",")]
+    try:
+        are_valid = all(0 <= float(time) < math.inf for time in times)
+    except ValueError:
+        are_valid = False
+    if not are_valid:
+        raise argparse.ArgumentTypeError(f"expected numbers from 0 up, as in 12,60, not {text!r}")
+    return times
 
 
 def _seed(text: str) -> int:

@@ -16,6 +16,7 @@ from tarp_gpu.cli.summary import print_summary
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.regressor import TARPRegressor
+from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.inputs.from_files import Training, read_for_training
 from tarp_gpu.messages import examples
@@ -27,7 +28,11 @@ _SINGLE_SETTINGS: dict[str, Any] = {
     "classification": TARPClassifier,
     "counts": TARPPoissonRegressor,
 }
-_SWEEPS: dict[str, Any] = {"regression": TARPRegressorCV, "classification": TARPClassifierCV}
+_SWEEPS: dict[str, Any] = {
+    "regression": TARPRegressorCV,
+    "classification": TARPClassifierCV,
+    "survival": TARPSurvivalCV,
+}
 
 _SWEPT_OPTIONS = ("projection", "delta", "dimension")  # the default grid sets these
 
@@ -37,12 +42,12 @@ _MOST_CLASS_CODES = 5
 
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
-    arguments.sweep |= arguments.nonlinear
+    arguments.sweep |= arguments.nonlinear or bool(arguments.event)
     parameters = _parameters(arguments)
     check_output(arguments.output, [*arguments.data, *arguments.pheno, *arguments.covar])
     training = read_training(arguments)
     study = training.study
-    task = _choose_task(arguments.task, study.y)
+    task = "survival" if arguments.event else _choose_task(arguments.task, study.y)
     estimator_class = _SWEEPS[task] if arguments.sweep else _SINGLE_SETTINGS[task]
     model = estimator_class(missing=training.missing, **parameters)
 
@@ -67,6 +72,7 @@ def read_training(arguments: Namespace) -> Training:
         drop=arguments.drop,
         groups=arguments.groups,
         weights=arguments.weights,
+        event=arguments.event,
     )
     return read_for_training(
         files_named(arguments),
@@ -79,7 +85,13 @@ def read_training(arguments: Namespace) -> Training:
 
 def _parameters(arguments: Namespace) -> dict[str, Any]:
     """The estimator's parameters. An option that was not given leaves its default."""
+    if arguments.event is not None and not (arguments.event and arguments.target):
+        raise ValueError("Survival needs two columns: give --target TIME --event NAME.")
+    if arguments.event and arguments.task != "auto":
+        raise ValueError(f"--event is for survival, and not for --task {arguments.task}.")
     sweep_option = "--nonlinear" if arguments.nonlinear else "--sweep"
+    if arguments.event:
+        sweep_option = "A survival model"
     if arguments.sweep and arguments.task == "counts":
         raise ValueError(f"{sweep_option} is for regression and classification, not for counts.")
     chosen = [name for name in _SWEPT_OPTIONS if getattr(arguments, name) is not None]

@@ -14,15 +14,21 @@ from tarp_gpu.cli.files import files_named
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
 from tarp_gpu.cli.output import Column, check_output, plain_label, write_table
 from tarp_gpu.estimators.remarks import NewDataWarning
+from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.from_files import read_for_prediction
 
 
 def predict(arguments: Namespace) -> int:
-    """Write a saved model's predictions, with intervals or class probabilities."""
+    """Write a saved model's predictions, with intervals or probabilities."""
     files = files_named(arguments)
     check_output(arguments.output, [*files.data, *files.pheno, *files.covar, arguments.model])
     model = load_predictor(arguments.model)
+    is_survival = isinstance(model, TARPSurvivalCV)
+    if arguments.times and not is_survival:
+        raise ValueError(
+            f"--times is for survival, but {arguments.model} was fitted without --event."
+        )
     new = read_for_prediction(files, model._schema, arguments.missing or model.missing)
     study = new.study
     roster = new.roster
@@ -31,7 +37,9 @@ def predict(arguments: Namespace) -> int:
 
     sample_names = range(1, study.n_given + 1) if roster is None else roster.ids
     columns = [Column("sample", sample_names)]
-    if is_classifier(model):
+    if is_survival:
+        columns += _survival_columns(model, study, arguments.times)
+    elif is_classifier(model):
         columns += _class_columns(model, study)
     else:
         columns += _interval_columns(model, study, arguments.level)
@@ -71,6 +79,18 @@ def _class_columns(model: Any, study: Study) -> list[Column]:
     probabilities = model.predict_proba(study)
     for k, label in enumerate(class_labels(model)):
         columns.append(Column(f"probability_{label}", probabilities[:, k].tolist()))
+    return columns
+
+
+def _survival_columns(model: Any, study: Study, times: Sequence[str]) -> list[Column]:
+    """The log hazard ratio, and then the probability of no event by each time."""
+    columns = [Column("prediction", model.predict(study).tolist())]
+    times = list(dict.fromkeys(times))
+    if times:
+        with _without_remarks():
+            curves = model.predict_survival(study, list(map(float, times)))
+        for time, survival in zip(times, curves.T, strict=True):
+            columns.append(Column(f"survival_{time}", survival.tolist()))
     return columns
 
 

@@ -27,9 +27,14 @@ def print_summary(model: Any, task: str, study: Study) -> None:
     if task == "classification":
         print(_describe_classes(study.y))
 
-    errors = np.atleast_1d(model.oof_loss_)
-    for trait, error in enumerate(errors[:_MOST_TRAITS_SHOWN]):
-        print(_describe_error(error, task, study, trait))
+    if task == "survival":
+        n_events = np.count_nonzero(study.y)
+        print(f"events: {n_events:,}, and {len(study.y) - n_events:,} censored")
+        print(f"out-of-fold concordance: {model.oof_concordance_:.3f} (0.5 is chance)")
+    else:
+        errors = np.atleast_1d(model.oof_loss_)
+        for trait, error in enumerate(errors[:_MOST_TRAITS_SHOWN]):
+            print(_describe_error(error, task, study, trait))
     n_hidden = study.schema.n_traits - _MOST_TRAITS_SHOWN
     if n_hidden > 0:
         print(f"and {n_hidden:,} more traits")

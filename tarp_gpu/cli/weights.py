@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
 from tarp_gpu.cli.output import Column, check_output, write_table
+from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.inputs import Schema
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.genotypes import Variants
@@ -47,6 +48,8 @@ def weights(arguments: Namespace) -> int:
     if is_classifier(model) and len(coef) == 1:
         _, second_class = class_labels(model)
         print(f"the sum is the log odds of {second_class}")
+    if isinstance(model, TARPSurvivalCV):
+        print("the sum is the log hazard ratio, against the average training sample")
     if schema.log_cpm:
         print("the weights apply to log2(1 + counts per million), over the features in the file")
     return 0

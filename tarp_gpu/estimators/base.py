@@ -131,6 +131,8 @@ class TARPBase(BaseEstimator):
             models, grids, schema = backend.run(job)
         fewest_rows = problem.fewest_rows(by_class=responses.classes is not None)
         models = [replace(model, fewest_rows=fewest_rows) for model in models]
+        if any(problem.splits):
+            schema = replace(schema, fitted_rows=study.rows, n_rows_given=study.n_given)
         # Nothing is replaced before this, so a fit that fails leaves the earlier model whole.
         self._adopt(
             backend=backend.name,
@@ -199,8 +201,8 @@ class TARPBase(BaseEstimator):
 
     def _setting(self, schema: Schema, **changes: Any) -> Setting:
         """The estimator's hyperparameters, checked, with any that a cell of a grid changes."""
-        values = {"prior_scale": 1.0}  # for the transformer, which has no prior
-        values.update(vars(self))
+        # Only the transformer lacks one, as it has no prior.
+        values = {name: getattr(self, name, 1.0) for name in parameters.HYPERPARAMETERS}
         values.update(changes)
         return parameters.as_setting(values, schema)
 

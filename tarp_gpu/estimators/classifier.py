@@ -62,6 +62,9 @@ class LogisticPredictor(ClassifierMixin, Predictor):
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
         return super()._study(X, y, class_weight=self.class_weight, **given)
 
+    def _as_predictions(self, eta: np.ndarray) -> np.ndarray:
+        return logistic.probabilities(eta[0]).T
+
     def _family(self) -> logistic.Logistic:
         return logistic.Logistic()
 

@@ -63,6 +63,9 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
         tags.target_tags.positive_only = True
         return tags
 
+    def _as_predictions(self, eta: np.ndarray) -> np.ndarray:
+        return poisson.rate(np, eta[0, 0])
+
     def _family(self) -> poisson.Poisson:
         return poisson.Poisson()
 

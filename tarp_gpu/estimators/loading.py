@@ -10,6 +10,7 @@ from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.saving import restore, saved_models
+from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.estimators.transformer import TARPProjection
 from tarp_gpu.messages import warn
@@ -27,6 +28,7 @@ _ESTIMATORS: dict[str, type[TARPBase]] = {
     "TARPProjection": TARPProjection,
     "TARPRegressor": TARPRegressor,
     "TARPRegressorCV": TARPRegressorCV,
+    "TARPSurvivalCV": TARPSurvivalCV,
 }
 
 

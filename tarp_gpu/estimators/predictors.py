@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -16,7 +16,6 @@ from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Self, TARPBase, positional
 from tarp_gpu.estimators.scoring import Observed, accuracy, r_squared
 from tarp_gpu.inputs import Split, Study, make_folds, read_outcomes
-from tarp_gpu.method.family import Family
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.replicates.member import describe
 from tarp_gpu.runtime.limits import require_count
@@ -30,6 +29,8 @@ class Predictor(TARPBase):
     n_replicates: int = 100
     prior_scale: float = 1.0
     covariate_columns: Any = None
+
+    _has_times: ClassVar[bool] = False  # whether y is a time and an event
 
     def fit(
         self: Self,
@@ -77,6 +78,33 @@ class Predictor(TARPBase):
     def covariate_coef_(self) -> np.ndarray:
         return self._by_response(lambda model: model.linear.covariate_coef)
 
+    @property
+    def oof_prediction_(self) -> np.ndarray | None:
+        """Each training row's prediction by the folds that held it out, in the order of X.
+
+        It is shaped like `predict`'s, or `predict_proba`'s for classes, with NaN for a row that was
+        not used. It is None without folds, or for a model from a file of format version 1 or 2.
+        """
+        check_is_fitted(self)
+        eta = self._out_of_fold()
+        if eta is None:
+            return None
+        in_order = self._schema.in_order_of_X(eta.reshape(-1, eta.shape[2]))
+        return self._as_predictions(in_order.reshape(*eta.shape[:2], -1))
+
+    def _out_of_fold(self) -> np.ndarray | None:
+        """(traits, T, n): the linear predictors of the rows that were fitted."""
+        known = [model.out_of_fold for model in self._models if model.out_of_fold is not None]
+        if not known:
+            return None
+        unknown = np.full_like(known[0], np.nan)  # for a trait that was too small for folds
+        by_trait = [model.out_of_fold for model in self._models]
+        return np.array([unknown if eta is None else eta for eta in by_trait])
+
+    def _as_predictions(self, eta: np.ndarray) -> np.ndarray:
+        """From linear predictors (traits, T, n) to the shape of `oof_prediction_`."""
+        return eta[:, 0].T if self._schema.n_traits else eta[0, 0]
+
     def _by_response(self, values_of: Callable[[Model], np.ndarray]) -> Any:
         """Values (T, ...) by trait. Only a classifier keeps the axis over its T responses."""
         if is_classifier(self):
@@ -88,21 +116,23 @@ class Predictor(TARPBase):
         check_is_fitted(self)
         rows = None
         weights = None
+        times = None
         if y is not None:
-            rows, y, weights = read_outcomes(X, self._schema, y, sample_weight, covariates)
+            rows, y, weights, times = read_outcomes(
+                X, self._schema, y, sample_weight, covariates, self._has_times
+            )
         if rows is not None:  # some are left out
             usable = self._read(X, covariates=covariates, rows=rows)
-            return Observed(X=usable, keywords={}, y=y, weights=weights)
+            return Observed(X=usable, keywords={}, y=y, weights=weights, times=times)
         # A subclass's own `predict` gets X as the user gave it, and may not take covariates.
         keywords = {} if covariates is None else {"covariates": covariates}
-        return Observed(X=X, keywords=keywords, y=y, weights=weights)
+        return Observed(X=X, keywords=keywords, y=y, weights=weights, times=times)
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
         self._n_replicates()  # a refusal should not wait for X to be read
-        return super()._study(X, y, covariate_columns=self.covariate_columns, **given)
-
-    def _family(self) -> Family:
-        raise NotImplementedError
+        return super()._study(
+            X, y, covariate_columns=self.covariate_columns, has_times=self._has_times, **given
+        )
 
     def _n_replicates(self) -> int:
         count = parameters.positive_integer("n_replicates", self.n_replicates)
@@ -162,7 +192,9 @@ class SingleSetting(Predictor):
         if -count <= index < 0:  # counted from the end
             index += count
         host = open_backend(Options("numpy"))
-        member = describe(host, model, self._family(), int(index))
+        family = self._family()
+        assert family is not None
+        member = describe(host, model, family, int(index))
         # The method numbers only the screened columns, and the user all of X's.
         return replace(member, columns=self._schema.screened[member.columns])
 

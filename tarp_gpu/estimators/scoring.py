@@ -21,6 +21,7 @@ class Observed:
     keywords: dict[str, Any]  # what it takes beside X
     y: Any  # (n,) or (n, traits), or None
     weights: Any  # (n,), or None if y is
+    times: np.ndarray | None  # (n,), for survival. Then y says which rows had the event
 
     def call(self, method: Callable[..., Array], *arguments: Any) -> np.ndarray:
         """What one of the model's methods gives for these rows, on the host."""

@@ -26,6 +26,7 @@ from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.fitting import require_room_to_fit
 from tarp_gpu.method.replicates.grid import fit_grid
 from tarp_gpu.method.replicates.settings import Setting
+from tarp_gpu.method.sweep.assembly import SweptTrait
 from tarp_gpu.method.sweep.constants import CLASS_DOUBT, PAPER_REPLICATES
 from tarp_gpu.method.sweep.fitting import fit_sweep, require_room_to_sweep
 from tarp_gpu.method.sweep.trait import SweepOptions
@@ -85,7 +86,7 @@ class Sweep(Predictor):
             require_room_to_fit(backend, problem, settings)
 
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
-        stratify = is_classifier(self)
+        stratify = is_classifier(self) or self._has_times
         if self.cv is None:
             splits = make_folds(study, _DEFAULT_FOLDS, stratify=stratify, seed=seed)
         else:  # without a seed, a number of folds is not shuffled
@@ -107,11 +108,14 @@ class Sweep(Predictor):
             options = SweepOptions(self._setting(schema).psi, best_only, self.nonlinear)
             self._warn_of_unused_parameters()
             traits = fit_sweep(backend, problem, options)
-            grids = [list(map(_as_parameters, trait.nearest_settings)) for trait in traits]
-            return [trait.model for trait in traits], grids
+            return [trait.model for trait in traits], list(map(self._cells_of, traits))
         grid = self._users_grid()
         settings = [self._setting(schema, **cell) for cell in grid]
         return fit_grid(backend, problem, settings, best_only), [grid] * len(problem.y)
+
+    def _cells_of(self, trait: SweptTrait) -> Grid:
+        """What `cv_results_` lists as a default sweep's parameters."""
+        return list(map(_as_parameters, trait.nearest_settings))
 
     def _warn_of_unused_parameters(self) -> None:
         """One warning, for all that the user has set and the default sweep will not follow."""

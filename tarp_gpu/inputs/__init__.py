@@ -4,6 +4,7 @@
 
     X                    matrices.py, covariate_columns.py, log_cpm.py
     the other arguments  fields.py, then responses.py, weights.py, targets.py and covariates.py
+    a survival y         follow_up.py, events.py
     matching the rows    row_names.py, records.py, joins.py, alignment.py
     matching new data    schema.py, feature_names.py, arranging.py
 

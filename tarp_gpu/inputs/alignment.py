@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs.fields import Field, read_field
+from tarp_gpu.inputs.follow_up import as_time_and_event
 from tarp_gpu.inputs.joins import Join, Joined, Samples, join_fields
 from tarp_gpu.inputs.weights import as_weights
 from tarp_gpu.messages import examples, warn
@@ -61,12 +62,16 @@ def read_fields(
     covariates: Any = None,
     sample_weight: Any = None,
     covariates_in_X: Field | None = None,
+    has_times: bool = False,
 ) -> Fields:
     """The user's arguments, each still with its own rows in its own order."""
     if np.isscalar(sample_weight):
         sample_weight = np.full(samples.n, sample_weight)
+    y_field = _read_if_passed("y", y)
+    if has_times and y_field is not None:
+        y_field = as_time_and_event(y_field)
     return Fields(
-        y=_read_if_passed("y", y),
+        y=y_field,
         groups=_read_if_passed("groups", groups),
         covariates=_read_if_passed("covariates", covariates),
         sample_weight=_read_if_passed("sample_weight", sample_weight),

@@ -8,16 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.inputs.events import AmbiguousEventsError, decode_events, stated_events
+from tarp_gpu.inputs.follow_up import reject_swap
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
+from tarp_gpu.messages import examples, warn
+from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data, ModelColumns
 from tarp_gpu.readers.data.checks import suggest_log_cpm
 from tarp_gpu.readers.data.opening import open_data
 from tarp_gpu.readers.data.table import TableData
-from tarp_gpu.readers.data.variables import Values, read_new_covariate, read_variables
+from tarp_gpu.readers.data.variables import Values, Variables, read_new_covariate, read_variables
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.options import Files, Roles
 from tarp_gpu.readers.samples import Roster
+from tarp_gpu.readers.sheets import has_value
 
 
 @dataclass(frozen=True)
@@ -47,16 +52,18 @@ def read_for_training(
     usable_rows = variables.usable_rows()
     if data.records is not None:
         usable_rows = np.unique(data.records.samples[usable_rows])
+    responses = variables.traits if variables.event is None else _follow_up(variables)
     X = data.for_training(variables.headings, usable_rows, impute=missing == "mean")
     X = _by_record(X, data, "All are fitted, and those of one sample share a fold.")
     study = read_study(
         replace(X, log_cpm=log_cpm, reading=_reading(data)),
-        Frame.of(variables.traits),
+        Frame.of(responses),
         groups=_optional_frame(variables.groups),
         covariates=_optional_frame(variables.covariates),
         sample_weight=_optional_frame(variables.weights),
         missing=missing,
         traits=len(variables.traits) > 1,
+        has_times=variables.event is not None,
     )
     _check_categorical(study.schema, variables.categorical)
     if not (log_cpm or data.are_genotypes):
@@ -88,6 +95,38 @@ def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSample
         record_columns = covariates | {"record": data.records.rows + 1}
     study = read_new_rows(X, schema, covariates=_optional_frame(covariates), missing=missing)
     return NewSamples(study, roster, record_columns)
+
+
+def _follow_up(variables: Variables) -> Values:
+    """The times, and the events as 0 and 1, or NaN where either is missing."""
+    assert variables.event is not None
+    heading, codes, stated = variables.event
+    ((time_heading, times),) = variables.traits.items()
+    rows = np.flatnonzero(has_value(times) & has_value(codes))
+    if not len(rows):
+        raise ValueError(f"No sample has a value in both {time_heading!r} and {heading!r}.")
+    name = f"The event {heading!r}"
+    reject_swap(times[rows], codes[rows], f"The time {time_heading!r}", name)
+
+    written = sorted({spell(code) for code in codes[has_value(codes)].tolist()})
+    absent = [text for text in stated if text.casefold() not in map(str.casefold, written)]
+    if absent:
+        raise ValueError(f"{name} has no value {absent[0]!r}, but {examples(written)}.")
+    try:
+        if stated:
+            events = stated_events(codes[rows], stated, name)
+        else:
+            events = decode_events(codes[rows], name, heading)
+    except AmbiguousEventsError as error:
+        raise ValueError(
+            f"{error} State which value is the event, as in --event {heading}=VALUE, or "
+            "VALUE,VALUE for several. The others are then censored."
+        ) from None
+    warn(events.note if stated else f"{events.note} For another, give --event {heading}=VALUE.")
+
+    happened = np.full(len(codes), np.nan)
+    happened[rows] = events.happened
+    return {"time": times, "event": happened}
 
 
 def _by_record(X: Frame, data: Data, consequence: str) -> Frame:

@@ -24,6 +24,8 @@ class Schema:
     variants: Variants | None = None  # of the columns that the model uses
     n_traits: int = 0  # 0 for a one-dimensional y
     trait_names: np.ndarray | None = None
+    fitted_rows: np.ndarray | None = None  # (n,): the place in X of each row that was fitted
+    n_rows_given: int = 0  # how many rows X had. Both are for `oof_prediction_` alone
     log_cpm: bool = False  # X holds raw counts, which the model normalises
     reading: Mapping[str, Any] = field(default_factory=dict)  # how the command line read X
 
@@ -53,6 +55,19 @@ class Schema:
         """(c,): which rows of a study's covariates indicate a level of a category."""
         is_category = [covariate.levels is not None for covariate in self.covariates]
         return np.array(is_category, dtype=bool)[self.covariate_owners]
+
+    def in_order_of_X(self, values: np.ndarray) -> np.ndarray:
+        """From (k, n) over the fitted rows to (k, rows of X), with NaN for a row that is left out.
+
+        A row that had several records gets their mean.
+        """
+        assert self.fitted_rows is not None
+        is_known = ~np.isnan(values)
+        totals = np.zeros((len(values), self.n_rows_given))
+        counts = np.zeros_like(totals)
+        np.add.at(totals.T, self.fitted_rows, np.where(is_known, values, 0).T)
+        np.add.at(counts.T, self.fitted_rows, is_known.T)
+        return totals / np.where(counts > 0, counts, np.nan)
 
     def of_X_alone(self) -> Schema:
         """Without the covariates that are passed beside X."""
@@ -94,6 +109,8 @@ class Schema:
             "variants": variants,
             "n_traits": self.n_traits,
             "trait_names": _write_names(self.trait_names),
+            "fitted_rows": self.fitted_rows,
+            "n_rows_given": self.n_rows_given,
             "log_cpm": self.log_cpm,
             "reading": dict(self.reading),
         }
@@ -113,6 +130,8 @@ class Schema:
             variants=variants,
             n_traits=int(document["n_traits"]),
             trait_names=_read_names(document["trait_names"]),
+            fitted_rows=document.get("fitted_rows"),
+            n_rows_given=int(document.get("n_rows_given", 0)),
             log_cpm=bool(document["log_cpm"]),
             reading=dict(document["reading"]),
         )
@@ -146,7 +165,12 @@ class Schema:
             and _absent_or_of_length(self.trait_names, self.n_traits)
             and self.n_covariates_beside_X >= 0
             and all(0 <= column < self.n_features_in for column in self.covariate_columns)
+            and (self.fitted_rows is None or _are_places(self.fitted_rows, self.n_rows_given))
         )
+
+
+def _are_places(places: np.ndarray, count: int) -> bool:
+    return places.dtype.kind in "iu" and bool(((places >= 0) & (places < count)).all())
 
 
 def _absent_or_of_length(names: np.ndarray | None, length: int) -> bool:

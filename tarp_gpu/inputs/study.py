@@ -58,6 +58,7 @@ class Study:
     schema: Schema
     rows: np.ndarray  # (n,): their positions in X, which repeat if a sample has several records
     n_given: int  # how many rows X has
+    times: np.ndarray | None = None  # (n,), for survival. Then y says which rows had the event
     groups: np.ndarray | None = None  # (n,): positions in `group_names`
     group_names: np.ndarray | None = None  # sorted
     weights: np.ndarray | None = None  # (n,), all positive. None if all are 1.
@@ -123,14 +124,15 @@ def read_study(
     class_weight: Any = None,
     missing: str = "raise",
     traits: bool = False,
+    has_times: bool = False,
     by_position: bool = False,
     owner: str = "TARPRegressor",
 ) -> Study:
     """The arguments of `fit`. A study that is passed as X comes back as it is.
 
-    `traits` allows a y of several columns. `by_position` refuses labels that disagree rather than
-    join them, for a result whose rows a later step will pair with y as it stands. `owner` is the
-    estimator's name in messages.
+    `traits` allows a y of several columns, and `has_times` asks for one of times and events.
+    `by_position` refuses labels that disagree rather than join them, for a result whose rows a
+    later step will pair with y as it stands. `owner` is the estimator's name in messages.
     """
     if isinstance(X, Study):
         return X
@@ -151,10 +153,11 @@ def read_study(
         covariates=covariates,
         sample_weight=sample_weight,
         covariates_in_X=divided.covariates,
+        has_times=has_times,
     )
     n_traits = count_traits(fields.required_y()) if traits else 0
     aligned = align_usable_rows(samples, fields, by_position)
-    targets = read_targets(aligned, n_traits, class_weight)
+    targets = read_targets(aligned, n_traits, has_times, class_weight)
     warn_of_call_codes(divided.source)
 
     schema = _describe_inputs(X, names, covariate_positions, targets.aligned, n_traits)
@@ -267,7 +270,13 @@ def _study_of_rows(source: Source, aligned: Aligned, schema: Schema) -> Study:
 
 def _with_targets(study: Study, targets: Targets) -> Study:
     weights = None if (targets.weights == 1).all() else targets.weights
-    return replace(study, y=targets.y, weights=weights, given_weights=targets.given_weights)
+    return replace(
+        study,
+        y=targets.y,
+        times=targets.times,
+        weights=weights,
+        given_weights=targets.given_weights,
+    )
 
 
 def _with_groups(study: Study, groups: Field | None) -> Study:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs.alignment import Aligned
+from tarp_gpu.inputs.follow_up import read_follow_up
 from tarp_gpu.inputs.missing_codes import warn_of_codes
 from tarp_gpu.inputs.responses import as_response, as_traits, name_trait
 from tarp_gpu.inputs.weights import apply_class_weight, warn_of_many_copies
@@ -19,11 +20,12 @@ _MIN_ROWS = 2  # one row has no standard deviation
 class Targets:
     aligned: Aligned  # the n rows that are left
     y: np.ndarray  # (n,) of any type, or (n, t) floats with NaN for "not measured"
+    times: np.ndarray | None  # (n,), for survival. Then y says which rows had the event
     weights: np.ndarray  # (n,), all positive: with the class weights, and normalised
     given_weights: np.ndarray  # (n,): `sample_weight` as it was passed
 
 
-def read_targets(aligned: Aligned, n_traits: int, class_weight: Any) -> Targets:
+def read_targets(aligned: Aligned, n_traits: int, has_times: bool, class_weight: Any) -> Targets:
     """Drop the rows that have no weight or no measured trait, and check y on the rest."""
     # These rows go before y is read, as their y may be missing.
     given_weights = aligned.given_weights()
@@ -35,7 +37,12 @@ def read_targets(aligned: Aligned, n_traits: int, class_weight: Any) -> Targets:
     given_weights = given_weights[contributes]
 
     y_field = aligned.fields.required_y()
-    y = as_traits(y_field, min_measured=_MIN_ROWS) if n_traits else as_response(y_field)
+    times = None
+    if has_times:
+        times, y = read_follow_up(y_field)
+        warn_of_codes("The time", times)
+    else:
+        y = as_traits(y_field, min_measured=_MIN_ROWS) if n_traits else as_response(y_field)
     warn_of_many_copies(given_weights)
 
     # A class may have a weight of zero too.
@@ -44,6 +51,7 @@ def read_targets(aligned: Aligned, n_traits: int, class_weight: Any) -> Targets:
     targets = Targets(
         aligned=aligned.where(has_weight),
         y=y[has_weight],
+        times=None if times is None else times[has_weight],
         weights=weights[has_weight],
         given_weights=given_weights[has_weight],
     )

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from tarp_gpu.backends.base import Sketch
 from tarp_gpu.sources.base import Array
+
+Shift = np.ndarray | float
 
 _MEAN_DISTANCE = 2.0
 
@@ -31,7 +32,6 @@ class Kernel:
     size: int
     # The anchors are training rows.
     anchors: np.ndarray  # (m, a) in float32: their sketch, in the m buckets that have a column
-    anchors_lost: np.ndarray  # (a,): see `Sketch`
     rates: tuple[float, ...]  # see `gaussians`
     # The regression, in the user's units.
     coef: np.ndarray  # (T, a)
@@ -41,25 +41,25 @@ class Kernel:
     reach: float  # nearly all were within this squared distance of an anchor
     departure: float  # the mean square of its predictions less the linear cells'
 
-    def rescaled(self, slope: float, shift: np.ndarray | float) -> Kernel:
-        """The predictor slope x eta + shift, where eta is this one."""
+    def rescaled(self, slope: float, shift: Shift, covariate_shift: Shift) -> Kernel:
+        """As `Linear.rescaled`."""
         return replace(
             self,
             coef=slope * self.coef,
             intercept=slope * self.intercept + shift,
-            covariate_coef=slope * self.covariate_coef,
+            covariate_coef=slope * self.covariate_coef + covariate_shift,
             departure=slope**2 * self.departure,
         )
 
 
-def squared_lengths(sketch: Sketch) -> Array:
-    """(B, n). A gap counts for what a value in its place is expected to add."""
-    return (sketch.values * sketch.values).sum(axis=1) + sketch.lost
+def squared_lengths(sketch: Array) -> Array:
+    """(B, n), from sketches (B, m, n)."""
+    return (sketch * sketch).sum(axis=1)
 
 
-def distances_between(xp: Any, left: Sketch, right: Sketch) -> Array:
+def distances_between(xp: Any, left: Array, right: Array) -> Array:
     """(B, n_left, n_right): the squared distances."""
-    products = left.values.swapaxes(1, 2) @ right.values
+    products = left.swapaxes(1, 2) @ right
     return distances_from(xp, products, squared_lengths(left), squared_lengths(right))
 
 

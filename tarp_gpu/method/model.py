@@ -8,7 +8,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.kernels import Kernel
+from tarp_gpu.method.families.cox import Baseline
+from tarp_gpu.method.kernels import Kernel, Shift
 from tarp_gpu.method.novelty.profile import Profile
 from tarp_gpu.method.standardising import Units
 from tarp_gpu.method.widths import Widths
@@ -57,13 +58,13 @@ class Linear:
             mean=mean,
         )
 
-    def rescaled(self, slope: float, shift: np.ndarray | float) -> Linear:
-        """The predictor slope x eta + shift, where eta is this one."""
+    def rescaled(self, slope: float, shift: Shift, covariate_shift: Shift = 0.0) -> Linear:
+        """The predictor slope x eta + shift + covariate_shift @ covariates, for this one's eta."""
         return replace(
             self,
             coef=slope * self.coef,
             intercept=slope * self.intercept + shift,
-            covariate_coef=slope * self.covariate_coef,
+            covariate_coef=slope * self.covariate_coef + covariate_shift,
         )
 
 
@@ -91,7 +92,10 @@ class Model(Generic[EnsembleT]):
     sd_power: float = 1.0  # a calibrated width is proportional to the model's sd to this power
     spread: float | None = None
     loss: float | None = None  # the mean over the held-out rows
+    baseline: Baseline | None = None  # of survival
+    concordance: float | None = None  # likewise, out of fold
     # A model from an older file has none of these.
+    out_of_fold: np.ndarray | None = None  # (T, n): eta, or NaN for a row that was not held out
     fewest_rows: float | None = None  # see `Problem.fewest_rows`
     profile: Profile | None = None
     widths: Widths | None = None
@@ -100,10 +104,14 @@ class Model(Generic[EnsembleT]):
     def linear_share(self) -> float:
         return max(1.0 - sum(kernel.share for kernel in self.kernels), 0.0)
 
-    def rescaled(self, slope: float, shift: np.ndarray | float) -> Model[EnsembleT]:
-        """With the predictor slope x eta + shift, where eta is this one's."""
+    def rescaled(
+        self, slope: float, shift: Shift, covariate_shift: Shift = 0.0
+    ) -> Model[EnsembleT]:
+        """As `Linear.rescaled`."""
         return replace(
             self,
-            linear=self.linear.rescaled(slope, shift),
-            kernels=tuple(kernel.rescaled(slope, shift) for kernel in self.kernels),
+            linear=self.linear.rescaled(slope, shift, covariate_shift),
+            kernels=tuple(
+                kernel.rescaled(slope, shift, covariate_shift) for kernel in self.kernels
+            ),
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Sketch, SketchPlan, Tile
+from tarp_gpu.backends.base import Backend, SketchPlan, Tile
 from tarp_gpu.method.kernels import Kernel, distances_between, gaussians
 from tarp_gpu.method.model import Model
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
@@ -33,17 +33,25 @@ class _Evaluated(NamedTuple):
 
     sums: np.ndarray  # (T, n): its coefficients times the kernel
     nearest: np.ndarray  # (n,): the squared distance to the nearest anchor
-    lost: np.ndarray  # (n,): see `Sketch`
 
 
 def kernel_moves(
-    backend: Backend, model: Model, source: Source, covariates: np.ndarray, linear_eta: np.ndarray
+    backend: Backend,
+    model: Model,
+    source: Source,
+    covariates: np.ndarray,
+    linear_eta: np.ndarray,  # (T, n): the linear cells' prediction
+    gap_counts: np.ndarray,  # (n,): among the model's columns
 ) -> Moves:
-    """`linear_eta` (T, n) is the linear cells' prediction."""
+    assert model.profile is not None
+    gap_shares = gap_counts / len(model.linear.columns)
+    unusual_gaps = np.maximum(gap_shares - model.profile.usual.lost_share, 0)
+    at_gaps = 1 - (1 - unusual_gaps) ** 2  # a curve's term is lost with either of its factors
+
     eta = np.zeros_like(linear_eta)
     hidden_sd = np.zeros(source.shape[0])
     for kernel in model.kernels:
-        sums, nearest, lost = _evaluate(backend, model, kernel, source)
+        sums, nearest = _evaluate(backend, model, kernel, source)
         own_eta = sums + kernel.intercept[:, None] + kernel.covariate_coef @ covariates
         with np.errstate(over="ignore"):
             nearness = np.exp(-(np.maximum(nearest - kernel.reach, 0) ** 2))
@@ -51,8 +59,6 @@ def kernel_moves(
         nearness[~is_near] = 0
         eta[:, is_near] += (kernel.share * nearness * (own_eta - linear_eta))[:, is_near]
 
-        unusual_gaps = np.maximum(lost - kernel.anchors_lost.mean(), 0)
-        at_gaps = 1 - (1 - unusual_gaps) ** 2  # a curve's term is lost with either of its factors
         hidden = (1 - nearness) ** 2 + nearness**2 * at_gaps
         hidden_sd += kernel.share * np.sqrt(hidden * kernel.departure)
     return Moves(eta, hidden_sd**2)
@@ -67,10 +73,7 @@ def _evaluate(backend: Backend, model: Model, kernel: Kernel, source: Source) ->
     inverse_sd = 1 / model.profile.bounds.sd[None, places]
     _, buckets = np.unique(kernel.columns % kernel.size, return_inverse=True)
     task = partial(_sketch_tile, kernel.columns, kernel.scales, buckets)
-    anchors = Sketch(
-        values=backend.asarray(kernel.anchors[None].astype(np.float64)),
-        lost=backend.asarray(kernel.anchors_lost[None]),
-    )
+    anchors = backend.asarray(kernel.anchors[None].astype(np.float64))
     coef = backend.asarray(kernel.coef)
 
     pieces = []
@@ -81,10 +84,10 @@ def _evaluate(backend: Backend, model: Model, kernel: Kernel, source: Source) ->
             backend, rows.subset(kernel.columns), kernel.columns, mean=mean, inverse_sd=inverse_sd
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            sketch = Sketch(*x.reduce(task).sums)
+            (sketch,) = x.reduce(task).sums
             (distances,) = distances_between(xp, anchors, sketch)
             sums = coef @ gaussians(xp, distances, kernel.rates)
-        pieces.append(_Evaluated(sums, distances.min(axis=0), sketch.lost[0]))
+        pieces.append(_Evaluated(sums, distances.min(axis=0)))
     pieces = to_host(backend, pieces)
     return _Evaluated(*(np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True)))
 
@@ -97,4 +100,4 @@ def _sketch_tile(
     positions = np.arange(len(tile.columns))[None]
     plan = SketchPlan.of(positions, scales[places], buckets[places], size=buckets.max() + 1)
     with np.errstate(over="ignore", invalid="ignore"):
-        return Results(sums=list(backend.sketch(tile, plan)), per_column=[])
+        return Results(sums=[backend.sketch(tile, plan)], per_column=[])

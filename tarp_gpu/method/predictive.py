@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_BLOCKS = 5  # into which a single fold's rows are dealt, so that each has others to choose for it
+
 
 @dataclass(frozen=True)
 class Predictive:
@@ -44,6 +46,7 @@ class HeldOut:
     y: np.ndarray  # (T, h)
     weights: np.ndarray  # (h,)
     cells: Predictive
+    n: int  # how many rows there are, held out or not
 
     @classmethod
     def of(
@@ -52,7 +55,7 @@ class HeldOut:
         """From each fold's held-out rows, and the trait's y (T, n) and weights (n,)."""
         rows = np.concatenate(tests)
         fold = np.repeat(np.arange(len(tests)), [len(test) for test in tests])
-        return cls(rows=rows, fold=fold, y=y[:, rows], weights=weights[rows], cells=cells)
+        return cls(rows, fold, y[:, rows], weights[rows], cells, n=len(weights))
 
     def size(self, used: np.ndarray) -> float:
         """The total weight of the rows that `used` (h,) marks. Each row of X counts once."""
@@ -62,3 +65,21 @@ class HeldOut:
     def average(self, values: np.ndarray) -> float:
         """The weighted mean of values (h,)."""
         return float(np.average(values, weights=self.weights))
+
+    def counted_once(self) -> np.ndarray:
+        """(h,): the weights, scaled so that rows which are held out again add nothing to them."""
+        return self.weights * self.size(self.weights > 0) / self.weights.sum()
+
+    def blocks(self) -> list[np.ndarray]:
+        """Masks (h,) of the folds. A row that is held out twice stays in the first."""
+        _, first_places, row_codes = np.unique(self.rows, return_index=True, return_inverse=True)
+        block = self.fold[first_places][row_codes]
+        if len(np.unique(block)) == 1:
+            block = row_codes % _BLOCKS
+        return [block == label for label in np.unique(block)]
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """(T, n): each row's mean of values (T, h), or NaN if it is never held out."""
+        counts = np.bincount(self.rows, minlength=self.n).astype(np.float64)
+        counts[counts == 0] = np.nan
+        return np.array([np.bincount(self.rows, row, minlength=self.n) for row in values]) / counts

@@ -13,7 +13,6 @@ from tarp_gpu.method.predictive import HeldOut
 # Out-of-fold errors are noisy and correlated, so their likelihood counts for only this much.
 _TEMPER = 1 / 3
 _NEGLIGIBLE = 0.005  # of the largest weight: such a cell is not worth fitting
-_BLOCKS = 5  # into which a single fold's rows are dealt, so that each has others to choose for it
 
 Rule = Callable[[np.ndarray], np.ndarray]  # which held-out rows count (h,), to the weights (C,)
 
@@ -48,13 +47,8 @@ def honest_stack(rule: Rule, held_out: HeldOut) -> HeldOut:
 
     Those folds' cells trained on this one, so this is not a fully nested cross-validation.
     """
-    _, first_places, row_codes = np.unique(held_out.rows, return_index=True, return_inverse=True)
-    block = held_out.fold[first_places][row_codes]  # a row that is held out twice stays in one
-    if len(np.unique(block)) == 1:
-        block = row_codes % _BLOCKS
     weights = np.empty(held_out.cells.variance.shape)
-    for label in np.unique(block):
-        inside = block == label
+    for inside in held_out.blocks():
         judges = inside if inside.all() else ~inside  # a single held-out row has no others
         weights[:, inside] = rule(judges)[:, None]
     return replace(held_out, cells=held_out.cells.mix(weights))

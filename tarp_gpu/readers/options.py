@@ -42,6 +42,7 @@ class Roles:
     drop: Sequence[str] = ()
     groups: str | None = None
     weights: str | None = None
+    event: str | None = None  # a heading, which may be followed by = and the values of the event
 
     @property
     def headings(self) -> list[str]:
@@ -49,6 +50,8 @@ class Roles:
         entries = [*self.targets, *self.covariates, *self.categorical, *self.drop]
         parts = [part for entry in entries for part in split_names(entry)]
         headings = [*entries, *parts, self.groups, self.weights]
+        if self.event:
+            headings += [self.event, self.event.rpartition("=")[0]]
         return list(dict.fromkeys(heading for heading in headings if heading))
 
 

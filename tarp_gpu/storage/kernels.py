@@ -16,7 +16,6 @@ def write_kernel(kernel: Kernel) -> Document:
         "scales": kernel.scales,
         "buckets": kernel.size,
         "anchors": kernel.anchors,
-        "anchors_lost": kernel.anchors_lost,
         "rates": list(kernel.rates),
         "coefficients": kernel.coef,
         "intercept": kernel.intercept,
@@ -31,11 +30,10 @@ def read_kernel(document: Document, linear: Linear) -> Kernel:
     size = int(document["buckets"])
     require(columns.dtype.kind in "iu" and bool(np.isin(columns, linear.columns).all()))
     require(size > 0 and len(document["rates"]) > 0)
-    anchors = len(document["anchors_lost"])
+    anchors = document["anchors"].shape[-1]
     for key, shape in (
         ("scales", columns.shape),
         ("anchors", (len(np.unique(columns % size)), anchors)),
-        ("anchors_lost", (anchors,)),
         ("coefficients", (len(linear.coef), anchors)),
         ("intercept", linear.intercept.shape),
         ("covariate_coefficients", linear.covariate_coef.shape),
@@ -47,7 +45,6 @@ def read_kernel(document: Document, linear: Linear) -> Kernel:
         scales=document["scales"],
         size=size,
         anchors=document["anchors"],
-        anchors_lost=document["anchors_lost"],
         rates=tuple(map(float, document["rates"])),
         coef=document["coefficients"],
         intercept=document["intercept"],

@@ -13,6 +13,8 @@ _ADDED_TO_A_TRAIT = (
     "dropped_cells",
     "cell_kinds",
     "cell_penalties",
+    "out_of_fold",
+    "survival",
 )
 _DIMENSIONS_PER_ROW = 3 / 4  # at most, by default
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.calibration import Scores
+from tarp_gpu.method.families.cox import Baseline
 from tarp_gpu.method.model import CellLabels, Linear, Model
 from tarp_gpu.storage.contents import Contents
-from tarp_gpu.storage.documents import Document, require, require_positions
+from tarp_gpu.storage.documents import Document, require, require_floats, require_positions
 from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
 from tarp_gpu.storage.kernels import read_kernel, write_kernel
 from tarp_gpu.storage.profiles import read_profile, read_widths, write_profile, write_widths
@@ -51,6 +52,10 @@ def from_document(document: Document, version: int) -> Contents:
     p = schema.n_features_in - len(schema.covariate_columns)
     models = [_read_trait(trait, p) for trait in document["traits"]]
     require(len(models) == max(schema.n_traits, 1))
+    for model in models:
+        if model.out_of_fold is not None:
+            n = -1 if schema.fitted_rows is None else len(schema.fitted_rows)
+            require_floats(model.out_of_fold, (len(model.linear.coef), n))
     if classes is not None:
         n_responses = 1 if len(classes) == 2 else len(classes)  # two classes need one log-odds
         require(all(len(model.linear.coef) == n_responses for model in models))
@@ -107,6 +112,8 @@ def _write_trait(model: Model) -> Document:
         "sd_power": model.sd_power,
         "spread": model.spread,
         "loss": model.loss,
+        "out_of_fold": model.out_of_fold,
+        "survival": None if model.baseline is None else _write_survival(model),
         "ensemble": None if model.ensemble is None else write_ensemble(model.ensemble),
         "fewest_rows": model.fewest_rows,
         "profile": None if model.profile is None else write_profile(model.profile),
@@ -125,6 +132,7 @@ def _read_trait(trait: Document, p: int) -> Model:
     scores = None
     if trait["scores"] is not None:
         scores = Scores(values=trait["scores"], weights=trait["score_weights"])
+    survival = trait["survival"]
     labels = None
     if trait["cell_kinds"] is not None:
         labels = CellLabels(kinds=trait["cell_kinds"], penalties=trait["cell_penalties"])
@@ -145,10 +153,29 @@ def _read_trait(trait: Document, p: int) -> Model:
         sd_power=trait["sd_power"],
         spread=trait["spread"],
         loss=trait["loss"],
+        out_of_fold=trait["out_of_fold"],
+        baseline=None if survival is None else _read_baseline(survival),
+        concordance=None if survival is None else float(survival["concordance"][0]),
         fewest_rows=None if trait["fewest_rows"] is None else float(trait["fewest_rows"]),
         profile=None if trait["profile"] is None else read_profile(trait["profile"], linear),
         widths=None if trait["widths"] is None else read_widths(trait["widths"]),
     )
+
+
+def _write_survival(model: Model) -> Document:
+    assert model.baseline is not None
+    return {
+        "event_times": model.baseline.times,
+        "log_cumulative_hazards": model.baseline.log_hazards,
+        "last_time": model.baseline.last_time,
+        "concordance": np.array([model.concordance]),  # which may be NaN, and JSON has none
+    }
+
+
+def _read_baseline(survival: Document) -> Baseline:
+    times = survival["event_times"]
+    require_floats(survival["log_cumulative_hazards"], (len(times),))
+    return Baseline(times, survival["log_cumulative_hazards"], float(survival["last_time"]))
 
 
 def _read_linear(trait: Document, p: int) -> Linear:

@@ -289,7 +289,7 @@ def check_summaries(width=43, n=77):
     positions = rng.integers(width, size=(3, 30))
     buckets = rng.integers(11, size=(3, 30))
     plan = SketchPlan.of(positions, rng.normal(size=(3, 30)), buckets, size=13)
-    assert_close(gpu, gpu.sketch(tiles.device, plan), HOST.sketch(tiles.host, plan))
+    assert_close(gpu, [gpu.sketch(tiles.device, plan)], [HOST.sketch(tiles.host, plan)])
 
 
 def check_back_project(width=43):

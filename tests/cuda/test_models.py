@@ -201,6 +201,15 @@ def test_the_default_sweep_of_traits_on_genotypes(cupy, monkeypatch, tmp_path, b
     compare(model, genotypes, traits, precision=precision, **extra)
 
 
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_survival(cupy, nonlinear):
+    outcome = pd.DataFrame({"time": np.exp(-y).round(1), "event": np.arange(45) % 4 > 0})
+    model = tarp_gpu.TARPSurvivalCV(cv=2, nonlinear=nonlinear, **QUICK)
+    cpu, gpu = compare(model, X, outcome, covariates=X[:, :1])
+    curves = gpu.predict_survival(cupy.asarray(X), [0.5, 2], covariates=X[:, :1])
+    assert_allclose(curves.get(), cpu.predict_survival(X, [0.5, 2], covariates=X[:, :1]), atol=1e-9)
+
+
 def test_missing_values_and_covariates(cupy):
     holes = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X + 50)
     compare(TARPRegressor(missing="mean", calibration_cv=2, **QUICK), holes, y, covariates=X[:, :2])

@@ -96,6 +96,8 @@ class Profile:
         unwatched = np.sum(self.effects[~self.is_watched] ** 2)
         lost = [self.variance(gaps, unwatched * gaps.mean()) for gaps in np.isnan(z[rows])]
         self.usual_loss = np.average(lost, weights=w)
+        whole = self.variance(np.ones(len(self.g), dtype=bool), unwatched)
+        self.usual_share = quantile(np.minimum(np.array(lost) / whole, 1), w, 0.95)
 
     def choose_columns(self):
         e = np.linalg.norm(self.effects, axis=1)

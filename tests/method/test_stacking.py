@@ -12,7 +12,7 @@ def test_choosing_among_equal_cells_does_not_flatter_the_residuals(best_only, fo
     for losses in rng.normal(size=(60, 50, 100)) ** 2:
         # With the losses as the cells' means, the stack's mean is its loss.
         cells = Predictive(losses[:, None], losses, losses)
-        held_out = HeldOut(np.arange(100), fold, ones[None], ones, cells)
+        held_out = HeldOut(np.arange(100), fold, ones[None], ones, cells, n=100)
         rule = stacking.tempered(losses, held_out, squared=True)
         rule = stacking.best_cell(losses, held_out) if best_only else rule
         naive.append(rule(ones > 0) @ losses.mean(axis=1))

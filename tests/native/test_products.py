@@ -95,12 +95,11 @@ def test_fourth_moments_and_sketches(native, n, dtype, gaps):
     scales = rng.normal(size=(2, 150))
     buckets = rng.integers(90, size=(2, 150))
     adder = (buckets[:, None] == np.arange(100)[:, None]) * scales[:, None]
-    lost = (scales[:, None] ** 2 @ is_gap[positions])[:, 0]
 
     for backend in (native, PLAIN):
         agree([backend.fourth_moments(tile, weights)], [z**4 @ weights])
         sketch = backend.sketch(tile, SketchPlan.of(positions, scales, buckets, size=100))
-        agree(sketch, [adder @ z[positions], lost])
+        agree([sketch], [adder @ z[positions]])
 
 
 def test_single_precision_is_close_but_really_single(native):

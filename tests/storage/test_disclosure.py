@@ -20,6 +20,7 @@ from tarp_gpu import (
     TARPProjection,
     TARPRegressor,
     TARPRegressorCV,
+    TARPSurvivalCV,
 )
 from tarp_gpu.cli import main
 from tarp_gpu.storage.archive import read_archive
@@ -34,6 +35,7 @@ y = X[:, :3].sum(axis=1) + rng.normal(size=N)
 ranks = y.argsort().argsort()
 counts = ranks // 6
 traits = np.c_[y, X[:, 5]]
+follow_up = np.rec.fromarrays([np.ones(N, bool), np.exp(y)])
 curved = (X**2).mean(axis=1)
 
 
@@ -60,7 +62,7 @@ def keys_with_a_value_for_each_row(part, key=None):
 
 SCORES = {"scores", "score_weights"}
 ROWS = {"values", "basis"}
-ANCHORS = {"anchors", "anchors_lost", "coefficients"}
+ANCHORS = {"anchors", "coefficients"}
 FEW = {"n_replicates": 3}
 GRID = {"delta": [1, 2]}
 KINDS = {
@@ -73,6 +75,7 @@ KINDS = {
     "sweep": (TARPRegressorCV(), y, SCORES, ""),
     "swept traits": (TARPRegressorCV(), traits, SCORES, ""),
     "kernels": (TARPRegressorCV(nonlinear=True), curved, SCORES | ANCHORS, "rows' values"),
+    "survival": (TARPSurvivalCV(), follow_up, {"event_times", "log_cumulative_hazards"}, ""),
     "grid": (TARPRegressorCV(GRID, **FEW), y, SCORES, ""),
     "pcr grid": (
         TARPRegressorCV({"delta": [0]}, projection="pcr", **FEW),
@@ -100,6 +103,8 @@ KINDS = {
 
 
 def assert_holds(model, path, keys, words):
+    if getattr(model, "oof_prediction_", None) is not None:
+        keys = keys | {"out_of_fold", "fitted_rows"}
     warning = save(model, path)
     assert words in warning if words else not warning
     with path.open("rb") as file:

@@ -24,6 +24,7 @@ from tests.sources.models import MODELS, outputs, response
 pytestmark = pytest.mark.filterwarnings("ignore:.*The model file holds")
 
 RELEASED_VERSIONS = range(1, VERSION)  # the newest joins them when it is released
+FIRST_VERSION = {"TARPSurvivalCV": 3}
 SWEEP = tarp_gpu.TARPRegressorCV(n_replicates=2, random_state=0, missing="mean")
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.tarp"))
 
@@ -95,7 +96,8 @@ def test_released_models_answer_odd_rows_as_they_did_even_once_saved_again(path,
 def test_every_estimator_has_a_released_model(version):
     paths = [path for path in SAVED if path.parent.name == f"v{version}"]
     kinds = {type(tarp_gpu.load(path)).__name__ for path in paths}
-    assert kinds == {name for name in tarp_gpu.__all__ if name.startswith("TARP")}
+    exported = {name for name in tarp_gpu.__all__ if name.startswith("TARP")}
+    assert kinds == {name for name in exported if FIRST_VERSION.get(name, 1) <= version}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

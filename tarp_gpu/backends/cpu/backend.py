@@ -29,7 +29,6 @@ from tarp_gpu.backends.base import (
     Scanned,
     ScanRequest,
     Screens,
-    Sketch,
     SketchPlan,
     Tile,
     used_rows,
@@ -189,7 +188,7 @@ class NumpyBackend:
     def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
         return summaries.fourth_moments(self, tile, weights)
 
-    def sketch(self, tile: Tile, plan: SketchPlan) -> Sketch:
+    def sketch(self, tile: Tile, plan: SketchPlan) -> Array:
         return summaries.sketch(self, tile, plan)
 
     def _fill_gram_block(self, tile: Tile, block: list_products.GramBlock) -> None:

@@ -7,8 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.sparse import csr_array
 
-from tarp_gpu.backends.base import Backend, Sketch, SketchPlan, Tile
-from tarp_gpu.sources.base import find_gaps
+from tarp_gpu.backends.base import Backend, SketchPlan, Tile
 
 
 def fourth_moments(backend: Backend, tile: Tile, weights: np.ndarray) -> np.ndarray:
@@ -24,28 +23,24 @@ def fourth_moments(backend: Backend, tile: Tile, weights: np.ndarray) -> np.ndar
         return np.concatenate(list(backend.map(of_span, backend.spans(width, 8 * n))))
 
 
-def sketch(backend: Backend, tile: Tile, plan: SketchPlan) -> Sketch:
+def sketch(backend: Backend, tile: Tile, plan: SketchPlan) -> np.ndarray:
     """Each task fills a run of one sketch's buckets."""
     count, width = plan.positions.shape
     n = tile.values.shape[1]
     values = np.empty((count, plan.size, n))
-    lost = np.zeros((count, n))
 
-    def fill(task: tuple[int, slice]) -> np.ndarray | float:
+    def fill(task: tuple[int, slice]) -> None:
         number, run = task
         starts = plan.starts[number, run.start : run.stop + 1]
         members = slice(starts[0], starts[-1])
         scales = plan.scales[number, members]
         if not len(scales):
             values[number, run] = 0
-            return 0.0
+            return
         columns = tile[plan.positions[number, members]]
         adder = csr_array((scales, np.arange(len(scales)), starts - starts[0]))
         values[number, run] = adder @ backend.standardise(columns, 0)
-        return scales**2 @ find_gaps(columns.values) if tile.gaps else 0.0
 
     bucket_bytes = 8 * n * -(-width // plan.size)
-    tasks = list(product(range(count), backend.spans(plan.size, bucket_bytes)))
-    for (number, _), part in zip(tasks, backend.map(fill, tasks), strict=True):
-        lost[number] += part
-    return Sketch(values, lost)
+    list(backend.map(fill, product(range(count), backend.spans(plan.size, bucket_bytes))))
+    return values

@@ -25,7 +25,6 @@ from tarp_gpu.backends.base import (
     Scanned,
     ScanRequest,
     Screens,
-    Sketch,
     SketchPlan,
     Tile,
 )
@@ -172,7 +171,7 @@ class CudaBackend(Solver):
     def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:
         return summaries.fourth_moments(self.bus, tile, weights)
 
-    def sketch(self, tile: Tile, plan: SketchPlan) -> Sketch:
+    def sketch(self, tile: Tile, plan: SketchPlan) -> Array:
         return summaries.sketch(self.bus, tile, plan)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tarp_gpu.backends.base import Sketch, SketchPlan, Tile
+from tarp_gpu.backends.base import SketchPlan, Tile
 from tarp_gpu.backends.cuda.blocks import ELEMENT_COST, Matrix
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.kernels import FOURTH_MOMENTS, SKETCH, tiles
@@ -28,13 +28,12 @@ def fourth_moments(bus: Bus, tile: Tile, weights: np.ndarray) -> Array:
     return moments
 
 
-def sketch(bus: Bus, tile: Tile, plan: SketchPlan) -> Sketch:
+def sketch(bus: Bus, tile: Tile, plan: SketchPlan) -> Array:
     xp = bus.xp
     count, width = plan.positions.shape
     n = tile.values.shape[1]
     (sent,) = bus.send_structs(plan)
     values = xp.empty((count, plan.size, n))
-    lost = xp.empty_like(values) if tile.gaps else None
     SKETCH.launch_threads(
         values.size,
         ELEMENT_COST * int(np.diff(plan.starts).max()),
@@ -48,6 +47,5 @@ def sketch(bus: Bus, tile: Tile, plan: SketchPlan) -> Sketch:
         width=width,
         size=plan.size,
         values=values,
-        lost=lost,
     )
-    return Sketch(values, xp.zeros((count, n)) if lost is None else lost.sum(axis=1))
+    return values

@@ -46,7 +46,7 @@ def make_folds(
     if not isinstance(splitting, Dealer):
         warn_of_shared_rows(name, first_splits)
         warn_of_split_samples(name, study, first_splits, stratify)
-    if stratify:
+    if stratify and study.times is None:
         warn_of_absent_classes(name, study.y, first_splits)
     return splits_by_trait
 

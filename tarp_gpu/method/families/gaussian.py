@@ -49,7 +49,12 @@ class Gaussian:
         # A constant y has neither error nor spread, and scores 0.
         scores = np.zeros_like(scale)
         np.divide(np.sqrt(squared_errors), scale, out=scores, where=scale > 0)
-        return replace(model, scores=Scores.of(scores, held_out.weights), loss=loss)
+        return replace(
+            model,
+            scores=Scores.of(scores, held_out.weights),
+            loss=loss,
+            out_of_fold=held_out.by_row(held_out.cells.mean[0]),
+        )
 
 
 def sd(model: Model, predictive: Predictive, extra_variance: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ class Logistic(ExponentialFamily):
         (slope,), (shift,) = self._calibrations(held_out)
         eta = slope * held_out.cells.mean[0] + shift[:, None]
         loss = held_out.average(log_losses(held_out.y, eta))
-        return replace(model.rescaled(slope, shift), loss=loss)
+        return replace(model.rescaled(slope, shift), loss=loss, out_of_fold=held_out.by_row(eta))
 
     def _calibrations(self, held_out: HeldOut) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's slope (C,), and its shifts (C, T) of the responses."""

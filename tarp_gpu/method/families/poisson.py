@@ -62,6 +62,7 @@ class Poisson(ExponentialFamily):
             linear=model.linear.rescaled(slope=1.0, shift=shift),
             scores=Scores.of(errors, held_out.weights),
             loss=held_out.average(deviances),
+            out_of_fold=held_out.by_row(shifted.mean[0]),
         )
 
 

@@ -66,7 +66,8 @@ def examine(
     kernel_variance = np.zeros((len(models), source.shape[0]))
     for trait, model in enumerate(models):
         if model.kernels and covariates is not None:
-            moves = kernel_moves(backend, model, source, covariates, eta[trait])
+            gap_counts = products.gap_counts[trait]
+            moves = kernel_moves(backend, model, source, covariates, eta[trait], gap_counts)
             eta[trait] += moves.eta
             kernel_variance[trait] = moves.variance
 

@@ -133,12 +133,11 @@ def _calibrated(
         return replace(calibrated, profile=profile)
 
     predictions = honest.cells.mean[0, 0]
-    every_row = np.ones(len(honest.rows), dtype=bool)
     widths = Widths.fit(
         errors=np.abs(honest.y[0] - predictions),
         predictions=predictions,
         novelty=novelty,
-        weights=honest.weights * honest.size(every_row) / honest.weights.sum(),
+        weights=honest.counted_once(),
         most_novelty=most_usual_novelty(profile.usual),
     )
     sd = widths.sd(predictions, novelty)[None]

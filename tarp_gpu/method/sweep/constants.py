@@ -96,7 +96,7 @@ class Round:
     power: float  # of the sizes: 1 heads for the lasso, and a higher one past it
 
 
-JOINT_ROUNDS = (Round(penalty=1.0, power=1.0),) * 2  # too few to drop a correlated group
+JOINT_ROUNDS = (Round(penalty=0.3, power=1.0),) * 2  # too few to drop a correlated group
 SPARSE_ROUNDS = (
     *(Round(penalty=0.025, power=1.0),) * 5,  # find the lasso's columns
     *(Round(penalty=0.07, power=1.5),) * 4,  # then undo its shrinkage of the large effects
@@ -168,6 +168,10 @@ TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=2.0, has_wild_rows=True)
 # Squared error says less about classes, and their calibration mends a wrong penalty's scale.
 # A t law would take a rare class for wild rows, and prefer the cell that ignores it.
 TRUST_FOR_CLASSES = Trust(temper=0.06, focus=1.1, has_wild_rows=False)
+# Deviance residuals have light tails, and the calibration mends a wrong penalty's scale here too.
+TRUST_FOR_SURVIVAL = Trust(temper=0.1, focus=2.0, has_wild_rows=False)
+# Even a known hazard leaves a time mostly to chance, so every penalty is this many times larger.
+SURVIVAL_NOISE = 3.0
 
 # The prior favours half signal, where its factor is 1, and no signal at all.
 NULL_PRIOR = 12.0

@@ -58,10 +58,11 @@ class FoldBatch:
         penalties: np.ndarray,  # (C,)
         total_variance: np.ndarray | float = 1.0,  # (B, 1): at least the sum of the features'
     ) -> np.ndarray:
-        """(B, C): raised where rounding could otherwise make the equations indefinite."""
+        """(B, C): for the targets' noise, and raised where rounding could spoil the equations."""
         # X is standardised on all rows, so a fold without the heavy ones can have all its variance.
         largest_traces = np.maximum(self.sizes, self.targets.size)
-        return np.maximum(penalties, LEAST_PENALTY * total_variance * largest_traces)
+        least = LEAST_PENALTY * total_variance * largest_traces
+        return np.maximum(self.targets.noise * penalties, least)
 
     def training_rows(self, values: Array) -> Array:
         """From n rows to r, along the last axis."""

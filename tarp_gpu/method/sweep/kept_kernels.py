@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from tarp_gpu.backends.base import Sketch
 from tarp_gpu.method.kernels import Kernel, distances_between
 from tarp_gpu.method.quantiles import weighted_quantile
 from tarp_gpu.method.sweep import constants
@@ -36,8 +35,7 @@ def keep_kernel(trait: Trait, fits: KernelFits, weights: np.ndarray, departure: 
         columns=columns,
         scales=buckets.scales(columns, fits.variances[is_used]),
         size=buckets.size,
-        anchors=fits.sketch.values[0][np.ix_(occupied, fits.anchors)].astype(np.float32),
-        anchors_lost=fits.sketch.lost[0, fits.anchors],
+        anchors=fits.sketch[0][np.ix_(occupied, fits.anchors)].astype(np.float32),
         rates=fits.kind.cells.rates,
         coef=trait.link.slope * np.tensordot(within, fits.coef, 1),
         intercept=fixed.intercept,
@@ -49,15 +47,11 @@ def keep_kernel(trait: Trait, fits: KernelFits, weights: np.ndarray, departure: 
 
 def _reach(trait: Trait, fits: KernelFits) -> float:
     """How far nearly every held-out row is from the nearest anchor that its fold trains on."""
-
-    def of_rows(rows: np.ndarray) -> Sketch:
-        return Sketch(*(array.take(rows, axis=-1) for array in fits.sketch))
-
     tests = trait.folds.tests
     step = math.ceil(sum(map(len, tests)) / constants.REACH_ROWS)
     rows = np.concatenate(tests)[::step]
     folds = np.repeat(np.arange(len(tests)), [len(test) for test in tests])[::step]
-    (distances,) = distances_between(np, of_rows(rows), of_rows(fits.anchors))
+    (distances,) = distances_between(np, fits.sketch[:, :, rows], fits.sketch[:, :, fits.anchors])
     is_trained_on = trait.folds.weights[:, fits.anchors][folds] > 0
     nearest = distances.min(axis=1, where=is_trained_on, initial=distances.max())
     return weighted_quantile(nearest, trait.weights[rows], constants.REACH_QUANTILE)

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.backends.base import Backend, Lists, Sketch, Tile
+from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.kernels import distances_between, distances_from, gaussians, squared_lengths
 from tarp_gpu.method.sweep import constants
@@ -55,7 +55,7 @@ def fit_kernel(
     )
 
 
-def _for_folds(sketches: Sketches, make: Callable[[Sketch], Made]) -> Callable[[slice], Made]:
+def _for_folds(sketches: Sketches, make: Callable[[Array], Made]) -> Callable[[slice], Made]:
     """What `make` gives for some folds' sketches. It is called once if they share one."""
     if sketches.is_shared:
         shared = make(sketches.of_folds(slice(None)))
@@ -80,11 +80,11 @@ def _on_all_rows(
     return over_folds(backend, trait.targets, meter, iterates, FLOAT64_BYTES * n**2, fit_batch)
 
 
-def _kernels(backend: Backend, sketch: Sketch, kind: KernelKind, dtype: type) -> Array:
+def _kernels(backend: Backend, sketch: Array, kind: KernelKind, dtype: type) -> Array:
     """(B, n, n)."""
     xp = backend.xp
-    count, size, n = sketch.values.shape
-    tile = Tile.of_standard(xp, sketch.values.reshape(-1, n))
+    count, size, n = sketch.shape
+    tile = Tile.of_standard(xp, sketch.reshape(-1, n))
     positions = tile.columns.reshape(count, size)
     lengths = squared_lengths(sketch)
     kernels = xp.empty((count, n, n), dtype)
@@ -141,10 +141,10 @@ def _on_anchors(
     return over_folds(backend, trait.targets, meter, False, nbytes, fit_batch)
 
 
-def _features(backend: Backend, sketch: Sketch, kind: KernelKind, anchors: np.ndarray) -> _Features:
+def _features(backend: Backend, sketch: Array, kind: KernelKind, anchors: np.ndarray) -> _Features:
     xp = backend.xp
     places = backend.asarray(anchors)
-    of_anchors = Sketch(*(array.take(places, axis=-1) for array in sketch))
+    of_anchors = sketch.take(places, axis=2)
     kernels = gaussians(xp, distances_between(xp, of_anchors, sketch), kind.cells.rates)
     between_anchors = kernels.take(places, axis=2) + constants.ANCHOR_JITTER * xp.eye(len(anchors))
     factors = backend.cholesky(between_anchors)

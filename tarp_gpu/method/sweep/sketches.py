@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.backends.base import Backend, Sketch, SketchPlan, Tile
+from tarp_gpu.backends.base import Backend, SketchPlan, Tile
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import constants
+from tarp_gpu.sources.base import Array
 
 _TINY = np.finfo(np.float64).tiny  # keeps variances that are all 0, as for a constant y, at 0
 
@@ -32,8 +33,8 @@ class Buckets:
 
     def sketch(
         self, backend: Backend, tile: Tile, columns: np.ndarray, variances: np.ndarray
-    ) -> Sketch:
-        """Of B lists of the tile's columns. Both arrays are (B, k)."""
+    ) -> Array:
+        """(B, m, n), of B lists of the tile's columns. Both arrays are (B, k)."""
         positions = tile.positions_of(columns)
         scales = self.scales(columns, variances)
         return backend.sketch(
@@ -53,14 +54,14 @@ class Sketches(ABC):
         return len(self.columns) == 1
 
     @abstractmethod
-    def of_folds(self, which: slice) -> Sketch: ...
+    def of_folds(self, which: slice) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
 class KnownSketch(Sketches):
-    sketch: Sketch
+    sketch: Array  # (1, m, n)
 
-    def of_folds(self, which: slice) -> Sketch:
+    def of_folds(self, which: slice) -> Array:
         return self.sketch
 
 
@@ -72,7 +73,7 @@ class ListedSketches(Sketches):
     x: Tile  # which has the columns
     buckets: Buckets
 
-    def of_folds(self, which: slice) -> Sketch:
+    def of_folds(self, which: slice) -> Array:
         return self.buckets.sketch(self.backend, self.x, self.columns[which], self.variances[which])
 
 

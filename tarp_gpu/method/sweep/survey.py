@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Lists, Sketch, Tile
+from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.problem import no_variation
 from tarp_gpu.method.sweep import constants
@@ -59,8 +59,7 @@ class _Sums(NamedTuple):
 
     gram: Array  # (n, n)
     excess: Array  # (n, n): what damping takes from it
-    sketch_values: Array  # the two arrays of a `Sketch`, with the damping for variances
-    sketch_lost: Array
+    sketch: Array  # (1, m, n), with the damping for variances
 
 
 class Survey:
@@ -108,9 +107,9 @@ class Survey:
         self._grams = []  # for each set of rows: by whether it is damped
         self._sketches = []
         for row_set, span in enumerate(split(len(sums), len(_Sums._fields))):
-            gram, excess, values, lost = _Sums(*sums[span])
+            gram, excess, sketch = _Sums(*sums[span])
             total = max(self._damping[row_set].sum(), _TINY)
-            self._sketches.append(Sketch(values / total**0.5, lost / total))
+            self._sketches.append(sketch / total**0.5)
             grams = {False: gram}
             if self.is_spiky(row_set):
                 excess -= gram
@@ -188,10 +187,10 @@ def _survey_tile(
         if has_gram:
             varies = np.sign(damping)
             grams = (_gram(backend, x, varies), _gram(backend, x, varies - damping))
-        sketch = Sketch(nothing, nothing)
+        sketch = nothing
         if buckets is not None:
             sketch = buckets.sketch(backend, x, x.columns[None], damping[None])
-        arrays += _Sums(*grams, *sketch)
+        arrays += _Sums(*grams, sketch)
         dampings.append(damping)
     return Results(sums=arrays, per_column=dampings)
 

@@ -28,6 +28,7 @@ class Targets:
 
     y: np.ndarray  # (F, T, n)
     size: float  # the sum of the weights of all rows
+    noise: float  # multiplies every penalty on X
     roots: np.ndarray  # (F, n): of the row weights
     basis: np.ndarray  # (F, 1 + c, n): U
     covariates: np.ndarray  # (F, c, n), centred
@@ -36,10 +37,11 @@ class Targets:
     @classmethod
     def of(
         cls,
-        y: np.ndarray,  # (T, n)
+        y: np.ndarray,  # (F or 1, T, n)
         weights: np.ndarray,  # (F, n)
         covariates: np.ndarray,  # (c, n)
         precision: np.ndarray,  # (F, c): of the covariates' prior, in units of the noise's
+        noise: float,
     ) -> Targets:
         roots = np.sqrt(weights)[:, None]
         prior_sds = precision[:, :, None] ** -0.5
@@ -51,8 +53,9 @@ class Targets:
         mean_direction = roots / np.linalg.norm(roots, axis=2, keepdims=True)
         covariate_directions = np.sqrt(1 - np.sqrt(unexplained)) * right
         return cls(
-            y=np.broadcast_to(y, (len(weights), *y.shape)),
+            y=np.broadcast_to(y, (len(weights), *y.shape[1:])),
             size=round(float(weights[0].sum()), 6),  # so that rounding cannot move a whole n
+            noise=noise,
             roots=roots[:, 0],
             basis=np.concatenate([mean_direction, covariate_directions], axis=1),
             covariates=deviations,

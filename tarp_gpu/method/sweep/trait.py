@@ -39,14 +39,15 @@ class Trait:
         assert family is not None
         replicates = [problem.n_replicates] * len(problem.y)
         folds = problem.folds(range(number, number + 1), replicates)
-        link = Link.for_classes(folds) if family.intercept else Link.for_numbers(folds)
+        link = Link.of(family, folds)
         # `Targets` has an intercept of its own, so the family's is skipped.
         covariates = slice(int(family.intercept), None)
         targets = Targets.of(
-            y=folds.y[0],
+            y=link.y,
             weights=folds.weights,
             covariates=folds.fixed[0, covariates],
             precision=family.fixed_precision(folds)[:, covariates] / link.information,
+            noise=link.noise,
         )
         return cls(problem, number, family, folds, link, targets, options)
 

@@ -89,11 +89,15 @@ def split_entries(data: Data, entries: Sequence[str]) -> list[str]:
     """The headings in an option's entries, which split at commas unless a sheet has them whole."""
     headings = []
     for entry in entries:
-        if _sheets_having(data, entry):
+        if has_column(data, entry):
             headings.append(entry)
         else:
             headings += split_names(entry)
     return list(dict.fromkeys(headings))
+
+
+def has_column(data: Data, name: str) -> bool:
+    return bool(_sheets_having(data, name))
 
 
 def find_column(data: Data, name: str, unheaded: Sequence[Sheet] = ()) -> Column:

@@ -5,18 +5,25 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data
-from tarp_gpu.readers.data.columns import Column, find_column, split_entries
+from tarp_gpu.readers.data.columns import Column, find_column, has_column, split_entries
 from tarp_gpu.readers.headings import bare, fold
-from tarp_gpu.readers.options import Roles
+from tarp_gpu.readers.options import Roles, split_names
 from tarp_gpu.readers.sheets import has_value
 
 Values = dict[str, np.ndarray]  # by heading: (n,), for every sample or record, with NaN if missing
+
+
+class EventColumn(NamedTuple):
+    name: str
+    values: np.ndarray  # (n,): numbers or text, with NaN if missing
+    stated: list[str]  # the values that the user says are the event, if any
 
 
 @dataclass(frozen=True)
@@ -29,11 +36,13 @@ class Variables:
     weights: Values  # one column, or none
     categorical: Collection[str]  # the covariates that `--categorical` names
     dropped: Sequence[str]
+    event: EventColumn | None  # for survival. Then the one trait is the time
 
     @property
     def headings(self) -> list[str]:
         """Those of all the columns that are not predictors."""
-        return [*self.traits, *self.groups, *self.weights, *self.dropped, *self.covariates]
+        event = [] if self.event is None else [self.event.name]
+        return [*self.traits, *event, *self.groups, *self.weights, *self.dropped, *self.covariates]
 
     def usable_rows(self) -> np.ndarray:
         """The samples that have some trait, and every covariate, group and weight."""
@@ -41,15 +50,22 @@ class Variables:
         for required in (self.covariates, self.groups, self.weights):
             for values in required.values():
                 is_usable &= has_value(values)
+        if self.event is not None:
+            is_usable &= has_value(self.event.values)
         return np.flatnonzero(is_usable)
 
 
 def read_variables(data: Data, roles: Roles, classes: bool) -> Variables:
     """With `classes`, a target that has any word in it is taken as labels."""
-    traits = {}
-    for target in _find_targets(data, roles.targets):
-        traits[target.name] = target.sheet.trait(target.index, lenient=classes)
-    _check_traits(traits)
+    targets = _find_targets(data, roles.targets)
+    event = None
+    if roles.event:
+        event = _read_event(data, roles.event)
+        traits = _read_time(targets, event)
+    else:
+        traits = {target.name: target.sheet.trait(target.index, classes) for target in targets}
+        _check_traits(traits)
+    outcomes = traits if event is None else traits | {event.name: event.values}
     groups = {roles.groups: _read_groups(data, roles.groups)} if roles.groups else {}
     weights = {roles.weights: _read_weights(data, roles.weights)} if roles.weights else {}
     dropped = [column.name for column in _find_columns(data, roles.drop)]
@@ -57,9 +73,11 @@ def read_variables(data: Data, roles: Roles, classes: bool) -> Variables:
     # `--categorical` makes a column a covariate too.
     categorical_columns = _find_columns(data, roles.categorical)
     categorical = {column.name for column in categorical_columns}
-    named_columns = _find_covariates(data, roles.covariates, [*traits, *groups, *weights, *dropped])
+    named_columns = _find_covariates(
+        data, roles.covariates, [*outcomes, *groups, *weights, *dropped]
+    )
     covariates = _read_covariates([*named_columns, *categorical_columns], categorical)
-    _reject_leak(covariates, traits)
+    _reject_leak(covariates, outcomes)
     return Variables(
         traits=traits,
         covariates=covariates,
@@ -67,6 +85,7 @@ def read_variables(data: Data, roles: Roles, classes: bool) -> Variables:
         weights=weights,
         categorical=categorical,
         dropped=dropped,
+        event=event,
     )
 
 
@@ -148,6 +167,30 @@ def _check_traits(traits: Values) -> None:
             )
 
 
+def _read_event(data: Data, entry: str) -> EventColumn:
+    """From NAME, or NAME=VALUE,VALUE."""
+    name = entry
+    stated = []
+    if "=" in entry and not has_column(data, entry):
+        name, _, values = entry.rpartition("=")
+        stated = split_names(values)
+    column = find_column(data, name)
+    return EventColumn(column.name, column.sheet.values(column.index, lenient=True), stated)
+
+
+def _read_time(targets: Sequence[Column], event: EventColumn) -> Values:
+    """A column of words is left as it is, for it may have been swapped with the event."""
+    if len(targets) > 1:
+        raise ValueError("With --event, --target is the one column of times.")
+    (target,) = targets
+    if target.name == event.name:
+        raise ValueError(f"--target and --event are both {event.name!r}. The target is the time.")
+    times = target.sheet.values(target.index, "A time is a number, such as days or months.")
+    if times.dtype != object and (times < 0).any():
+        raise ValueError(f"{target.first_place(times < 0)}: the time is negative.")
+    return {target.name: times}
+
+
 def _read_groups(data: Data, name: str) -> np.ndarray:
     roster = data.record_roster
     if bare(name) == "fid" and roster is not None and roster.families is not None:
@@ -192,7 +235,7 @@ def _read_covariates(columns: list[Column], categorical: Collection[str]) -> Val
 
 
 def _reject_leak(covariates: Values, traits: Values) -> None:
-    for trait in traits.values():
+    for heading, trait in traits.items():
         known = np.flatnonzero(has_value(trait))
         if not len(known):
             continue
@@ -200,5 +243,5 @@ def _reject_leak(covariates: Values, traits: Values) -> None:
         trait_texts = list(map(spell, trait[known]))
         for name, covariate in covariates.items():
             pairs = zip(covariate[known], trait_texts, strict=True)
-            if all(spell(value) == text for value, text in pairs):
+            if name == heading or all(spell(value) == text for value, text in pairs):
                 raise ValueError(f"The covariate {name!r} is the target itself.")

@@ -15,7 +15,7 @@ def draw_anchors(rows, seed, most):
 class Kernel:
     """Between any rows and the anchors. X is standardised, and v is in proportion to the shares."""
 
-    def __init__(self, X, gaps, anchors, v, rates, settings):
+    def __init__(self, X, anchors, v, rates, settings):
         self.v = v / v.sum()
         self.rates = rates
         self.is_anchor = anchors
@@ -24,15 +24,14 @@ class Kernel:
             sign = 1 if stream.unit(stream.key(settings.seed, 6, int(j))) < 0.5 else -1
             self.R[j, j % settings.sketch_size] = sign * np.sqrt(self.v[j])
         self.Z = X[anchors] @ self.R
-        self.lost = gaps[anchors] @ self.v
 
-    def distances(self, X, gaps, dtype=float):
+    def distances(self, X, dtype=float):
         """(rows, anchors), squared. The anchors' sketch is rounded to the dtype."""
         differences = (X @ self.R)[:, None] - self.Z.astype(dtype)
-        return np.sum(differences**2, axis=2) + (gaps @ self.v)[:, None] + self.lost
+        return np.sum(differences**2, axis=2)
 
-    def at(self, X, gaps, dtype=float):
-        D = self.distances(X, gaps, dtype)
+    def at(self, X, dtype=float):
+        D = self.distances(X, dtype)
         return np.mean([np.exp(-r * D) / (1 - np.exp(-2 * r)) for r in self.rates], axis=0)
 
 
@@ -47,7 +46,7 @@ class Kept:
         self.trait = trait
         self.to_scores = to_scores
         self.departure = departure
-        D = kernel.distances(trait.X, np.isnan(trait.raw_X))
+        D = kernel.distances(trait.X)
         nearest = []
         for train, test in splits:
             is_trained_on = np.isin(np.flatnonzero(kernel.is_anchor), train)
@@ -56,7 +55,7 @@ class Kept:
         self.reach = quantile(np.array(nearest), trait.weights[tested], 0.95)
 
     def as_seen(self, X):
-        return self.trait.column_units.standardise(X), np.isnan(X), np.float32
+        return self.trait.column_units.standardise(X), np.float32
 
     def nearness(self, X):
         beyond = self.kernel.distances(*self.as_seen(X)).min(axis=1) - self.reach
@@ -68,9 +67,9 @@ class Kept:
             fitted += self.trait.covariate_units.standardise(covariates) @ self.g[1:]
         return self.share * self.nearness(X)[:, None] * (self.to_scores(fitted) - linear)
 
-    def hidden_sd(self, X):
+    def hidden_sd(self, X, usual_share):
         nearness = self.nearness(X)
-        lost = np.maximum(np.isnan(X) @ self.kernel.v - self.kernel.lost.mean(), 0)
+        lost = np.maximum(np.isnan(X[:, self.trait.column_units.varies]).mean(1) - usual_share, 0)
         return self.share * np.sqrt(
             ((1 - nearness) ** 2 + nearness**2 * lost * (2 - lost)) * self.departure
         )

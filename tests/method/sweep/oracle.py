@@ -85,7 +85,6 @@ class Fold:
     n: int  # the total weight of all rows
     varies: np.ndarray  # (p,)
     damping: np.ndarray  # (p,)
-    gaps: np.ndarray  # (rows, p) booleans
     most_replicates: int
     settings: Settings
 
@@ -256,7 +255,7 @@ def reweighted(fold, rounds):
 
 
 def joint(fold, penalties):
-    rounds = 2 * [Round(s=1, d=1)]
+    rounds = 2 * [Round(s=0.3, d=1)]
     return cells_with_variances(fold, reweighted(fold, rounds), penalties)
 
 
@@ -337,7 +336,7 @@ def kernel(fold, penalties):
 
 
 def screened_kernel(fold, penalties):
-    v = reweighted(fold, 2 * [Round(s=1, d=1)]) * fold.damping
+    v = reweighted(fold, 2 * [Round(s=0.3, d=1)]) * fold.damping
     return kernel_cells(fold, v, (0.25, 1), penalties)
 
 
@@ -348,15 +347,15 @@ class KernelCell:
     g: np.ndarray
 
     def fitted(self, fold):
-        return self.kernel.at(fold.X, fold.gaps) @ self.alpha + fold.D @ self.g
+        return self.kernel.at(fold.X) @ self.alpha + fold.D @ self.g
 
 
 def kernel_cells(fold, v, rates, penalties):
     """Ridge regression on features whose products are the kernel, or Nystrom's version of it."""
     settings = fold.settings
     anchors = settings.anchors
-    gaussian = kernel_oracle.Kernel(fold.X, fold.gaps, anchors, v, rates, settings)
-    K = gaussian.at(fold.X, fold.gaps)
+    gaussian = kernel_oracle.Kernel(fold.X, anchors, v, rates, settings)
+    K = gaussian.at(fold.X)
     cells = []
     for penalty in penalties:
         if anchors.all():
@@ -787,7 +786,8 @@ class Sweep:
         return linear + sum(kept.move(X, covariates, linear) for kept in self.kernels)
 
     def added_variance(self, X):
-        return self.profile.added_variance(X) + sum(kept.hidden_sd(X) for kept in self.kernels) ** 2
+        sds = [kept.hidden_sd(X, self.profile.usual_share) for kept in self.kernels]
+        return self.profile.added_variance(X) + sum(sds) ** 2
 
     def linear_scores(self, X, covariates):
         scores = np.where(np.isnan(X), self.column_means, X) @ self.coef.T + self.intercept
@@ -860,7 +860,6 @@ class Trait:
             n=round(self.weights.sum()),  # it is whole, but for rounding
             varies=self.column_units.varies,
             damping=self.damping,
-            gaps=np.isnan(self.raw_X),
             most_replicates=most_replicates,
             settings=settings,
         )

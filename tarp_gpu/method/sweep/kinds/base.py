@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Sketch, Tile
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Design
@@ -83,7 +83,7 @@ class KernelFits(Fits):
     # These are of the fit on all rows.
     columns: np.ndarray  # (k,): in X
     variances: np.ndarray  # (k,): their shares of a squared distance
-    sketch: Sketch  # of every row
+    sketch: np.ndarray  # (1, m, n)
     anchors: np.ndarray  # (a,): rows
     coef: np.ndarray  # (C, T, a)
 

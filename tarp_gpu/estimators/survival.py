@@ -1,0 +1,130 @@
+"""Times to an event."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tarp_gpu.backends.base import Backend
+from tarp_gpu.estimators.base import Grid, Responses
+from tarp_gpu.estimators.sweeps import Sweep
+from tarp_gpu.inputs import Study, on_host
+from tarp_gpu.inputs.fields import as_floats
+from tarp_gpu.messages import examples, warn
+from tarp_gpu.method.concordance import concordance
+from tarp_gpu.method.families.survival import Survival
+from tarp_gpu.method.novelty.examining import NewRows
+from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.sweep.assembly import SweptTrait
+from tarp_gpu.sources.base import Array
+
+_FEWEST_EVENTS = 5  # one for each of the usual folds
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class TARPSurvivalCV(Sweep):
+    """The default sweep for times to an event, such as death or relapse: a Cox model.
+
+    y is scikit-survival's structured array, or a frame with the columns "time" and "event". The
+    event is True or 1 where it happened, and False or 0 where follow-up ended first. R's 1 and 2,
+    and words such as "dead" and "alive", are read too, with a note.
+
+    The parameters are `TARPRegressorCV`'s, without `param_grid` and those that only a grid uses.
+    The folds share out the events.
+
+    Attributes
+    ----------
+    coef_, intercept_, covariate_coef_ : log hazard ratios, against the average training row.
+    oof_prediction_ : (n,): each training row's log hazard ratio, from folds that held it out.
+    oof_concordance_ : Harrell's concordance of those.
+    oof_loss_ : minus their log partial likelihood, over n. `cv_results_` has the same of each cell.
+
+    The other attributes are `TARPRegressorCV`'s.
+    """
+
+    # These are not parameters here.
+    param_grid: ClassVar[None] = None  # type: ignore[misc]
+    projection: ClassVar[str] = "rp"  # type: ignore[misc]
+    delta: ClassVar[str] = "auto"  # type: ignore[misc]
+    screening: ClassVar[str] = "correlation"  # type: ignore[misc]
+    dimension: ClassVar[str] = "auto"  # type: ignore[misc]
+    prior_scale: ClassVar[float] = 1.0  # type: ignore[misc]
+
+    _has_times: ClassVar[bool] = True
+
+    def predict(self, X: Any, *, covariates: Any = None) -> Array:
+        """The log hazard ratios (n,). A higher one means an earlier event."""
+
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            return new.eta[0, 0]
+
+        return self._answer(X, covariates, work)
+
+    def predict_survival(self, X: Any, times: Any, *, covariates: Any = None) -> Array:
+        """(n, len(times)): the probability of no event by each time, in the units of y's.
+
+        Past the last follow-up it stays as it was then, and draws a warning.
+        """
+        times = _as_times(times)
+
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            baseline = self._models[0].baseline
+            assert baseline is not None
+            late = [f"{time:g}" for time in times[times > baseline.last_time]]
+            if late:
+                warn(
+                    f"The last follow-up in the training data was at {baseline.last_time:g}, so "
+                    f"nothing is known of the time(s) {examples(late)}. They get the survival at "
+                    "that last time, which is too high. Are the units the same?"
+                )
+            return baseline.survival(new.eta[0, 0], times)
+
+        return self._answer(X, covariates, work)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
+        """Harrell's concordance: 0.5 is chance, and 1 a perfect order."""
+        observed = self._observed(X, y, sample_weight, covariates)
+        if observed.times is None:
+            raise ValueError("A score needs y.")
+        risks = observed.call(self.predict)
+        result = concordance(observed.times, observed.y, risks, observed.weights)
+        if np.isnan(result):
+            raise ValueError("Concordance needs an event, and a row that was followed for longer.")
+        return result
+
+    def _encode(self, study: Study) -> Responses:
+        count = np.count_nonzero(study.y)
+        if count < _FEWEST_EVENTS:
+            raise ValueError(
+                f"There are too few events: {count} in {len(study.y)} rows, where a fit needs at "
+                f"least {_FEWEST_EVENTS}."
+            )
+        return Responses(y=study.y.astype(np.float64)[None, None])
+
+    def _problem(self, study: Study, y: np.ndarray) -> Problem:
+        assert study.times is not None
+        problem = super()._problem(study, y)
+        family = Survival(study.times, y[0, 0], problem.row_weights, problem.covariates)
+        return replace(problem, family=family)
+
+    def _cells_of(self, trait: SweptTrait) -> Grid:
+        """No single setting fits survival, so the cells go by their own names."""
+        assert trait.model.cell_labels is not None
+        kinds, penalties = (array.tolist() for array in trait.model.cell_labels)
+        pairs = zip(kinds, penalties, strict=True)
+        return [{"kind": kind, "penalty": penalty} for kind, penalty in pairs]
+
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"oof_concordance_": self._models[0].concordance}
+
+
+def _as_times(given: Any) -> np.ndarray:
+    try:
+        times = as_floats(np.atleast_1d(on_host(given)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"times must hold numbers: {error}.") from error
+    if times.ndim != 1 or not (times >= 0).all():
+        raise ValueError(f"times must be a list of numbers from 0 up, not {given!r}.")
+    return times

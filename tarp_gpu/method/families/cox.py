@@ -1,0 +1,120 @@
+"""Cox's model on a few variables: its partial likelihood, its fit, and Breslow's baseline.
+
+Ties are Breslow's too: every row with a given time is at risk for each event at that time. A weight
+of 2 is then the same as two copies of the row.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+_LEAST_LOG_RISK = -600.0  # below the largest. A row's risk, and so any sum of them, stays positive
+_MOST_STEPS = 100
+_MOST_HALVINGS = 40
+_TOLERANCE = 1e-10  # of a coefficient
+_ROUNDING = 1e-13  # relative: a step may raise the loss by this much
+
+
+class Baseline(NamedTuple):
+    """The cumulative hazard of a row whose log hazard ratio is 0."""
+
+    times: np.ndarray  # (m,), increasing: those of the events
+    log_hazards: np.ndarray  # (m,): the log of its value from each of those on
+    last_time: float  # of any row. Nothing is known past it
+
+    def survival(self, eta: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(n, len(times)): the probability of no event by each time, for log hazard ratios (n,)."""
+        steps = np.searchsorted(self.times, times, side="right")
+        log_hazards = np.r_[-np.inf, self.log_hazards][steps]
+        with np.errstate(over="ignore"):
+            return np.exp(-np.exp(eta[:, None] + log_hazards))
+
+
+class RiskSets:
+    """n rows with positive weights, and who is still followed at each one's time."""
+
+    def __init__(self, times: np.ndarray, events: np.ndarray, weights: np.ndarray) -> None:
+        self.times = times
+        self.events = events  # ones and zeros
+        self.weights = weights
+        self._order = np.argsort(times, kind="stable")
+        self._first_tied = np.searchsorted(times[self._order], times, side="left")
+        self._last_tied = np.searchsorted(times[self._order], times, side="right") - 1
+
+    def losses(self, eta: np.ndarray) -> np.ndarray:
+        """(..., n): each row's term of minus the log partial likelihood, before its weight."""
+        log_risks = _below_largest(eta)
+        return self.events * (np.log(self._at_risk(np.exp(log_risks))) - log_risks)
+
+    def expected_events(self, eta: np.ndarray) -> np.ndarray:
+        """(n,): each row's cumulative hazard at its own time."""
+        risks = np.exp(_below_largest(eta))
+        return risks * self._hazards(risks)
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        """(n,): positive for an event that came sooner than eta would have it."""
+        expected = self.expected_events(eta)
+        excess = self.events - expected
+        deviances = -2 * (excess + xlogy(self.events, expected))
+        return np.sign(excess) * np.sqrt(np.maximum(deviances, 0))
+
+    def baseline(self, eta: np.ndarray) -> Baseline:
+        has_event = self.events > 0
+        hazards = self._hazards(np.exp(_below_largest(eta)))[has_event]
+        times, places = np.unique(self.times[has_event], return_index=True)
+        return Baseline(times, np.log(hazards[places]) - eta.max(), float(self.times.max()))
+
+    def fit(
+        self,
+        variables: np.ndarray,  # (k, n)
+        prior_mean: np.ndarray,  # (k,)
+        prior_precision: np.ndarray,  # (k,), positive
+        offset: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        """(k,): the posterior mode of their coefficients, by Newton's method."""
+
+        def loss(coef: np.ndarray) -> float:
+            of_prior = prior_precision @ (coef - prior_mean) ** 2 / 2
+            return self.weights @ self.losses(coef @ variables + offset) + of_prior
+
+        coef = prior_mean.astype(np.float64)
+        for _ in range(_MOST_STEPS if len(coef) else 0):
+            score, information = self._derivatives(variables, coef @ variables + offset)
+            score -= prior_precision * (coef - prior_mean)
+            step = np.linalg.solve(information + np.diag(prior_precision), score)
+            allowed = loss(coef)
+            allowed += _ROUNDING * abs(allowed)
+            for _ in range(_MOST_HALVINGS):
+                if loss(coef + step) <= allowed:
+                    break
+                step /= 2
+            coef += step
+            if np.abs(step).max() < _TOLERANCE:
+                break
+        return coef
+
+    def _derivatives(self, variables: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log partial likelihood's gradient (k,), and minus its curvature (k, k)."""
+        risks = np.exp(_below_largest(eta))
+        expected = self.weights * risks * self._hazards(risks)
+        observed = self.weights * self.events
+        means = self._at_risk(variables * risks) / self._at_risk(risks)
+        information = (variables * expected) @ variables.T - (means * observed) @ means.T
+        return variables @ (observed - expected), information
+
+    def _at_risk(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the weighted sum of values (..., n) over the rows followed as long."""
+        latest_first = (values * self.weights)[..., self._order[::-1]]
+        return np.cumsum(latest_first, axis=-1)[..., ::-1][..., self._first_tied]
+
+    def _hazards(self, risks: np.ndarray) -> np.ndarray:
+        """(n,): at each row's time, the cumulative hazard of a row whose risk is 1."""
+        jumps = self.weights * self.events / self._at_risk(risks)
+        return np.cumsum(jumps[self._order])[self._last_tied]
+
+
+def _below_largest(eta: np.ndarray) -> np.ndarray:
+    return np.maximum(eta - eta.max(axis=-1, keepdims=True), _LEAST_LOG_RISK)
