@@ -65,9 +65,7 @@ def _evidence(split: data.Split, seed: int, backend_name: str) -> Evidence:
     )
     trait = Trait.of(problem, 0, SweepOptions(psi=(0.1, 0.4), best_only=False, nonlinear=True))
     backend = open_backend(Options(backend_name))
-    (cells,) = backend.run(
-        partial(fit_cells, backend, [trait], lambda cells: cells, Meter.unseen())
-    )
+    (cells,) = backend.run(partial(fit_cells, backend, [trait], lambda team: team, Meter.unseen()))
     predictions = trait.predictions(np.hstack([fits.fitted for fits in cells.kinds]))
     errors = predictions[0, :, 0, len(y) :] - y_new
     return Evidence(

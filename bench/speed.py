@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,10 +15,11 @@ import numpy as np
 from bench import released
 from bench.data import simulations
 from bench.report import table
-from bench.timing import Work, floor, peak_bytes, side_by_side, stage_seconds
+from bench.timing import Work, floor, peak_bytes, side_by_side
 from tarp_gpu import TARPRegressor
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
+from tarp_gpu.backends.ranges import stage_seconds
 
 # Rows, columns and delta.
 CASES = {"small": (200, 10_000, 2), "medium": (200, 100_000, 2), "wide": (200, 1_000_000, "auto")}
@@ -89,10 +89,10 @@ def against_floor(case: Case, changes: dict[str, Any], rounds: int, order: int) 
     whole = [case.name, model.projection, seconds["fit"], least, *ratios]
     if not stages:
         return whole, []
-    best = min(stages, key=Counter.total)
+    best = min(stages, key=lambda seconds: sum(seconds.values()))
     own = [1e3 * best[stage] for stage in STAGES]
     return whole, [
-        [case.name, *own, 1e3 * best.total() - sum(own)],
+        [case.name, *own, 1e3 * sum(best.values()) - sum(own)],
         ["its floor", *(1e3 * floors[stage] if stage in floors else "" for stage in STAGES), ""],
     ]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 import tracemalloc
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -13,7 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from tarp_gpu.backends import open_backend, ranges
+from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cuda.device import elapsed
 from tarp_gpu.runtime import progress
@@ -29,26 +28,6 @@ def side_by_side(backend: str, *jobs: Work, rounds: int = 7) -> list[float]:
         return elapsed(backend, job)
 
     return np.min([[once(job) for job in jobs] for _ in range(rounds)], axis=0).tolist()
-
-
-def stage_seconds(work: Work) -> Counter[str]:
-    """The time in each of a CPU fit's named ranges, less that in the ranges inside it."""
-    seconds: Counter[str] = Counter()
-    names = ["fit"]
-
-    @contextmanager
-    def annotate(name: str, domain: str) -> Iterator[None]:
-        began = time.perf_counter()
-        names.append(name)
-        yield
-        spent = time.perf_counter() - began
-        seconds[names.pop()] += spent
-        seconds[names[-1]] -= spent
-
-    with patch.object(ranges, "nvtx", SimpleNamespace(annotate=annotate)):
-        whole = elapsed("numpy", work)
-    seconds["fit"] += whole
-    return seconds
 
 
 @contextmanager

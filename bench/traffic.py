@@ -5,86 +5,115 @@ These are counts. The one time is the host's, in Python, which no card shortens.
 
 from __future__ import annotations
 
-import json
-import os
-import subprocess
-import sys
+import time
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 import emulator
-import tarp_gpu
-from bench import released
-from bench.recording import TIMED, Record
 from bench.report import table
+from tarp_gpu import TARPRegressor, TARPRegressorCV, TARPSurvivalCV
+from tarp_gpu.datasets import make_scheme
+
+if TYPE_CHECKING:
+    from emulator.device import Traffic
 
 
-def _in_a_process(folder: Path, quick: bool) -> list[Record]:
-    """Measures the `tarp_gpu` in a folder."""
-    paths = os.pathsep.join([str(folder), str(Path(__file__).parents[1])])
-    command = [sys.executable, "-m", "bench.recording", *["--quick"] * quick]
-    environment = os.environ | {"PYTHONPATH": paths}
-    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+class Case(NamedTuple):
+    scheme: int
+    n: int
+    p: int
+    delta: float | str  # of the single fits
+    jobs: tuple[str, ...]
 
 
-def _of(record: Record, kind: str) -> list[Record]:
-    return [event for event in record["events"] if event["kind"] == kind]
+_SINGLE = ("plain fit", "calibrated fit")
+_SWEEPS = ("default sweep", "eight traits", "nonlinear", "survival")
+_CASES = (
+    Case(1, 100, 1000, "auto", jobs=_SINGLE + _SWEEPS),
+    Case(2, 200, 10_000, 2, jobs=(*_SINGLE, "default sweep")),
+    Case(1, 720, 800, "auto", jobs=("default sweep",)),  # just large enough to iterate
+)
 
 
-def _requests(record: Record) -> list[str]:
-    def copies(kind: str) -> str:
-        sizes = [event["nbytes"] for event in _of(record, kind)]
-        return f"{len(sizes):,} ({sum(sizes) / 1e6:,.2f})"
-
-    counts = (f"{len(_of(record, kind)):,}" for kind in ("launch", "wait", "fill"))
-    calls = Counter(event["name"] for event in _of(record, "library"))
-    library = ", ".join(f"{count} {name}" for name, count in sorted(calls.items())) or "none"
-    return [*counts, *map(copies, ("upload", "download", "copy")), library]
+class Record(NamedTuple):
+    case: str
+    job: str
+    traffic: Traffic
+    host_seconds: float
 
 
-def _flops(record: Record) -> list[str]:
-    single, double = (sum(e[kind] for e in record["events"]) for kind in ("float32", "float64"))
-    return [f"{single / 1e6:,.0f}", f"{double / 1e6:,.0f}", f"{double / (single + double):.1%}"]
+def _job(name: str, case: Case, X: np.ndarray, y: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The estimator, and its y."""
+    if name in _SINGLE:
+        return TARPRegressor(delta=case.delta, calibration_cv=None if name == "plain fit" else 5), y
+    if name == "survival":
+        has_event = np.arange(len(y)) % 3 > 0
+        return TARPSurvivalCV(), np.rec.fromarrays([has_event, np.exp(y / y.std())])
+    if name == "eight traits":
+        y = y[:, None] + y.std() * X[:, :8]
+    return TARPRegressorCV(nonlinear=name == "nonlinear"), y
 
 
-def _blocks(record: Record) -> list[str]:
+def _records(quick: bool) -> Iterator[Record]:
+    device = emulator.install()
+    for case in _CASES:
+        X, numbers, _ = make_scheme(case.scheme, *((20, 60) if quick else (case.n, case.p)), 0)
+        for name in case.jobs:
+            model, y = _job(name, case, X, numbers)
+            model.set_params(backend="cuda", random_state=0)
+            model.fit(X[:20, :300], y[:20])  # so that the kernels are compiled and checked
+            with device.recording() as traffic:
+                began = time.thread_time()
+                model.fit(X, y)
+                seconds = time.thread_time() - began - traffic.seconds
+            yield Record(f"{case.n:,} x {case.p:,}", name, traffic, seconds)
+
+
+def _counts(record: Record) -> list[object]:
+    traffic = record.traffic
+    counts = [len(traffic.of(kind)) for kind in ("launch", "wait", "upload", "library")]
+    single = sum(event.float32 for event in traffic)
+    double = sum(event.float64 for event in traffic)
+    amounts = [*counts, single / 1e6, double / 1e6, 1000 * record.host_seconds]
+    return [record.case, record.job, *(f"{amount:,.0f}" for amount in amounts)]
+
+
+def _details(record: Record) -> list[object]:
     """Our kernels are those that do not have the names that CuPy gives to its own."""
-    launches: dict[str, list[int]] = {}
-    for event in _of(record, "launch"):
-        if not event["name"].startswith(("cupy", "_")):
-            launches.setdefault(event["name"].partition("<")[0], []).append(event["blocks"])
-
-    def describe(blocks: list[int]) -> str:
-        span = " to ".join(f"{end:,}" for end in sorted({min(blocks), max(blocks)}))
-        return span if len(blocks) == 1 else f"{len(blocks)} x {span}"
-
-    return ["; ".join(f"`{name}` {describe(blocks)}" for name, blocks in launches.items())]
+    traffic = record.traffic
+    megabytes = [sum(e.nbytes for e in traffic.of(kind)) / 1e6 for kind in ("upload", "download")]
+    calls = Counter(event.name for event in traffic.of("library"))
+    blocks: dict[str, list[int]] = {}
+    for event in traffic.of("launch"):
+        if not event.name.startswith(("cupy", "_")):
+            blocks.setdefault(event.name.partition("<")[0], []).append(event.blocks)
+    launches = [
+        f"`{name}` {len(grid)} x {min(grid):,} to {max(grid):,}" for name, grid in blocks.items()
+    ]
+    return [
+        record.case,
+        record.job,
+        *megabytes,
+        ", ".join(f"{count} {name}" for name, count in sorted(calls.items())),
+        "; ".join(launches),
+    ]
 
 
 def main(backend: str, quick: bool) -> None:
     if reason := emulator.obstacle():
         raise SystemExit(reason)
-    versions = {"this": _in_a_process(Path(tarp_gpu.__file__).parents[1], quick)}
-    try:
-        versions[released.COMMIT] = _in_a_process(released.folder(), quick)
-    except FileNotFoundError as error:
-        print(f"The first release is left out. {error}")
+    records: list[Record] = []
 
-    def rows(cells: Any) -> Iterator[list[object]]:
-        for records in zip(*versions.values(), strict=True):
-            for version, record in zip(versions, records, strict=True):
-                if found := cells(record):
-                    yield [record["case"], record["job"], version, *found]
+    def rows() -> Iterator[list[object]]:
+        for record in _records(quick):
+            records.append(record)
+            yield _counts(record)
 
-    def timed(record: Record) -> list[float]:
-        return [1000 * record["seconds"]] * ((record["case"], record["job"]) == TIMED)
-
-    lead = ["case", "job", "code"]
-    kinds = ["launches", "waits", "fills", "uploads", "downloads", "device copies", "library calls"]
-    table("Requests to the device, with MB in brackets", lead + kinds, rows(_requests))
-    shares = ["float32", "float64", "float64 share"]
-    table("Mflop as executed, padding included", lead + shares, rows(_flops))
-    table("Blocks in each launch of our kernels", [*lead, "launches x blocks"], rows(_blocks))
-    table("The host's time outside CUDA's functions", [*lead, "CPU ms"], rows(timed))
+    requests = ["launches", "waits", "uploads", "library calls"]
+    header = ["n x p", "job", *requests, "float32 Mflop", "float64 Mflop", "host ms"]
+    table("Requests to the device, and flops as executed", header, rows())
+    header = ["n x p", "job", "MB up", "MB down", "library calls", "launches x blocks"]
+    table("In more detail", header, map(_details, records))

@@ -78,6 +78,7 @@ class Settings:
     count: int = 2  # of devices. With 0, CuPy is as it would be without the emulator
     reverse: bool = False  # the order of blocks, and of the threads in each
     optimise: bool = True  # or else compile quickly
+    runtime_version: int = 13000
     capacity: int = 8 << 30  # bytes
     advertised: int | None = None  # the capacity that is reported, as if another process took some
 

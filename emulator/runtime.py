@@ -14,7 +14,6 @@ from emulator.device import HOST, device
 from emulator.linking import Address, Handle, Int, Size, Text, ignore, last_fault, stands_in, store
 
 NAME = b"CPU emulator (not a GPU)"
-_VERSION = 13000
 _OUT_OF_MEMORY, _NO_DEVICE = 2, 100
 # By cudaDeviceAttr: threads in a block and in a warp, multiprocessors, and sm_86.
 _ATTRIBUTES = {1: 1024, 10: 32, 16: 84, 75: 8, 76: 6}
@@ -63,7 +62,7 @@ def describe_driver_error(code: Int, out: Address) -> None:
 
 @stands_in("cudaDriverGetVersion", "cudaRuntimeGetVersion")
 def version(out: Address) -> None:
-    store(out, _VERSION, c_int)
+    store(out, device.settings.runtime_version, c_int)
 
 
 @stands_in("cudaGetDeviceCount")

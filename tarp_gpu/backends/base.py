@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 CONSTANT = -1.0  # the utility of a column that does not vary
 # If the covariates leave at most this share of a column's variance, the rest is rounding error.
 EXPLAINED = 1e-10
+MOST_PENALTIES = 16  # that `Backend.ridge` takes at once
 
 
 class NotPositiveError(np.linalg.LinAlgError):
@@ -172,14 +173,9 @@ class Lists(NamedTuple):
     """
 
     tile: Tile
-    positions: np.ndarray  # (B, k) in the tile, or (1, k) if the lists differ only in variances
+    # (B, k) in the tile, on the host or the backend. Or (1, k) if only their variances differ.
+    positions: Array
     variances: Array  # (B, k), not negative
-
-    @classmethod
-    def of_whole(cls, xp: Any, tile: Tile) -> Lists:
-        """One list of all the tile's columns, with variances of 1."""
-        width = len(tile.columns)
-        return cls(tile, np.arange(width)[None], xp.ones((1, width)))
 
 
 class RoundTrip(NamedTuple):
@@ -187,6 +183,48 @@ class RoundTrip(NamedTuple):
 
     coef: Array  # (B, J, k): V Z u
     fitted: Array  # (B, J, n): Z' V Z u
+
+
+class Ranked(NamedTuple):
+    """The k largest values of each of B lists, in the order in which they stood."""
+
+    labels: Array  # (B, k)
+    values: Array  # (B, k)
+    threshold: Array  # (B, 1): the largest value that was left out, or 0
+
+
+class Reweighted(NamedTuple):
+    positions: Array  # (B, k), or the very ones that were given if none was left out
+    variances: Array  # (B, k): each list's sum to 1, or are all 0
+
+
+class Projector(NamedTuple):
+    """For each of B folds, a map A from n rows to the r that any of them trains on.
+
+    It multiplies by the roots of the rows' weights, and then takes U'U of the result away.
+    """
+
+    n: int
+    rows: Array | None  # (r,), or None if that is all n
+    roots: Array  # (B, 1, r)
+    basis: Array  # (B, q, r): U, whose rows are orthogonal
+
+    def training_rows(self, values: Array) -> Array:
+        """From n rows to r, along the last axis."""
+        return values if self.rows is None else values.take(self.rows, axis=-1)
+
+
+class Equations(NamedTuple):
+    """B systems (S M S + penalty I) u = S b, whose answer is S u, for a diagonal S."""
+
+    matrices: Array  # (B, m, m): M, symmetric and with no negative eigenvalue. With S, B may be 1
+    sides: Array  # (B, T, m): b
+    scales: Array | None = None  # (B, m): the diagonal of S, or None for ones
+
+
+class Penalties(NamedTuple):
+    values: np.ndarray  # (C,), on the host: at most MOST_PENALTIES
+    floors: Array  # (B,): the least that each system gets
 
 
 class SketchPlan(NamedTuple):
@@ -279,6 +317,7 @@ class Backend(Protocol):
     xp: Any  # the array module
     dtype: np.dtype  # of the projection products
     budget: int  # bytes of working memory
+    device_memory: int | None  # the free bytes of a device, or None for the host
 
     def run(self, work: Callable[[], Result]) -> Result:
         """Do one whole job. It may be started again with a smaller budget."""
@@ -294,6 +333,9 @@ class Backend(Protocol):
 
     def asarray(self, array: Array) -> Array:
         """The array in the backend's own memory."""
+
+    def send(self, *arrays: np.ndarray) -> list[Array]:
+        """The same for arrays that will not be changed on either side. They share one transfer."""
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         """Host copies, for one wait. Raises for any factorisation that has failed so far."""
@@ -350,11 +392,51 @@ class Backend(Protocol):
     ) -> list[Array]:
         """(B, n_left, n_right) float64 products over each replicate's columns, for each batch."""
 
-    def list_gram(self, lists: Lists, rows: np.ndarray) -> Array:
-        """(B, r, r) float64: each list's Z' V Z, between r rows of X in increasing order."""
+    def list_columns(self, tile: Tile, positions: Array) -> Array:
+        """(B, k, n) float64: the columns at positions (B, k), in the tile's first fold's units."""
+
+    def list_gram(
+        self,
+        lists: Lists,
+        rows: np.ndarray,
+        is_rough: bool = False,
+        wanted: np.ndarray | None = None,
+    ) -> Array:
+        """(B, r, r) float64: each list's Z' V Z, between r rows of X in increasing order.
+
+        If it `is_rough`, the products may be formed in the backend's `dtype`. Those of a row
+        that is not `wanted` (B, r) by its list may be given as 0.
+        """
+
+    def square(self, values: Array, sizes: np.ndarray | None = None) -> Array:
+        """(B, k, k): values (B, k, r) times their transpose. Past `sizes` (B,), a row is all 0."""
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
-        """(J, k) float64: vectors (J, n) times k of a tile's columns, in its first fold's units."""
+        """(B, J, k) float64: vectors (B, J, n) times the `list_columns` at positions (B, k)."""
+
+    def largest(self, values: Array, labels: Array, count: int) -> Ranked:
+        """Of values (B, K), none negative. Their int64 labels (B or 1, K) may be on the host.
+
+        Which of the values that tie at the cut are kept is the backend's choice.
+        """
+
+    def reweight(self, coef: Array, positions: Array, power: float, count: int) -> Reweighted:
+        """The `count` columns of largest size, with their size less the largest that is left out.
+
+        A column's size is the length of its coef (B, T, K) over the responses, to the power.
+        """
+
+    def residuals(self, a: Projector, values: Array) -> Array:
+        """(B, J, r): A times values (B or 1, J, n)."""
+
+    def row_coefficients(self, a: Projector, solutions: Array) -> Array:
+        """(B, J, n): A' times solutions (B, J, r)."""
+
+    def residual_grams(self, a: Projector, grams: Array) -> Array:
+        """(B, r, r): A G A', for grams (B or 1, r, r) between the r rows. It may change those."""
+
+    def ridge(self, equations: Equations, penalties: Penalties) -> Array:
+        """(B, C T, m): the answers for each penalty. It fails as `cholesky` does."""
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         """From vectors (B, J, n) over the rows to each list's columns and back, in float64."""

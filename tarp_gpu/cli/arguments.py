@@ -57,7 +57,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     selftest_parser = _add_command(commands, selftest)
     selftest_parser.add_argument(
-        "--report", type=Path, metavar="FILE", help="also write the results to this file"
+        "--report",
+        type=Path,
+        metavar="FILE",
+        help="also time the sweep's stages, and save it all",
     )
 
     fit_parser = _add_command(commands, fit)

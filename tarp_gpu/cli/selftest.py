@@ -19,6 +19,7 @@ from tarp_gpu.backends.cuda.checks import Check, Example, discrepancy, tolerance
 from tarp_gpu.backends.cuda.plain import plain_stages
 from tarp_gpu.backends.native import loading
 from tarp_gpu.cli.output import check_output
+from tarp_gpu.cli.sweep_timings import Say, compare_sweeps
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.sweeps import TARPRegressorCV
@@ -26,8 +27,6 @@ from tarp_gpu.storage.files import atomic_write
 
 SIZE = (200, 20_000, 100)  # rows, columns and replicates
 _NEW_ROWS = 20  # which the whole fits predict
-
-Say = Callable[[str], None]  # prints a line, and adds it to the report
 
 
 class _Measured(NamedTuple):
@@ -46,14 +45,14 @@ def selftest(arguments: Namespace) -> int:
         lines.append(line + "\n")
 
     try:
-        return _examine(say)
+        return _examine(say, times_sweeps=arguments.report is not None)
     finally:  # A report that stops short is the one most worth having.
         if arguments.report is not None:
             with atomic_write(arguments.report) as file:
                 file.write("".join(lines).encode())
 
 
-def _examine(say: Say) -> int:
+def _examine(say: Say, times_sweeps: bool) -> int:
     """Describe the machine, test its GPU if it has one, and return the exit status."""
     say(f"tarp_gpu {__version__}, Python {platform.python_version()}, {platform.platform()}")
     say(", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn")))
@@ -74,6 +73,8 @@ def _examine(say: Say) -> int:
     failures = 0
     for precision in ("float32", "float64"):
         failures += _compare(say, precision, references)
+    if times_sweeps:
+        failures += compare_sweeps(say)
     if failures:
         say(f"\n{failures} check(s) FAILED.")
         return 1

@@ -80,7 +80,7 @@ class Sweep(Predictor):
 
     def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
         if self.param_grid is None:
-            require_room_to_sweep(problem, self.nonlinear)
+            require_room_to_sweep(backend, problem, self.nonlinear)
         else:
             settings = [self._setting(schema, **cell) for cell in self._users_grid()]
             require_room_to_fit(backend, problem, settings)

@@ -100,3 +100,12 @@ def _pages_in_use(statm_field: int) -> int:
     except OSError:
         return 0
     return int(counts[statm_field])
+
+
+def require_device_memory(needed: int, free: int | None, job: str, remedies: list[str]) -> None:
+    """Refuse a job before X is sent. `free` is None on the host."""
+    if free is not None and needed > free:
+        raise TooLargeError(
+            f"{job} needs at least {needed / 1e6:,.1f} MB on the GPU, which has {free / 1e6:,.1f} "
+            f'MB free. Free some, or use {", ".join(remedies)} or backend="numpy".'
+        )

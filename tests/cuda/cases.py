@@ -13,12 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import (
     CONSTANT,
-    Lists,
     Options,
     Replicates,
     ScanRequest,
     Screens,
-    SketchPlan,
     Tile,
     unpack,
 )
@@ -259,37 +257,6 @@ def check_gram(budget=90_000, width=183):
     for right in (left, random_tiles(gpu, width, n=35)):
         actual = gpu.gram(left.device, right.device, gpu.asarray(bits), batches)
         assert_close(gpu, actual, HOST.gram(left.host, right.host, bits, batches))
-
-
-def check_lists(budget=None, width=90, n=37):
-    gpu = device(budget=budget)
-    rng = np.random.default_rng(2)
-    tiles = random_tiles(gpu, width, n)
-    vectors = rng.normal(size=(3, 2, n))
-    sent = gpu.asarray(vectors)
-    for positions in (np.arange(width)[None], rng.integers(width, size=(3, 50))):
-        variances = rng.random((3, positions.shape[1]))
-        on_host = Lists(tiles.host, positions, variances)
-        on_device = Lists(tiles.device, positions, gpu.asarray(variances))
-        assert_close(gpu, gpu.round_trip(on_device, sent), HOST.round_trip(on_host, vectors))
-        actual = gpu.dots(tiles.device, positions[0], sent[0])
-        assert_close(gpu, [actual], [HOST.dots(tiles.host, positions[0], vectors[0])])
-        for rows in (np.arange(n), np.arange(1, n, 2)):
-            assert_close(gpu, [gpu.list_gram(on_device, rows)], [HOST.list_gram(on_host, rows)])
-
-
-def check_summaries(width=43, n=77):
-    gpu = device()
-    rng = np.random.default_rng(3)
-    tiles = random_tiles(gpu, width, n)
-    weights = rng.integers(3, size=n) / 2
-    actual = gpu.fourth_moments(tiles.device, weights)
-    assert_close(gpu, [actual], [HOST.fourth_moments(tiles.host, weights)])
-
-    positions = rng.integers(width, size=(3, 30))
-    buckets = rng.integers(11, size=(3, 30))
-    plan = SketchPlan.of(positions, rng.normal(size=(3, 30)), buckets, size=13)
-    assert_close(gpu, [gpu.sketch(tiles.device, plan)], [HOST.sketch(tiles.host, plan)])
 
 
 def check_back_project(width=43):

@@ -11,11 +11,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bench.data import write_plink
-from tarp_gpu import TARPRegressor, TARPRegressorCV, open_plink
+from tarp_gpu import TARPRegressor, TARPRegressorCV, TARPSurvivalCV, open_plink
 from tarp_gpu.backends.base import Screens
 from tarp_gpu.backends.cuda import device, kernels
-from tarp_gpu.cli import main, selftest
+from tarp_gpu.cli import main, selftest, sweep_timings
 from tarp_gpu.datasets import make_scheme
+from tarp_gpu.method.sweep import constants
+from tarp_gpu.method.sweep.designs import Design
 from tests.cuda import cases
 
 pytestmark = pytest.mark.cuda_emulated
@@ -89,14 +91,67 @@ def test_a_fit_takes_few_launches_waits_and_uploads(machine, folds, limits):
     assert counts.uploads <= most_uploads
 
 
-def test_the_default_sweep_takes_few_too_and_no_eigendecomposition(machine):
-    X, y, _ = make_scheme(1, 100, 1000, random_state=0)
+def sweep_traffic(machine, X, y, estimator=TARPRegressorCV, **parameters):
     with machine.recording() as traffic:
-        TARPRegressorCV(backend="cuda", random_state=0).fit(X, y)
-    assert len(traffic.of("launch")) <= 600
-    assert len(traffic.of("wait")) <= 30
-    assert len(traffic.of("upload")) <= 60
+        estimator(backend="cuda", random_state=0, **parameters).fit(X, y)
     assert not traffic.of("library", "eigh")
+    return np.array([len(traffic.of(kind)) for kind in ("launch", "wait", "upload")])
+
+
+def test_the_default_sweep_takes_few_too(machine):
+    machine.settings.optimise = True
+    X, y, _ = make_scheme(1, 100, 1000, random_state=0)
+    assert (sweep_traffic(machine, X, y) <= [200, 10, 25]).all()
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_a_sweeps_requests_do_not_grow_with_its_traits_or_folds(machine, nonlinear):
+    parameters = {"n_replicates": 2, "nonlinear": nonlinear}
+    few = sweep_traffic(machine, X[:20, :90], X[:20, :2], cv=2, **parameters)
+    assert (sweep_traffic(machine, X[:20, :90], X[:20, :5], cv=3, **parameters) <= few + 1).all()
+
+
+def test_survival_asks_no_more_than_numbers_do(machine):
+    follow_up = np.rec.fromarrays([np.arange(41) % 3 > 0, np.exp(y / y.std())])
+    counts = sweep_traffic(machine, X[:, :90], follow_up, TARPSurvivalCV, n_replicates=2)
+    assert (counts <= sweep_traffic(machine, X[:, :90], y, n_replicates=2)).all()
+
+
+def test_conjugate_gradients_wait_seldom_and_for_all_traits_at_once(machine, monkeypatch):
+    big = {"SMALLEST_ITERATED_ORDER": 0, "ITERATED_ORDER_PER_RESPONSE": 0, "STEP_SLOWNESS": 1e-6}
+    for name, value in (big | {"RACE_MARGIN": np.inf}).items():
+        monkeypatch.setattr(constants, name, value)
+    steps = Mock(side_effect=Design.residual_product)
+    monkeypatch.setattr(Design, "residual_product", lambda *arguments: steps(*arguments))
+    _, waits, _ = sweep_traffic(machine, X[:, :60], y, cv=2, n_replicates=2)
+    steps_of_one = steps.call_count
+    assert waits < steps_of_one / 3
+    sweep_traffic(machine, X[:, :60], np.c_[y, 2 * y, -y], cv=2, n_replicates=2)
+    assert steps.call_count < 2.2 * steps_of_one
+
+
+@pytest.mark.parametrize(
+    ("model", "advice"),
+    [
+        (TARPRegressorCV(nonlinear=True), "fewer rows, nonlinear=False, an X in float32 or"),
+        (TARPRegressor(), "a smaller dimension or"),
+    ],
+)
+def test_a_job_too_large_for_the_device_is_refused_before_x_is_sent(machine, model, advice):
+    machine.settings.capacity = machine.memory.used + 10_000
+    with machine.recording() as traffic, pytest.raises(MemoryError, match=f"MB free.*{advice}"):
+        model.set_params(backend="cuda").fit(X, y)
+    assert not traffic.of("upload")
+
+
+@pytest.mark.parametrize(("version", "is_refused"), [(13000, True), (12080, False)])
+def test_an_old_card_is_told_to_use_cuda_12(emulated, monkeypatch, version, is_refused):
+    emulated.settings.runtime_version = version
+    monkeypatch.setattr(device, "_compute_capability", lambda cupy: 70)
+    obstacle = device.find_obstacle()
+    assert (obstacle is not None) == is_refused
+    if is_refused:
+        assert re.search(r"sm_70.*cuda12", obstacle.reason)
 
 
 def test_no_count_grows_with_the_replicates_or_the_folds(machine):
@@ -284,12 +339,15 @@ def test_selftest_passes_and_then_notices_a_mismatch(
     machine, monkeypatch, capsys, request, tmp_path
 ):
     monkeypatch.setattr(selftest, "SIZE", (12, 40, 3))
+    monkeypatch.setattr(sweep_timings, "JOBS", [sweep_timings.Job(12, 30, traits=2)])
     report = tmp_path / "report.txt"
     assert main(["selftest", "--report", str(report)]) == 0
     text = capsys.readouterr().out
     assert report.read_text() == text
-    assert text.count("  ok\n") == 26
+    assert text.count("  ok\n") == 31
     assert len(re.findall(r"float64 +\S+( +\d+\.\d\d){3}  ok", text)) == 9  # with plain CuPy's
+    for stage in ("gram", "dense", "screen", "weighted", "stack"):
+        assert re.search(rf"\n  {stage}( +\d+\.\d\d){{2}}\n", text)
     for fact in ("CPU kernels: ", "CPU emulator (not a GPU), sm_86, 84 multiprocessors", "CuPy 14"):
         assert fact in text
 

@@ -11,7 +11,7 @@ from tarp_gpu.backends.cuda import kernels, products, solver
 from tarp_gpu.backends.cuda.draw import Draws
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import MISSING_INT8, SomeRows, Subset
-from tests.cuda import cases
+from tests.cuda import cases, sweep_cases
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,17 @@ def test_project_is_right_however_the_columns_are_split(cupy, monkeypatch, preci
 
 @pytest.mark.parametrize("budget", [None, 100_000], ids=["held", "in blocks"])
 def test_products_of_listed_columns(cupy, budget):
-    cases.check_lists(budget)
+    sweep_cases.check_lists(budget)
+
+
+@pytest.mark.parametrize("name", ["squares", "ranking", "projector", "ridge", "summaries"])
+def test_the_other_kernels_of_the_default_sweep(cupy, name):
+    getattr(sweep_cases, f"check_{name}")()
+
+
+@pytest.mark.parametrize("order", [256, 1030])
+def test_ridge_on_a_few_large_matrices(cupy, order):
+    sweep_cases.check_ridge(order, count=1)
 
 
 def test_long_work_is_split_among_launches(cupy, monkeypatch):
@@ -120,7 +130,6 @@ def test_long_work_is_split_among_launches(cupy, monkeypatch):
     cases.check_project()
     cases.check_gram()
     cases.check_back_project()
-    cases.check_summaries()
     cases.check_solve()
 
 

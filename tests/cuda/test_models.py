@@ -249,6 +249,8 @@ def test_collinear_spectra_keep_their_agreement_in_single_precision(cupy):
     ("name", "estimator"),
     [
         ("riboflavin", tarp_gpu.TARPRegressorCV),
+        ("gasoline", tarp_gpu.TARPRegressorCV),
+        ("mash", tarp_gpu.TARPRegressorCV),
         ("riboflavin", TARPRegressor),
         ("gasoline", TARPRegressor),
     ],

@@ -8,14 +8,14 @@ import pytest
 
 from tarp_gpu.backends.base import NotPositiveError
 from tarp_gpu.backends.cuda import kernels
-from tests.cuda import cases
+from tests.cuda import cases, sweep_cases
 
 FUNCTION = r"^__(?:global|device)__ .* (\w+)\("
 # A statement such as `sum[i] += ...`, perhaps after a `for`, an `if` or an `else`.
 ACCUMULATION = r"^ +(?:(?:for|if) \(.*\) |else )?(?P<sum>[\w.]+)(?:\[.*\])? (?P<operator>[+-]=) "
 FLIPPED = {"+=": "-=", "-=": "+="}
 # These sums lose all but their last term. A flipped sign would overrun an array, or be squared.
-UNSIGNED = {"share", "place", "count", "rank", "t"}
+UNSIGNED = {"share", "place", "count", "rank", "t", "n_above", "n_tied", "ties_before"}
 # By file, some text and what replaces its first occurrence.
 OTHER_EDITS = {
     "stream.cuh": {
@@ -28,6 +28,14 @@ OTHER_EDITS = {
     "draw.cu": {"draws.first + column": "column"},
     "gather.cu": {"(value - centre)": "(value + centre)", "row <= plane[2]": "row < plane[2]"},
     "project.cu": {"? threshold : 0": "? threshold : 1 << 15", "earlier + ": ""},
+    "lists.cu": {"value - mean": "value + mean", "sqrt(lists": "(lists", "b * height + i": "i"},
+    "ranking.cu": {"rank - 1}": "rank}", "count + 1": "count", "power / 2": "power"},
+    "ridge.cu": {
+        "*= a.roots": "+= a.roots",
+        "penalties.floors[b]": "0",
+        "* across;": ";",
+        "*failed = 1": "",
+    },
     "posterior.cu": {"factors[at] = 0": "", "samples[line]": "0"},
 }
 
@@ -48,6 +56,10 @@ CHECK_OF_FUNCTION = {
     "standardise": cases.check_project,
     "add_parts": check_project_in_one_run_and_in_several,
     "gram": cases.check_gram,
+    "multiply": sweep_cases.check_squares,
+    "square": sweep_cases.check_squares,
+    "check_factors": sweep_cases.check_ridge,
+    "penalise": sweep_cases.check_ridge,
 }
 CHECK_OF_FILE = {
     "back_project.cu": cases.check_back_project,
@@ -59,7 +71,11 @@ CHECK_OF_FILE = {
     "products.cu": cases.check_solve,
     "project.cu": cases.check_project,
     "scan.cu": cases.check_scan,
-    "summaries.cu": cases.check_summaries,
+    "summaries.cu": sweep_cases.check_summaries,
+    "lists.cu": sweep_cases.check_lists,
+    "ranking.cu": sweep_cases.check_ranking,
+    "ridge.cu": sweep_cases.check_projector,
+    "warps.cuh": sweep_cases.check_projector,
 }
 
 
@@ -113,5 +129,5 @@ def test_a_broken_kernel_fails(emulated, monkeypatch, check, old, new):
     check_in_both_orders()
     kernels.compiled.cache_clear()
     monkeypatch.setattr(kernels, "source", lambda name: true_source(name).replace(old, new))
-    with pytest.raises((AssertionError, NotPositiveError)):
+    with pytest.raises((AssertionError, NotPositiveError, pytest.fail.Exception)):
         check_in_both_orders()

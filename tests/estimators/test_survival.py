@@ -126,10 +126,11 @@ def test_a_folds_own_times_have_no_say_in_its_cells(monkeypatch):
     assemble = fitting.assemble
     seen = []
 
-    def spy(backend, cells):
+    def spy(backend, team):
+        (cells,) = team
         fitted = np.hstack([fits.fitted for fits in cells.kinds])
         seen.append(cells.trait.targets.predictions(fitted))
-        return assemble(backend, cells)
+        return assemble(backend, team)
 
     monkeypatch.setattr(fitting, "assemble", spy)
     changed = y.copy()

@@ -79,7 +79,10 @@ def test_products_of_listed_columns(native, monkeypatch, n, listed, vectors, dty
         grams = on_rows.swapaxes(1, 2) @ (variances[:, :, None] * on_rows)
         for backend in (native, PLAIN):
             agree(backend.round_trip(lists, u), [coef, coef @ z[positions]])
-            agree([backend.dots(tile, positions[0], u[0])], [u[0] @ z[positions[0]].T])
+            agree(
+                [backend.dots(tile, positions, u[: len(positions)])],
+                [u[: len(positions)] @ z[positions].swapaxes(1, 2)],
+            )
             agree([backend.list_gram(lists, rows)], [grams])
 
 

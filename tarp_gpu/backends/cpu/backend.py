@@ -15,6 +15,7 @@ from scipy.linalg.blas import dtrsm
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
+    Equations,
     Forecast,
     Gathered,
     Item,
@@ -22,9 +23,13 @@ from tarp_gpu.backends.base import (
     Lists,
     NotPositiveError,
     Options,
+    Penalties,
+    Projector,
+    Ranked,
     Regression,
     Replicates,
     Result,
+    Reweighted,
     RoundTrip,
     Scanned,
     ScanRequest,
@@ -33,7 +38,7 @@ from tarp_gpu.backends.base import (
     Tile,
     used_rows,
 )
-from tarp_gpu.backends.cpu import draws, list_products, moments, summaries
+from tarp_gpu.backends.cpu import draws, list_products, moments, ranking, ridge, summaries
 from tarp_gpu.backends.cpu.products import Products, standardise
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
@@ -55,6 +60,7 @@ _SIGNS_SHARE = 16  # `project` may keep R's signs in one part in this many of th
 class NumpyBackend:
     name = "numpy"
     xp: Any = np
+    device_memory: int | None = None
     _gram_block_rows = 1024  # enough that BLAS, and not standardising, takes the time
 
     def __init__(self, options: Options) -> None:
@@ -80,6 +86,9 @@ class NumpyBackend:
 
     def asarray(self, array: Array) -> Array:
         return array
+
+    def send(self, *arrays: np.ndarray) -> list[Array]:
+        return list(arrays)
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         return list(arrays)
@@ -174,7 +183,37 @@ class NumpyBackend:
     ) -> list[Array]:
         return Products(self.workers, left.columns, bits).gram(left, right, batches)
 
-    def list_gram(self, lists: Lists, rows: np.ndarray) -> Array:
+    def list_columns(self, tile: Tile, positions: Array) -> Array:
+        return self.standardise(tile[positions.ravel()], 0).reshape(*positions.shape, -1)
+
+    def square(self, values: Array, sizes: np.ndarray | None = None) -> Array:
+        return values @ values.swapaxes(1, 2)
+
+    def largest(self, values: Array, labels: Array, count: int) -> Ranked:
+        return ranking.largest(values, labels, count)
+
+    def reweight(self, coef: Array, positions: Array, power: float, count: int) -> Reweighted:
+        return ranking.reweight(coef, positions, power, count)
+
+    def residuals(self, a: Projector, values: Array) -> Array:
+        return ridge.residuals(a, values)
+
+    def row_coefficients(self, a: Projector, solutions: Array) -> Array:
+        return ridge.row_coefficients(a, solutions)
+
+    def residual_grams(self, a: Projector, grams: Array) -> Array:
+        return ridge.residual_grams(a, grams)
+
+    def ridge(self, equations: Equations, penalties: Penalties) -> Array:
+        return ridge.ridge(self, equations, penalties)
+
+    def list_gram(
+        self,
+        lists: Lists,
+        rows: np.ndarray,
+        is_rough: bool = False,
+        wanted: np.ndarray | None = None,
+    ) -> Array:
         return list_products.gram(
             self.workers, self._fill_gram_block, self._gram_block_rows, lists, rows
         )

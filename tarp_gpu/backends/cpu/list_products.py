@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
@@ -94,12 +94,14 @@ def dots(
     workers: Workers, multiply: Multiply, tile: Tile, positions: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
     """Cuts `Backend.dots` into runs of columns, for `multiply`."""
-    products = np.empty((len(vectors), len(positions)))
+    count, width = positions.shape
+    products = np.empty((count, vectors.shape[1], width))
 
-    def of_run(run: slice) -> None:
-        multiply(tile, Run(positions[run], variances=None, vectors=vectors, coef=products[:, run]))
+    def of_run(task: tuple[int, slice]) -> None:
+        b, run = task
+        multiply(tile, Run(positions[b, run], None, vectors[b], coef=products[b, :, run]))
 
-    list(workers.map(of_run, _runs(tile, len(positions))))
+    list(workers.map(of_run, product(range(count), _runs(tile, width))))
     return products
 
 

@@ -19,8 +19,11 @@ from tarp_gpu.backends.base import (
     Lists,
     NotPositiveError,
     Options,
+    Projector,
+    Ranked,
     Replicates,
     Result,
+    Reweighted,
     RoundTrip,
     Scanned,
     ScanRequest,
@@ -28,7 +31,16 @@ from tarp_gpu.backends.base import (
     SketchPlan,
     Tile,
 )
-from tarp_gpu.backends.cuda import blocks, draw, gather, products, scan, summaries
+from tarp_gpu.backends.cuda import (
+    blocks,
+    draw,
+    gather,
+    products,
+    projections,
+    ranking,
+    scan,
+    summaries,
+)
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.list_products import ListProducts
 from tarp_gpu.backends.cuda.solver import Solver
@@ -48,6 +60,7 @@ class CudaBackend(Solver):
         self.dtype = np.dtype("float32" if options.precision == "auto" else options.precision)
         free_in_pool = self.xp.get_default_memory_pool().free_bytes()
         free_on_device, _ = self.xp.cuda.runtime.memGetInfo()
+        self.device_memory: int | None = free_on_device + free_in_pool
         self.budget = int(_SHARE * (free_on_device + free_in_pool))
         self._list_products = ListProducts(self.bus)
 
@@ -86,6 +99,9 @@ class CudaBackend(Solver):
 
     def asarray(self, array: Array) -> Array:
         return self.xp.asarray(array)
+
+    def send(self, *arrays: np.ndarray) -> list[Array]:
+        return self.bus.send(*arrays)
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         if self.failed is None:
@@ -159,8 +175,36 @@ class CudaBackend(Solver):
     ) -> list[Array]:
         return [products.gram(self.bus, self.budget, left, right, bits, batch) for batch in batches]
 
-    def list_gram(self, lists: Lists, rows: np.ndarray) -> Array:
-        return self._list_products.gram(self.budget, lists, rows)
+    def list_columns(self, tile: Tile, positions: Array) -> Array:
+        return self._list_products.columns(tile, positions)
+
+    def list_gram(
+        self,
+        lists: Lists,
+        rows: np.ndarray,
+        is_rough: bool = False,
+        wanted: np.ndarray | None = None,
+    ) -> Array:
+        dtype = self.dtype if is_rough else np.dtype(np.float64)
+        return self._list_products.gram(self.budget, lists, rows, dtype, wanted)
+
+    def square(self, values: Array, sizes: np.ndarray | None = None) -> Array:
+        return self._list_products.square(values, sizes)
+
+    def largest(self, values: Array, labels: Array, count: int) -> Ranked:
+        return ranking.largest(self.bus, values, labels, count)
+
+    def reweight(self, coef: Array, positions: Array, power: float, count: int) -> Reweighted:
+        return ranking.reweight(self.bus, coef, positions, power, count)
+
+    def residuals(self, a: Projector, values: Array) -> Array:
+        return projections.residuals(self.xp, a, values)
+
+    def row_coefficients(self, a: Projector, solutions: Array) -> Array:
+        return projections.row_coefficients(self.xp, a, solutions)
+
+    def residual_grams(self, a: Projector, grams: Array) -> Array:
+        return projections.residual_grams(self.xp, a, grams)
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         return self._list_products.dots(self.budget, tile, positions, vectors)

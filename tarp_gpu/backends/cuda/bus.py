@@ -19,6 +19,7 @@ _BUFFERS = 2  # the host fills one pinned buffer while the device drains the oth
 _ALIGNMENT = 16  # bytes, of each array in a buffer that several share
 _COMPARED_BYTES = 1 << 16  # up to here an array is known by its contents, and beyond by identity
 _REMEMBERED = 64  # arrays whose copies are kept on the device
+_REMEMBERED_BYTES = 1 << 26  # of those, in all
 
 
 class _Twins(NamedTuple):
@@ -55,9 +56,22 @@ class Bus:
             twins = self.known.pop(key)
             self.known[key] = twins  # which moves it to the end
             sent.append(twins.device)
-        for key in list(self.known)[:-_REMEMBERED]:
-            del self.known[key]
+        if unsent:
+            self._forget_oldest()
         return sent
+
+    def _forget_oldest(self) -> None:
+        nbytes = 0
+        for age, key in enumerate(reversed(list(self.known))):
+            nbytes += self.known[key].host.nbytes
+            if age >= _REMEMBERED or nbytes > _REMEMBERED_BYTES:
+                del self.known[key]
+
+    def indices(self, array: Array) -> Array:
+        """As contiguous int64 on the device, from either side."""
+        if isinstance(array, np.ndarray):
+            return self.send(array.astype(np.int64, copy=False))[0]
+        return self.xp.ascontiguousarray(array, dtype=np.int64)
 
     def send_structs(self, *structs: Any) -> list[Any]:
         """One `send` of the host arrays in some NamedTuples, and of any bare arrays among them.

@@ -7,7 +7,19 @@ from collections.abc import Callable
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.backends.base import Backend, Replicates, ScanRequest, Screens, Tile, unpack
+from tarp_gpu.backends.base import (
+    Backend,
+    Equations,
+    Lists,
+    Penalties,
+    Projector,
+    Replicates,
+    ScanRequest,
+    Screens,
+    SketchPlan,
+    Tile,
+    unpack,
+)
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array
 
@@ -19,6 +31,7 @@ _ANDED_WORDS = 3  # the bits are the AND of this many random words
 
 _PSI = 0.25  # the chance of each sign in R
 _DELTA = 2.0  # of the draws that follow a scan
+_FEW = 7  # buckets of a sketch, and values that are ranked
 _PAST_JACOBI = 33  # just past the order at which cuSOLVER changes its algorithm
 
 # The largest `discrepancy` that passes, by the dtype of the projection products.
@@ -87,6 +100,8 @@ class Example:
             "back_project": self._back_project,
             "gram": lambda: backend.gram(self.tile, self.tile, self.bits, [self.batch]),
             "eigh": self._eigh,
+            "reweighting": self._reweighting,
+            "summaries": self._summaries,
         }
 
     def _scan(self, array: Array) -> list[Array]:
@@ -137,6 +152,35 @@ class Example:
         values, vectors = self.backend.eigh(self.singular)
         rebuilt = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
         return [values, rebuilt]
+
+    def _reweighting(self) -> list[Array]:
+        """One round of the default sweep, on two lists that each have half of the columns."""
+        backend = self.backend
+        p, n = self.tile.values.shape
+        positions = np.arange(p // 2 * 2).reshape(2, -1)
+        ones = np.ones((2, 1, n))
+        variances, roots, basis, y, floors = backend.send(
+            np.full(positions.shape, 2 / p), ones, ones / n**0.5, ones * self.y, np.zeros(2)
+        )
+        lists = Lists(self.tile, positions, variances)
+        a = Projector(n, None, roots, basis)
+        matrices = backend.residual_grams(a, backend.list_gram(lists, np.arange(n), is_rough=True))
+        solutions = backend.ridge(Equations(matrices, y), Penalties(np.ones(1), floors))
+        coef, fitted = backend.round_trip(lists, backend.row_coefficients(a, solutions))
+        # Which column is the last to be kept could turn on rounding, but these could not.
+        kept_variances = backend.reweight(coef, positions, 1.0, p // 4).variances
+        return [coef, fitted, kept_variances.max(axis=1)]
+
+    def _summaries(self) -> list[Array]:
+        backend = self.backend
+        columns = self.tile.columns[None]
+        size = _FEW
+        plan = SketchPlan.of(columns, np.cos(columns), columns % size, size)
+        return [
+            backend.fourth_moments(self.tile, self.weights[0]),
+            backend.sketch(self.tile, plan),
+            *backend.largest(self.q, columns, size),
+        ]
 
 
 def discrepancy(expected: list[np.ndarray], actual: list[np.ndarray]) -> float:

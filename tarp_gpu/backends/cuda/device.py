@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cpu.backend import NumpyBackend
@@ -14,10 +15,13 @@ from tarp_gpu.backends.cuda.checks import Example, discrepancy, tolerance
 
 INSTALL_ADVICE = (
     "It needs an NVIDIA GPU, its driver, and CuPy 14 with the CUDA toolkit. In tarp_gpu's "
-    "folder, run pip install '.[cuda12]' or '.[cuda13]', whichever CUDA version nvidia-smi shows."
+    "folder, run pip install '.[cuda12]' if nvidia-smi shows CUDA 12, or if the card is older than "
+    "compute capability 7.5, as a V100 or a GTX 1080 is. Otherwise install '.[cuda13]'."
 )
 
 _OLDEST_CUPY = 14  # the first major version with a batched triangular solve
+_OLDEST_CARD_OF_CUDA_13 = 75  # compute capability, though a driver for 13 still runs older cards
+_CUDA_13 = 13_000  # as the runtime numbers it
 _LONGEST_DETAIL = 400  # characters of CuPy's own error that a reason quotes
 
 
@@ -43,13 +47,30 @@ def find_obstacle() -> Obstacle | None:
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return Obstacle("CuPy finds no CUDA device")
         has_device = True
-        return _check_known_answers()
+        return _check_age_of_card(cupy) or _check_known_answers()
     except Exception as error:  # A broken installation can raise anything.
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Obstacle("CuPy is not installed", cupy_installed=False)
         detail = " ".join(str(error).split())[:_LONGEST_DETAIL]
         reason = f"CuPy cannot use a CUDA device ({type(error).__name__}: {detail})"
         return Obstacle(reason, faulty=has_device)
+
+
+def _compute_capability(cupy: Any) -> int:
+    """Such as 86 for sm_86."""
+    return int(cupy.cuda.Device().compute_capability)
+
+
+def _check_age_of_card(cupy: Any) -> Obstacle | None:
+    """Otherwise the first kernel would fail to compile, with an error that does not say why."""
+    capability = _compute_capability(cupy)
+    if cupy.cuda.runtime.runtimeGetVersion() < _CUDA_13 or capability >= _OLDEST_CARD_OF_CUDA_13:
+        return None
+    return Obstacle(
+        f"CUDA 13 has dropped this card, which is sm_{capability}, whatever nvidia-smi shows. Run "
+        "pip uninstall cupy-cuda13x, and then pip install '.[cuda12]'",
+        faulty=True,
+    )
 
 
 def _check_known_answers() -> Obstacle | None:

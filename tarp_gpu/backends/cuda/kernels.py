@@ -71,6 +71,11 @@ class Kernel:
         threads = self.constant("THREADS")
         self.launch(tiles(count, threads), cost * threads, **arguments)
 
+    def launch_warps(self, count: int, cost: float, /, **arguments: Any) -> None:
+        """As `launch`, with at least `count` warps, each of this cost."""
+        warps = self.constant("WARPS")
+        self.launch(tiles(count, warps), cost * warps, **arguments)
+
 
 def _by_dtype(filename: str, name: str) -> dict[np.dtype, Kernel]:
     """The instances of a template."""
@@ -94,6 +99,16 @@ FORECAST = Kernel("posterior.cu", "forecast")
 BACK_PROJECT = Kernel("back_project.cu", "back_project")
 FOURTH_MOMENTS = Kernel("summaries.cu", "fourth_moments")
 SKETCH = Kernel("summaries.cu", "sketch")
+SQUARE = _by_dtype("products.cu", "square")
+LIST_COLUMNS = _by_dtype("lists.cu", "list_columns")
+LIST_DOTS = Kernel("lists.cu", "list_dots")
+LIST_SUMS = Kernel("lists.cu", "list_sums")
+LARGEST = Kernel("ranking.cu", "largest")
+REWEIGHT = Kernel("ranking.cu", "reweight")
+RESIDUALS = Kernel("ridge.cu", "residuals")
+ROW_COEFFICIENTS = Kernel("ridge.cu", "row_coefficients")
+PENALISE = Kernel("ridge.cu", "penalise")
+CHECK_FACTORS = Kernel("ridge.cu", "check_factors")
 ALL_KERNELS = (
     SCAN,
     MARK,
@@ -112,6 +127,16 @@ ALL_KERNELS = (
     BACK_PROJECT,
     FOURTH_MOMENTS,
     SKETCH,
+    *SQUARE.values(),
+    *LIST_COLUMNS.values(),
+    LIST_DOTS,
+    LIST_SUMS,
+    LARGEST,
+    REWEIGHT,
+    RESIDUALS,
+    ROW_COEFFICIENTS,
+    PENALISE,
+    CHECK_FACTORS,
 )
 
 

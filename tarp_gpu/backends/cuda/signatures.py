@@ -26,7 +26,7 @@ _COMMENTS_AND_QUALIFIERS = r"//.*|\b(const|__restrict__)\b"
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number, a pointer or a struct."""
+    """A number, a pointer, a struct, or in a struct an array of numbers."""
 
     name: str
     label: str  # what an error calls it
@@ -44,6 +44,10 @@ class Parameter:
             for field, member in zip(self.fields, value, strict=True):
                 members.append(field.checked(member, array_type))
             return np.array([tuple(members)], self.dtype)
+        if self.dtype.shape:
+            if len(value) > self.dtype.shape[0]:
+                raise TypeError(f"{self.label} holds {self.dtype.shape[0]}, not {len(value)}.")
+            return np.pad(value, (0, self.dtype.shape[0] - len(value))).astype(self.dtype.base)
         if self.is_pointer:
             address = 0 if value is None else self._address(value, array_type)
             return np.uint64(address)
@@ -80,6 +84,9 @@ def _parameter(code: str, declaration: str, real: str, prefix: str) -> Parameter
     if "*" in declaration:
         target = None if type_name == "void" else _DTYPES[type_name]
         return Parameter(name, label, _ADDRESS, is_pointer=True, target=target)
+    if array := re.fullmatch(r"(\w+)\[(\w+)\]", name):
+        (length,) = re.findall(rf"constexpr int {array[2]} = (\d+);", code)
+        return Parameter(array[1], label, np.dtype((_DTYPES[type_name], (int(length),))))
     if type_name in _DTYPES:
         return Parameter(name, label, _DTYPES[type_name])
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Forecast, Regression, Replicates
+from tarp_gpu.backends.base import Equations, Forecast, Penalties, Regression, Replicates
 from tarp_gpu.backends.cuda import kernels
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.sources.base import Array, split
@@ -30,7 +30,7 @@ class _Eigenpairs(NamedTuple):
 
 
 class Solver:
-    """`Backend`'s methods from `regress` to `eigh`."""
+    """`Backend`'s methods that factorise or solve."""
 
     def __init__(self, bus: Bus) -> None:
         self.bus = bus
@@ -148,6 +148,42 @@ class Solver:
         )
         return Forecast(locations, leverages)
 
+    def ridge(self, equations: Equations, penalties: Penalties) -> Array:
+        xp = self.xp
+        matrices, sides, scales = equations
+        count, responses, order = sides.shape
+        if not sides.size:
+            return xp.empty((count, len(penalties.values) * responses, order))
+        systems = count * len(penalties.values)
+        factors = xp.empty((systems, order, order))
+        solutions = xp.empty((systems, responses, order))  # the layout that cuBLAS solves in place
+        addresses = xp.empty((2, systems), np.uint64)
+        kernels.PENALISE.launch_threads(
+            factors.size + solutions.size,
+            _COPY_COST,
+            matrices=xp.ascontiguousarray(matrices),
+            sides=xp.ascontiguousarray(sides),
+            scales=None if scales is None else xp.ascontiguousarray(scales),
+            penalties=(penalties.values, penalties.floors, len(penalties.values)),
+            count=count,
+            matrix_step=order * order if len(matrices) > 1 else 0,
+            order=order,
+            responses=responses,
+            shifted=factors,
+            solutions=solutions,
+            addresses=addresses,
+        )
+        self._factorise(factors, addresses[0], cleans=False)
+        if _are_solved_singly(factors) or responses > _MAX_SIDES:
+            halfway = self.solve_triangular(factors, solutions.swapaxes(1, 2), overwrite=True)
+            solutions = self.solve_triangular(factors, halfway, True, overwrite=True).swapaxes(1, 2)
+        else:
+            self._solve_in_place(addresses, order, responses)
+        solutions = solutions.reshape(count, -1, order)
+        if scales is not None:
+            solutions *= scales[:, None]
+        return solutions
+
     def cholesky(self, matrices: Array) -> Array:
         factors = matrices.astype(np.float64, order="C")
         self._factorise(factors)
@@ -199,7 +235,7 @@ class Solver:
     def _solve(self, factors: Array, sides: Array, transpose: bool, overwrite: bool) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 
-        if len(factors) > _FEW_SOLVES or factors.shape[1] < _LARGE_SOLVE:
+        if not _are_solved_singly(factors):
             trans = "T" if transpose else "N"
             return solve_triangular(factors, sides, trans, lower=True, overwrite_b=overwrite)
 
@@ -212,8 +248,36 @@ class Solver:
             solve_triangular(factor.T, x.T, trans, overwrite_b=True)
         return solved.swapaxes(1, 2)
 
-    def _factorise(self, matrices: Array) -> None:
-        """In place. `cupy.linalg.cholesky` makes these calls, but waits or drops the verdicts."""
+    def _solve_in_place(self, addresses: Array, order: int, responses: int) -> None:
+        """Both triangular solves. CuPy's would copy the operands, and list the addresses again."""
+        from cupy_backends.cuda.libs import cublas
+
+        one = np.ones(1)
+        # cuBLAS sees a row-major L as L', so the solve with L itself is the transposed one.
+        for operation in (cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N):
+            cublas.dtrsmBatched(
+                self.xp.cuda.Device().cublas_handle,
+                cublas.CUBLAS_SIDE_LEFT,
+                cublas.CUBLAS_FILL_MODE_UPPER,
+                operation,
+                cublas.CUBLAS_DIAG_NON_UNIT,
+                order,
+                responses,
+                one.ctypes.data,
+                addresses[0].data.ptr,
+                order,
+                addresses[1].data.ptr,
+                order,
+                addresses.shape[1],
+            )
+
+    def _factorise(
+        self, matrices: Array, addresses: Array | None = None, cleans: bool = True
+    ) -> None:
+        """In place. `cupy.linalg.cholesky` makes these calls, but waits or drops the verdicts.
+
+        Unless it `cleans` the other triangle, that is left as cuSOLVER's scratch.
+        """
         from cupy_backends.cuda.libs import cublas, cusolver
 
         xp = self.xp
@@ -229,7 +293,8 @@ class Solver:
         matrix_bytes = 8 * order * order
 
         if order < count * _LARGE_FACTOR:
-            addresses = xp.arange(start, start + matrices.nbytes, matrix_bytes, dtype=np.uintp)
+            if addresses is None:
+                addresses = xp.arange(start, start + matrices.nbytes, matrix_bytes, dtype=np.uintp)
             cusolver.dpotrfBatched(
                 handle, upper, order, addresses.data.ptr, order, verdicts.data.ptr, count
             )
@@ -241,8 +306,9 @@ class Solver:
                 cusolver.dpotrf(
                     handle, upper, order, address, order, work.data.ptr, work.size, verdict
                 )
-        kernels.FINISH_FACTORS.launch_threads(
-            matrices.size,
+        kernel = kernels.FINISH_FACTORS if cleans else kernels.CHECK_FACTORS
+        kernel.launch_threads(
+            matrices.size if cleans else count * order,
             _COPY_COST,
             verdicts=verdicts,
             count=count,
@@ -250,3 +316,7 @@ class Solver:
             factors=matrices,
             failed=self.failed,
         )
+
+
+def _are_solved_singly(factors: Array) -> bool:
+    return len(factors) <= _FEW_SOLVES and factors.shape[1] >= _LARGE_SOLVE

@@ -58,7 +58,7 @@ def require_room_to_fit(backend: Backend, problem: Problem, settings: Sequence[S
     """Refuse a fit that is too large. Returns whether the models may keep their factors."""
     sizes = fit_sizes(problem, settings)
     keeps_factors = may_keep_factors(sizes, backend.options.host_budget)
-    require_room(sizes, keeps_factors)
+    require_room(sizes, keeps_factors, backend.device_memory)
     return keeps_factors
 
 

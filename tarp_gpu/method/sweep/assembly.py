@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method import stacking
+from tarp_gpu.method.family import Family
 from tarp_gpu.method.kernels import Kernel
 from tarp_gpu.method.model import CellLabels, Linear, Model
 from tarp_gpu.method.novelty.findings import most_usual_novelty
@@ -63,7 +64,33 @@ def by_kind(values: np.ndarray, kinds: Sequence[Fits]) -> list[np.ndarray]:
     return np.split(values, np.cumsum([len(fits.is_dropped) for fits in kinds]))[:-1]
 
 
-def assemble(backend: Backend, cells: FittedCells) -> SweptTrait:
+class _Stacked(NamedTuple):
+    """A trait that still lacks its profile."""
+
+    model: Model[None]  # not calibrated
+    calibrated: Model[None]
+    honest: HeldOut
+    training: Training
+    nearest_settings: list[Setting]
+
+
+def assemble(backend: Backend, team: Sequence[FittedCells]) -> Iterator[SweptTrait]:
+    """For traits that have one tile, whose watched columns then come to the host together."""
+    with stage("stack"):
+        traits = list(map(_stacked, team))
+    with stage("profile"):
+        x = team[0].x
+        watched = [trait.model.linear.columns[trait.training.watched.places] for trait in traits]
+        positions = x.positions_of(np.concatenate(watched))
+        (columns,) = to_host(backend, backend.list_columns(x, positions[None]))
+    by_trait = np.split(columns, np.cumsum([len(of_trait) for of_trait in watched])[:-1])
+    for cells, trait, z in zip(team, traits, by_trait, strict=True):
+        with stage("profile"):
+            model = _finished(cells.trait.family, trait, z.T)
+        yield SweptTrait(model, trait.nearest_settings)
+
+
+def _stacked(cells: FittedCells) -> _Stacked:
     trait = cells.trait
     stack = stack_of(trait, cells.kinds)
     weights = stack.weights()
@@ -82,7 +109,9 @@ def assemble(backend: Backend, cells: FittedCells) -> SweptTrait:
         kernels=_kernels(cells, stack.held_out, weights),
         df=trait.family.df(trait.size),
     )
-    return SweptTrait(_calibrated(backend, cells, model, stack.honest()), settings)
+    honest = stack.honest()
+    calibrated = trait.family.calibrate(model, honest)
+    return _Stacked(model, calibrated, honest, _training(cells, calibrated), settings)
 
 
 def _labels(grid: Sequence[Cells]) -> CellLabels:
@@ -117,18 +146,10 @@ def _kernels(cells: FittedCells, held_out: HeldOut, weights: Weights) -> tuple[K
     return tuple(kernels)
 
 
-def _calibrated(
-    backend: Backend, cells: FittedCells, model: Model[None], honest: HeldOut
-) -> Model[None]:
-    """With its profile. For numbers, the held-out rows' novelty then shapes the intervals."""
-    family = cells.trait.family
-    calibrated = family.calibrate(model, honest)
-    with stage("profile"):
-        training = _training(cells, calibrated)
-        watched = calibrated.linear.columns[training.watched.places]
-        tile = cells.x[cells.x.positions_of(watched)]
-        z = to_host(backend, backend.standardise(tile, 0)).T
-        profile, novelty = learn(training, z)
+def _finished(family: Family, trait: _Stacked, z: np.ndarray) -> Model[None]:
+    """With its profile, from the watched columns. Novelty then shapes the intervals of numbers."""
+    model, calibrated, honest, training, _ = trait
+    profile, novelty = learn(training, z)
     if calibrated.scores is None or not calibrated.loss:
         return replace(calibrated, profile=profile)
 

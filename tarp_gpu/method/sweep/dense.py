@@ -54,12 +54,12 @@ def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[dic
 
     def race(kind: DenseKind) -> Race:
         if kind.cells.name == constants.RANKING_KIND:
-            return Race(backend, traits, needed=constants.JOINT_RANKING_PENALTY)
-        return Race(backend, traits)
+            return Race(backend, traits, as_folds=False, needed=constants.JOINT_RANKING_PENALTY)
+        return Race(backend, traits, as_folds=False)
 
     plain = columns[False]
     iterates = plain.should_iterate(traits[0].measured_rows, targets.y.shape[1])
-    with stage("solve"):
+    with stage("dense"):
         batches = over_folds(backend, targets, meter, iterates, plain.nbytes, fit_batch)
         batches = to_host(backend, batches)
 

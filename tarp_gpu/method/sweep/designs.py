@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Lists, Tile
+from tarp_gpu.backends.base import Backend, Equations, Lists, Tile
 from tarp_gpu.method.sweep.fold_batch import FoldBatch
 from tarp_gpu.runtime.memory.sweep import COPIES_OF_EQUATIONS
 from tarp_gpu.runtime.shards import Results
@@ -35,9 +35,19 @@ class Fit(NamedTuple):
 class System(NamedTuple):
     """Equations that are ready for any penalty."""
 
-    matrices: Array  # (B, m, m), symmetric and with no negative eigenvalue
-    sides: Array  # (B, T, m)
+    equations: Equations
     fit: Callable[[Array], Fit]  # from their solutions (B, J, m)
+
+    def without_scales(self) -> System:
+        """The same, with any scales multiplied into the matrices and the sides."""
+        matrices, sides, scales = self.equations
+        if scales is None:
+            return self
+        across = scales[:, None]
+        return System(
+            equations=Equations(matrices * (across.swapaxes(1, 2) * across), sides * across),
+            fit=lambda solutions: self.fit(solutions * across),
+        )
 
 
 class Costs(NamedTuple):
@@ -69,8 +79,11 @@ class Design(ABC):
         return self.folds.residuals(self.times(self.folds.row_coefficients(vectors)))
 
     @abstractmethod
-    def system(self) -> System:
-        """Its equations, written out. The caller must not change them."""
+    def system(self, is_rough: bool = False) -> System:
+        """Its equations, written out. The caller must not change them.
+
+        If it `is_rough`, every penalty will be large enough to hide the rounding of float32.
+        """
 
     @abstractmethod
     def of_folds(self, which: slice) -> Design:
@@ -83,30 +96,32 @@ def by_rows(folds: FoldBatch, grams: Array, fit_of: Callable[[Array], Fit]) -> S
     def fit(solutions: Array) -> Fit:
         return fit_of(folds.row_coefficients(solutions))
 
-    return System(folds.residual_grams(grams), folds.y, fit)
+    return System(Equations(folds.backend.residual_grams(folds.projector, grams), folds.y), fit)
 
 
-def by_columns(folds: FoldBatch, features: Array) -> System:
-    """An equation for each of the features (B or 1, k, n), whose prior variances are 1."""
+def by_columns(folds: FoldBatch, features: Array, sizes: np.ndarray | None = None) -> System:
+    """An equation for each of the features (B or 1, k, n), whose prior variances are 1.
+
+    Past each fold's `sizes`, its features are all 0.
+    """
     residuals = folds.residuals(features)
-    transposed = residuals.swapaxes(1, 2)
+    sides = (residuals @ folds.y.swapaxes(1, 2)).swapaxes(1, 2)
     return System(
-        matrices=residuals @ transposed,
-        sides=folds.y @ transposed,
+        equations=Equations(folds.backend.square(residuals, sizes), sides),
         fit=lambda coef: Fit(coef, coef @ features),
     )
 
 
-def of_features(folds: FoldBatch, features: Array) -> System:
+def of_features(folds: FoldBatch, features: Array, sizes: np.ndarray) -> System:
     """The smaller set of equations for features (B, k, n), whose prior variances are 1."""
     if features.shape[1] <= len(folds.rows):
-        return by_columns(folds, features)
+        return by_columns(folds, features, sizes)
 
     def fit_of(row_coefficients: Array) -> Fit:
         coef = row_coefficients @ features.swapaxes(1, 2)
         return Fit(coef, coef @ features)
 
-    trained = folds.training_rows(features)
+    trained = folds.projector.training_rows(features)
     return by_rows(folds, trained.swapaxes(1, 2) @ trained, fit_of)
 
 
@@ -131,15 +146,12 @@ class KnownGram(Design):
         backend = self.folds.backend
         vectors = row_coefficients.reshape(len(self.grams), -1, self.folds.n)
         if self.folds.iterates:
-            positions = self._tile.columns.reshape(len(self.grams), -1)
-            fitted = backend.xp.concatenate(
-                [backend.dots(self._tile, *pair) for pair in zip(positions, vectors, strict=True)]
-            )
+            fitted = backend.dots(self._tile, self._positions, vectors)
         else:
             fitted = vectors @ self.grams
         return Fit(row_coefficients, fitted.reshape(row_coefficients.shape))
 
-    def system(self) -> System:
+    def system(self, is_rough: bool = False) -> System:
         return self._system
 
     def of_folds(self, which: slice) -> KnownGram:
@@ -150,14 +162,19 @@ class KnownGram(Design):
     def _system(self) -> System:
         """Several kinds start from it."""
         folds = self.folds
-        rows = folds.backend.asarray(folds.rows)
-        trained = folds.training_rows(self.grams.take(rows, axis=1))
+        rows = folds.projector.rows
+        trained = self.grams.copy() if rows is None else self.grams.take(rows, 1).take(rows, 2)
         return by_rows(folds, trained.astype(np.float64, copy=False), self.fit_of)
 
     @cached_property
     def _tile(self) -> Tile:
         """K as columns, for `dots`: with so few vectors, BLAS would spend its time repacking K."""
         return Tile.of_standard(self.folds.backend.xp, self.grams.reshape(-1, self.folds.n))
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """Always the same array, so that a device uploads it only once."""
+        return self._tile.columns.reshape(len(self.grams), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +198,7 @@ class StreamedColumns(Design):
         (sums,) = self.x.reduce(partial(_round_trip, self.row_set, vectors), self.variances).sums
         return Fit(row_coefficients, sums.reshape(row_coefficients.shape))
 
-    def system(self) -> System:
+    def system(self, is_rough: bool = False) -> System:
         raise MemoryError("These equations are too many to write out.")
 
     def of_folds(self, which: slice) -> StreamedColumns:

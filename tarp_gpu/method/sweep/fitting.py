@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +17,13 @@ from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
 from tarp_gpu.method.sweep.dense_columns import drawn_count, has_gram
 from tarp_gpu.method.sweep.effort import Effort
 from tarp_gpu.method.sweep.kernel_cells import fit_kernel
-from tarp_gpu.method.sweep.kinds.base import KernelFits, KernelSources, Kinds, LinearFits
+from tarp_gpu.method.sweep.kinds.base import KernelFits, KernelSources, Kinds, LinearFits, Prior
 from tarp_gpu.method.sweep.race import Trial
 from tarp_gpu.method.sweep.screening import Probes, screen
 from tarp_gpu.method.sweep.shortlists import Shortlists, shortlist_length
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
 from tarp_gpu.method.sweep.survey import Survey
+from tarp_gpu.method.sweep.targets import interleaved
 from tarp_gpu.method.sweep.trait import SweepOptions, Trait
 from tarp_gpu.method.sweep.weighted import fit_weighted
 from tarp_gpu.runtime.memory import sweep as memory
@@ -33,13 +34,13 @@ from tarp_gpu.sources.base import even_split, union, working_dtype
 
 def fit_sweep(backend: Backend, problem: Problem, options: SweepOptions) -> list[SweptTrait]:
     sizes = _sizes(problem, options.nonlinear)
-    require_room_to_sweep(problem, options.nonlinear)
+    require_room_to_sweep(backend, problem, options.nonlinear)
     runs = even_split(len(problem.y), memory.traits_at_once(sizes, problem.source, backend.budget))
     if backend.should_hold(problem.source):
         problem = replace(problem, source=hold(backend, problem.source))
 
-    def finish(cells: FittedCells) -> SweptTrait:
-        return assemble(backend, cells)
+    def finish(team: list[FittedCells]) -> Iterable[SweptTrait]:
+        return assemble(backend, team)
 
     swept = []
     with share_done("fitting", len(problem.y), problem.verbose) as meter:
@@ -50,16 +51,18 @@ def fit_sweep(backend: Backend, problem: Problem, options: SweepOptions) -> list
     return swept
 
 
-def require_room_to_sweep(problem: Problem, nonlinear: bool) -> None:
+def require_room_to_sweep(backend: Backend, problem: Problem, nonlinear: bool) -> None:
     sizes = _sizes(problem, nonlinear)
     responses = len(problem.y) * sizes.responses  # the dense cells may solve them all together
-    memory.require_room(sizes, should_iterate(sizes.n, sizes.shortlist, responses))
+    iterates = should_iterate(sizes.n, sizes.shortlist, responses)
+    memory.require_room(sizes, iterates)
+    memory.require_room_on_device(sizes, iterates, backend.device_memory)
 
 
 def fit_cells(
     backend: Backend,
     traits: Sequence[Trait],
-    finish: Callable[[FittedCells], Result],  # after which a trait's listed columns are let go
+    finish: Callable[[list[FittedCells]], Iterable[Result]],  # then their columns are let go
     meter: Meter,
 ) -> list[Result]:
     """Every cell on every fold, for each trait."""
@@ -89,17 +92,23 @@ def fit_cells(
             columns = union([shortlists.columns for shortlists in lists])
             x = survey.read(survey.row_sets[team[0]], columns)
             weighted = fit_weighted(backend, team, lists, x, part)
-        finished = {}
-        for trait, fits in zip(team, weighted, strict=True):
-            with meter.part(effort.kernels_of_a_trait) as part:
-                kernels = _fit_kernels(survey, trait, fits, x, part)
-            with meter.part(effort.rest_of_a_trait):
-                stack_coef, shortlists = screened[trait]
-                linear = [*_with_coefficients(survey, trait, dense[trait], stack_coef), *fits]
-                linear += _fit_the_rest(backend, trait, shortlists, x, linear)
-                units = survey.units[survey.row_sets[trait]]
-                cells = FittedCells(trait, units, linear, kernels, shortlists.columns, x)
-                finished[trait] = finish(cells)
+        with meter.part(len(team) * effort.kernels_of_a_trait) as part:
+            kernels = _fit_kernels(survey, team, weighted, x, part)
+        with meter.part(len(team) * effort.rest_of_a_trait) as part:
+            linear = [
+                _with_coefficients(survey, trait, dense[trait], screened[trait].stack_coef) + fits
+                for trait, fits in zip(team, weighted, strict=True)
+            ]
+            _add_self_fitting(backend, team, lists, x, linear)
+            units = survey.units[survey.row_sets[team[0]]]
+            cells = [
+                FittedCells(trait, units, linear[number], kernels[number], lists[number].columns, x)
+                for number, trait in enumerate(team)
+            ]
+            finished = {}
+            for trait, result in zip(team, finish(cells), strict=True):
+                finished[trait] = result
+                part.advance(effort.rest_of_a_trait)
         return finished
 
     teams, side_by_side = _teams(backend, alike, sizes)
@@ -115,14 +124,13 @@ def _teams(
     Whole teams keep threads busier than their folds do, if there are enough and they are small.
     """
     most_at_once = memory.small_traits_at_once(sizes, backend.budget)
-    if should_iterate(sizes.n, sizes.shortlist, sizes.responses):
-        most_at_once = 1
     teams = []
     for group in alike:
         team_size = min(most_at_once, backend.batch_size(len(group), 2 * sizes.equations_bytes))
         teams += [group[span] for span in even_split(len(group), team_size)]
     is_local = not alike[0][0].problem.source.distributed
-    return teams, is_local and most_at_once > 1 and len(teams) >= sizes.folds
+    are_small = most_at_once > 1 and not should_iterate(sizes.n, sizes.shortlist, sizes.responses)
+    return teams, is_local and are_small and len(teams) >= sizes.folds
 
 
 def _probes(trait: Trait, row_set: int, dense: dict[str, DenseFits]) -> Probes:
@@ -171,30 +179,45 @@ def _with_coefficients(
     return linear
 
 
-def _fit_the_rest(
-    backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile, rivals: Sequence[LinearFits]
-) -> list[LinearFits]:
-    """The kinds that fit themselves."""
-    trial = Trial(trait, [fits.fitted for fits in rivals])
-    return [kind.fit(backend, trait, shortlists, x, trial) for kind in Kinds.of_grid().self_fitting]
+def _add_self_fitting(
+    backend: Backend,
+    team: Sequence[Trait],
+    shortlists: Sequence[Shortlists],
+    x: Tile,
+    linear: Sequence[list[LinearFits]],  # each trait's so far, which are its rivals
+) -> None:
+    trials = [
+        Trial(trait, [fits.fitted for fits in rivals])
+        for trait, rivals in zip(team, linear, strict=True)
+    ]
+    for kind in Kinds.of_grid().self_fitting:
+        by_trait = kind.fit(backend, team, shortlists, x, trials)
+        for of_trait, fits in zip(linear, by_trait, strict=True):
+            of_trait.append(fits)
 
 
 def _fit_kernels(
-    survey: Survey, trait: Trait, weighted: Sequence[LinearFits], x: Tile, meter: Meter
-) -> list[KernelFits]:
-    if not trait.options.nonlinear:
-        return []
-    sources = KernelSources(
-        backend=survey.backend,
-        trait=trait,
-        dense=survey.sketch(survey.row_sets[trait]),
-        priors={fits.kind.cells.name: fits.prior for fits in weighted if fits.prior is not None},
-        x=x,
-    )
-    return [
-        fit_kernel(survey.backend, trait, kind, kind.sketches(sources), meter)
+    survey: Survey,
+    team: Sequence[Trait],
+    weighted: Sequence[Sequence[LinearFits]],  # for each trait
+    x: Tile,
+    meter: Meter,
+) -> list[Sequence[KernelFits]]:
+    """For each trait."""
+    first = team[0]
+    if not first.options.nonlinear:
+        return [[] for _ in team]
+    priors = {}
+    for of_kind in zip(*weighted, strict=True):
+        by_trait = [fits.prior for fits in of_kind if fits.prior is not None]
+        priors[of_kind[0].kind.cells.name] = Prior(*map(interleaved, zip(*by_trait, strict=True)))
+    dense = survey.sketch(survey.row_sets[first])
+    sources = KernelSources(survey.backend, first, dense, priors, x)
+    by_kind = [
+        fit_kernel(survey.backend, team, kind, kind.sketches(sources), meter)
         for kind in Kinds.of_grid().kernels
     ]
+    return list(zip(*by_kind, strict=True))
 
 
 def _sizes(problem: Problem, nonlinear: bool) -> memory.SweepSizes:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend, Result
+from tarp_gpu.backends.base import Backend, Penalties, Projector, Result
 from tarp_gpu.method.sweep.constants import LEAST_PENALTY
 from tarp_gpu.method.sweep.targets import Targets
 from tarp_gpu.runtime.progress import Meter
@@ -20,16 +20,21 @@ class FoldBatch:
     """
 
     def __init__(
-        self, backend: Backend, targets: Targets, meter: Meter, iterates: bool = False
+        self,
+        backend: Backend,
+        targets: Targets,
+        meter: Meter,
+        iterates: bool = False,
+        total_variance: np.ndarray | float = 1.0,  # (B,): at least the sum of the features'
     ) -> None:
         is_trained: Array = targets.roots.any(axis=0)
-        roots = targets.roots[:, None, is_trained]
-        basis = targets.basis[:, :, is_trained]
-        y = targets.y[:, :, is_trained] * roots
+        roots = np.ascontiguousarray(targets.roots[:, None, is_trained])
+        basis = np.ascontiguousarray(targets.basis[:, :, is_trained])
+        y = np.ascontiguousarray(targets.y[:, :, is_trained] * roots)
         y -= (y @ basis.swapaxes(1, 2)) @ basis
-
-        def sent(array: np.ndarray) -> Array:
-            return backend.asarray(np.ascontiguousarray(array))
+        sizes = (roots**2).sum(axis=2)
+        # X is standardised on all rows, so a fold without the heavy ones can have all its variance.
+        largest_traces = total_variance * np.maximum(sizes[:, 0], targets.size)
 
         self.backend = backend
         self.meter = meter  # the solvers tell it their flops
@@ -37,79 +42,36 @@ class FoldBatch:
         self.n = len(is_trained)
         self.rows = np.flatnonzero(is_trained)  # (r,), on the host
         self.row_weights = targets.roots**2  # (B, n), on the host: 0 for a held-out row
-        self.sizes = (roots**2).sum(axis=2)  # (B, 1): each fold's total weight
-        self.y = sent(y)  # (B, T, r): A y
         self.targets = targets  # on the host
-        self._sent_rows = None if is_trained.all() else sent(self.rows)
-        self._is_unweighted = (roots == 1).all()
-        self._roots = sent(roots)
-        self._basis = sent(basis)
-        self._basis_transposed = sent(basis.swapaxes(1, 2))
+        self._floors = LEAST_PENALTY * largest_traces
+        sent = backend.send(y, sizes, self._floors, self.rows, roots, basis)
+        self.y = sent[0]  # (B, T, r): A y
+        self.sizes = sent[1]  # (B, 1): each fold's total weight
+        self._sent_floors = sent[2]
+        self.projector = Projector(self.n, None if is_trained.all() else sent[3], *sent[4:])
 
     def __len__(self) -> int:
-        return len(self.sizes)
+        return len(self.row_weights)
 
     def __getitem__(self, folds: slice) -> FoldBatch:
         """Some of them, to be solved by Cholesky factors."""
         return FoldBatch(self.backend, self.targets[folds], self.meter)
 
-    def safe_penalties(
-        self,
-        penalties: np.ndarray,  # (C,)
-        total_variance: np.ndarray | float = 1.0,  # (B, 1): at least the sum of the features'
-    ) -> np.ndarray:
-        """(B, C): for the targets' noise, and raised where rounding could spoil the equations."""
-        # X is standardised on all rows, so a fold without the heavy ones can have all its variance.
-        largest_traces = np.maximum(self.sizes, self.targets.size)
-        least = LEAST_PENALTY * total_variance * largest_traces
-        return np.maximum(self.targets.noise * penalties, least)
+    def penalties(self, values: np.ndarray) -> Penalties:
+        """For the targets' noise, and raised where rounding could spoil the equations."""
+        return Penalties(self.targets.noise * values, self._sent_floors)
 
-    def training_rows(self, values: Array) -> Array:
-        """From n rows to r, along the last axis."""
-        return values if self._sent_rows is None else values.take(self._sent_rows, axis=-1)
+    def penalties_by_fold(self, values: np.ndarray) -> np.ndarray:
+        """(B, C): the same, on the host."""
+        return np.maximum(self.targets.noise * values, self._floors[:, None])
 
     def residuals(self, values: Array) -> Array:
         """(B, J, r): A times values (B or 1, J, n)."""
-        trained = self.training_rows(values)
-        if trained is values or len(trained) < len(self):
-            return self._projected(trained * self._roots)
-        trained *= self._roots  # a copy already
-        return self._projected(trained)
+        return self.backend.residuals(self.projector, values)
 
     def row_coefficients(self, solutions: Array) -> Array:
         """(B, J, n): A' times solutions (B, J, r). Times the features, they give the features'."""
-        trained = self._projected(solutions.copy())
-        trained *= self._roots
-        if self._sent_rows is None:
-            return trained
-        coefficients = self.backend.xp.zeros((*solutions.shape[:2], self.n))
-        coefficients[:, :, self._sent_rows] = trained
-        return coefficients
-
-    def residual_grams(self, grams: Array) -> Array:
-        """(B, r, r): A G A', for grams (B or 1, r, r), which it may overwrite.
-
-        With M for G between the roots of the weights, and H = U M - U M U'U / 2, that is
-        M - U'H - H'U, which changes M in one pass.
-        """
-        xp = self.backend.xp
-        matrices = grams if len(grams) == len(self) else grams.repeat(len(self), axis=0)
-        if not self._is_unweighted:
-            matrices *= self._roots
-            matrices *= self._roots.swapaxes(1, 2)
-        along = self._basis @ matrices
-        along -= 0.5 * (along @ self._basis_transposed) @ self._basis
-        left = xp.concatenate([self._basis, along], axis=1)
-        right = xp.concatenate([along, self._basis], axis=1)
-        matrices -= left.swapaxes(1, 2) @ right
-        return matrices
-
-    def _projected(self, values: Array) -> Array:
-        """Takes U'U of the values away from them, in place."""
-        along = values @ self._basis_transposed
-        # With the mean alone, this is an outer product, at which NumPy's matmul is slow.
-        values -= along * self._basis if along.shape[2] == 1 else along @ self._basis
-        return values
+        return self.backend.row_coefficients(self.projector, solutions)
 
 
 def over_folds(

@@ -6,7 +6,8 @@ rows. Then a draw of them are, and the kernel is Nystrom's approximation from th
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from tarp_gpu.method.sweep.race import Race
 from tarp_gpu.method.sweep.sketches import Sketches
 from tarp_gpu.method.sweep.solvers import cholesky
 from tarp_gpu.method.sweep.solvers.choosing import Solved, should_iterate, solve
+from tarp_gpu.method.sweep.targets import Targets
 from tarp_gpu.method.sweep.trait import Trait
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.progress import Meter
@@ -32,27 +34,52 @@ from tarp_gpu.sources.base import Array, split
 Made = TypeVar("Made")
 
 
+@dataclass(frozen=True)
+class _Job:
+    backend: Backend
+    traits: Sequence[Trait]
+    kind: KernelKind
+    sketches: Sketches
+    meter: Meter
+    targets: Targets  # of the traits, as folds
+
+
 def fit_kernel(
-    backend: Backend, trait: Trait, kind: KernelKind, sketches: Sketches, meter: Meter
-) -> KernelFits:
-    anchors = np.flatnonzero(trait.weights)
+    backend: Backend, traits: Sequence[Trait], kind: KernelKind, sketches: Sketches, meter: Meter
+) -> list[KernelFits]:
+    """For traits whose targets differ only in y."""
+    first = traits[0]
+    count = len(traits)
+    targets = Targets.as_folds([trait.targets for trait in traits])
+    job = _Job(backend, traits, kind, sketches, meter, targets)
+    anchors = np.flatnonzero(first.weights)
     with stage("kernel"):
-        if len(trait.weights) <= constants.LARGEST_KERNEL:
-            batches = _on_all_rows(backend, trait, kind, sketches, meter)
+        if len(first.weights) <= constants.LARGEST_KERNEL:
+            batches = _on_all_rows(job, anchors)
         else:
-            anchors = _draw_anchors(anchors, trait.problem.seed)
-            batches = _on_anchors(backend, trait, kind, sketches, meter, anchors)
-        batches, sketch = to_host(backend, (batches, sketches.of_folds(slice(0, 1))))
-    return KernelFits(
-        kind=kind,
-        fitted=trait.targets.by_cell([batch.fitted for batch in batches]),
-        is_dropped=batches[0].is_dropped | ~sketches.variances[0].any(),  # a constant y lists none
-        columns=sketches.columns[0],
-        variances=sketches.variances[0],
-        sketch=sketch,
-        anchors=anchors,
-        coef=trait.targets.by_cell([batches[0].coef])[0],
-    )
+            anchors = _draw_anchors(anchors, first.problem.seed)
+            batches = _on_anchors(job, anchors)
+        batches, sketch = to_host(backend, (batches, sketches.of_folds(slice(0, count))))
+
+    fitted = targets.by_cell([batch.fitted for batch in batches])
+    coef = targets.by_cell([batches[0].coef])
+    fits = []
+    for number in range(count):
+        own = 0 if sketches.is_shared else number
+        lists_nothing = not sketches.variances[own].any()  # as for a constant y
+        fits.append(
+            KernelFits(
+                kind=kind,
+                fitted=fitted[number::count],
+                is_dropped=batches[0].is_dropped | lists_nothing,
+                columns=sketches.columns[own],
+                variances=sketches.variances[own],
+                sketch=sketch[own, None],
+                anchors=anchors,
+                coef=coef[number],
+            )
+        )
+    return fits
 
 
 def _for_folds(sketches: Sketches, make: Callable[[Array], Made]) -> Callable[[slice], Made]:
@@ -63,21 +90,22 @@ def _for_folds(sketches: Sketches, make: Callable[[Array], Made]) -> Callable[[s
     return lambda which: make(sketches.of_folds(which))
 
 
-def _on_all_rows(
-    backend: Backend, trait: Trait, kind: KernelKind, sketches: Sketches, meter: Meter
-) -> list[Solved]:
-    n = len(trait.weights)
-    iterates = should_iterate(trait.measured_rows, n, len(trait.y))
+def _on_all_rows(job: _Job, anchors: np.ndarray) -> list[Solved]:
+    backend = job.backend
+    count = len(job.traits)
+    _, responses, n = job.targets.y.shape
+    iterates = should_iterate(len(anchors), n, responses)
     dtype = np.float32 if iterates else np.float64  # a step's time is that of reading the kernels
-    kernels_of = _for_folds(sketches, lambda sketch: _kernels(backend, sketch, kind, dtype))
-    anchors = backend.asarray(np.flatnonzero(trait.weights))
+    kernels_of = _for_folds(job.sketches, lambda sketch: _kernels(backend, sketch, job.kind, dtype))
+    (places,) = backend.send(anchors)
 
     def fit_batch(folds: FoldBatch, which: slice) -> Solved:
-        design = KnownGram(folds, kernels_of(which))
-        solved = solve(design, kind.cells.penalties, Race(backend, [trait]).is_over)
-        return solved._replace(coef=solved.coef[:1].take(anchors, axis=2))
+        race = Race(backend, job.traits, as_folds=True)
+        solved = solve(KnownGram(folds, kernels_of(which)), job.kind.cells.penalties, race.is_over)
+        return solved._replace(coef=solved.coef[:count].take(places, axis=2))
 
-    return over_folds(backend, trait.targets, meter, iterates, FLOAT64_BYTES * n**2, fit_batch)
+    nbytes = FLOAT64_BYTES * n**2
+    return over_folds(backend, job.targets, job.meter, iterates, nbytes, fit_batch, count)
 
 
 def _kernels(backend: Backend, sketch: Array, kind: KernelKind, dtype: type) -> Array:
@@ -117,28 +145,24 @@ class _Features(NamedTuple):
     values: Array  # (B, a, n): L^-1 times the kernel between the anchors and all rows
 
 
-def _on_anchors(
-    backend: Backend,
-    trait: Trait,
-    kind: KernelKind,
-    sketches: Sketches,
-    meter: Meter,
-    anchors: np.ndarray,
-) -> list[Solved]:
-    penalties = np.array(kind.cells.penalties)
-    features_of = _for_folds(sketches, lambda sketch: _features(backend, sketch, kind, anchors))
+def _on_anchors(job: _Job, anchors: np.ndarray) -> list[Solved]:
+    backend = job.backend
+    count = len(job.traits)
+    penalties = np.array(job.kind.cells.penalties)
+    features_of = _for_folds(
+        job.sketches, lambda sketch: _features(backend, sketch, job.kind, anchors)
+    )
 
     def fit_batch(folds: FoldBatch, which: slice) -> Solved:
-        features = features_of(which)
-        system = by_columns(folds, features.values)
-        fit = system.fit(cholesky.solve(backend, system, folds.safe_penalties(penalties)))
-        sides = fit.coef[:1].swapaxes(1, 2)
-        coef = backend.solve_triangular(features.factors[:1], sides, transpose=True)
-        meter.advance(len(folds) * len(anchors) ** 2 * folds.n)
+        factors, values = features_of(which)
+        fit = cholesky.solve(folds, by_columns(folds, values), penalties)
+        factors = factors.repeat(count, axis=0) if job.sketches.is_shared else factors[:count]
+        coef = backend.solve_triangular(factors, fit.coef[:count].swapaxes(1, 2), transpose=True)
+        job.meter.advance(len(folds) * len(anchors) ** 2 * folds.n)
         return Solved(coef.swapaxes(1, 2), fit.fitted, np.zeros(len(penalties), dtype=bool))
 
-    nbytes = FLOAT64_BYTES * len(anchors) * len(trait.weights)
-    return over_folds(backend, trait.targets, meter, False, nbytes, fit_batch)
+    nbytes = FLOAT64_BYTES * len(anchors) * job.targets.y.shape[2]
+    return over_folds(backend, job.targets, job.meter, False, nbytes, fit_batch, count)
 
 
 def _features(backend: Backend, sketch: Array, kind: KernelKind, anchors: np.ndarray) -> _Features:

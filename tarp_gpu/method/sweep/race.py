@@ -22,15 +22,23 @@ from tarp_gpu.sources.base import Array
 class Race:
     """For traits that are solved together. It goes on while any of them is in it."""
 
-    def __init__(self, backend: Backend, traits: Sequence[Trait], needed: float = np.inf) -> None:
+    def __init__(
+        self, backend: Backend, traits: Sequence[Trait], as_folds: bool, needed: float = np.inf
+    ) -> None:
+        self._as_folds = as_folds  # whether they are `Targets.as_folds`, or else `as_responses`
         self._backend = backend
         self._traits = traits
         self._needed = needed  # a penalty that must be solved, however badly it does
         self._likelihoods: list[np.ndarray] = []  # for each penalty so far, those of the traits
 
     def is_over(self, penalty: float, fitted: Array) -> bool:
-        """Takes the next penalty's fitted values (F, traits x T, n)."""
-        by_trait = np.split(to_host(self._backend, fitted)[:, None], len(self._traits), axis=2)
+        """Takes the next penalty's fitted values (F, T, n), of all the traits."""
+        count = len(self._traits)
+        one_cell = to_host(self._backend, fitted)[:, None]
+        if self._as_folds:
+            by_trait = [one_cell[number::count] for number in range(count)]
+        else:
+            by_trait = np.split(one_cell, count, axis=2)
         latest = np.concatenate(list(map(log_likelihoods, self._traits, by_trait)))
         earlier = list(self._likelihoods)
         self._likelihoods.append(latest)

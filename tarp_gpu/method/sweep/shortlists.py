@@ -4,20 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.backends.base import Ranked
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.targets import interleaved
 from tarp_gpu.sources.base import union
 
 _TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
-
-
-class Ranked(NamedTuple):
-    places: np.ndarray  # (..., k): of the largest values, in increasing order of place
-    threshold: np.ndarray  # (..., 1): the largest value that was left out, or 0
 
 
 @dataclass(frozen=True)
@@ -47,13 +42,10 @@ class Shortlists:
     columns: np.ndarray  # (K,), increasing: those on any list
 
     @classmethod
-    def of(cls, columns: np.ndarray, utilities: np.ndarray, length: int) -> Shortlists:
-        """From candidates (2, F, any number): those for the marginal lists, then the joint."""
-        places, thresholds = largest(utilities, length)
-        columns = np.take_along_axis(columns, places, -1)
-        utilities = np.take_along_axis(utilities, places, -1)
-        marginal, joint = map(Shortlist, columns, utilities, thresholds)
-        return cls(marginal, joint, union(list(columns.reshape(-1, columns.shape[-1]))))
+    def of(cls, ranked: Ranked) -> Shortlists:
+        """From 2 F lists on the host: each fold's marginal one, and then each fold's joint one."""
+        marginal, joint = map(Shortlist, *(np.split(array, 2) for array in ranked))
+        return cls(marginal, joint, union(list(ranked.labels)))
 
 
 def as_folds(by_trait: Sequence[Shortlists]) -> Shortlists:
@@ -76,14 +68,3 @@ def as_folds(by_trait: Sequence[Shortlists]) -> Shortlists:
 def shortlist_length(n: float) -> int:
     wanted = constants.SHORTLIST_COLUMNS_PER_ROW * round(n)
     return int(np.clip(wanted, constants.SHORTEST_SHORTLIST, constants.LONGEST_SHORTLIST))
-
-
-def largest(values: np.ndarray, count: int) -> Ranked:
-    """The `count` largest values along the last axis."""
-    spare = values.shape[-1] - count
-    if spare <= 0:
-        every_place = np.broadcast_to(np.arange(values.shape[-1]), values.shape)
-        return Ranked(every_place, np.zeros_like(values[..., :1]))
-    order = np.argpartition(values, spare - 1, axis=-1)
-    threshold = np.take_along_axis(values, order[..., spare - 1 : spare], axis=-1)
-    return Ranked(np.sort(order[..., spare:], axis=-1), threshold)

@@ -201,6 +201,5 @@ def _gram(backend: Backend, x: Tile, variances: np.ndarray) -> Array:
     positions = np.flatnonzero(variances)[None]
     if not positions.size:
         return backend.xp.zeros((n, n))
-    return backend.list_gram(
-        Lists(x, positions, backend.asarray(variances[positions])), np.arange(n)
-    )[0]
+    lists = Lists(x, *backend.send(positions, variances[positions]))
+    return backend.list_gram(lists, np.arange(n))[0]

@@ -15,7 +15,7 @@ from tarp_gpu.sources.base import Array
 def squared_traces(design: Design) -> Array:
     """(B, 1, 1). It is an estimate only where the exact value would be slow, or too large."""
     if not design.folds.iterates:
-        return _sums_of_squares(design.system().matrices)
+        return _sums_of_squares(design.system().without_scales().equations.matrices)
     if isinstance(design, KnownGram):
         return _from_gram(design)
     if design.costs.writing_flops <= constants.STEPS_FOR_AN_EXACT_TRACE * design.costs.step_flops:

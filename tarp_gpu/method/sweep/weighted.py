@@ -30,14 +30,14 @@ class _BatchFits(NamedTuple):
 
     fitted: Array  # (B, C T, n)
     is_dropped: np.ndarray  # (C,)
-    positions: np.ndarray  # (B, k)
+    positions: Array  # (B or 1, k)
     variances: Array  # (B, k)
     coef: Array  # (G, C T, k): of its first fold, for each of G traits. The very first has all rows
 
 
 def fit_weighted(
     backend: Backend,
-    traits: Sequence[Trait],  # whose targets differ only in y. One alone, if it is to iterate
+    traits: Sequence[Trait],  # whose targets differ only in y
     by_trait: Sequence[Shortlists],
     x: Tile,  # which has every listed column
     meter: Meter,
@@ -55,11 +55,11 @@ def fit_weighted(
 
     def fit_kind(kind: WeightedKind, lists: FoldLists) -> _BatchFits:
         design = kind.prior(lists)
-        solved = solve(design, kind.cells.penalties, Race(backend, [first]).is_over)
+        solved = solve(design, kind.cells.penalties, Race(backend, traits, as_folds=True).is_over)
         return _BatchFits(
             fitted=solved.fitted,
             is_dropped=solved.is_dropped,
-            positions=np.broadcast_to(design.columns.positions, design.variances.shape),
+            positions=design.columns.positions,
             coef=solved.coef[:count],
             variances=design.variances,
         )
@@ -69,7 +69,7 @@ def fit_weighted(
         return [fit_kind(kind, lists) for kind in kinds]
 
     list_bytes = 8 * length * len(first.weights)
-    with stage("solve"):
+    with stage("weighted"):
         batches = over_folds(backend, targets, meter, iterates, list_bytes, fit_batch, count)
         batches = to_host(backend, batches)
 
@@ -78,7 +78,8 @@ def fit_weighted(
         on_all_rows = of_kind[0]
         fitted = targets.by_cell([batch.fitted for batch in of_kind])
         coef = targets.by_cell([on_all_rows.coef])
-        columns = x.columns[np.concatenate([batch.positions for batch in of_kind])]
+        positions = [np.broadcast_to(batch.positions, batch.variances.shape) for batch in of_kind]
+        columns = x.columns[np.concatenate(positions)]
         variances = np.concatenate([batch.variances for batch in of_kind])
         for number in range(count):
             fits[number].append(

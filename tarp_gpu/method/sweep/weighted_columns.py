@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from tarp_gpu.backends.base import Lists, Tile
 from tarp_gpu.method.sweep.constants import FEWEST_REWEIGHTED_COLUMNS, Round
 from tarp_gpu.method.sweep.designs import Costs, Design, Fit, System, by_columns, by_rows
 from tarp_gpu.method.sweep.fold_batch import FoldBatch
-from tarp_gpu.method.sweep.shortlists import Shortlist, Shortlists, largest, shortlist_length
+from tarp_gpu.method.sweep.shortlists import Shortlist, Shortlists, shortlist_length
 from tarp_gpu.method.sweep.solvers.choosing import solve
 from tarp_gpu.runtime.memory.sweep import COPIES_OF_COLUMNS, COPIES_OF_EQUATIONS
 from tarp_gpu.sources.base import Array, union
@@ -25,7 +25,7 @@ class _Pooled(NamedTuple):
     """B lists as one, so that a single pass over its K columns serves them all."""
 
     positions: np.ndarray  # (1, K)
-    places: Array  # (B, k): each list's columns among those
+    places: np.ndarray  # (B, k): each list's columns among those
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +34,16 @@ class ListedColumns:
 
     folds: FoldBatch
     tile: Tile
-    positions: np.ndarray  # (B, k), or (1, k) if every fold lists the same
+    positions: Array  # (B, k), or (1, k) if every fold lists the same. See `Lists`
 
     def with_variances(self, variances: Array) -> WeightedColumns:
         """They are (B, k), on the host or the backend. Only their ratios matter."""
-        variances = self.folds.backend.asarray(variances)
-        return WeightedColumns(self, variances / (variances.sum(axis=1, keepdims=True) + _TINY))
+        shares = variances / (variances.sum(axis=1, keepdims=True) + _TINY)
+        return WeightedColumns(self, self.folds.backend.asarray(shares))
 
     def values(self) -> Array:
         """(B or 1, k, n): standardised, and on all rows, the held-out ones too."""
-        standard = self.folds.backend.standardise(self.tile[self.positions.ravel()], 0)
-        return standard.reshape(*self.positions.shape, -1)
+        return self.folds.backend.list_columns(self.tile, self.positions)
 
     @cached_property
     def by_columns(self) -> System:
@@ -54,14 +53,15 @@ class ListedColumns:
     @cached_property
     def pooled(self) -> _Pooled:
         on_any_list = union(list(self.positions))
-        places = np.searchsorted(on_any_list, self.positions)
-        return _Pooled(on_any_list[None], self.folds.backend.asarray(places))
+        places: Array = np.searchsorted(on_any_list, self.positions)
+        return _Pooled(on_any_list[None], places)
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedColumns(Design):
     columns: ListedColumns
     variances: Array  # (B, k), each row summing to 1
+    _systems: dict[bool, System] = field(default_factory=dict)  # several kinds may start from one
 
     @property
     def folds(self) -> FoldBatch:  # type: ignore[override]
@@ -86,14 +86,16 @@ class WeightedColumns(Design):
         coef, fitted = self.folds.backend.round_trip(self._multiplied, row_coefficients)
         if self._is_pooled:
             places = self.columns.pooled.places[:, None]
-            coef = self.folds.backend.xp.take_along_axis(coef, places, axis=2)
+            coef = np.take_along_axis(coef, places, axis=2)
         return Fit(coef, fitted)
 
     def times(self, vectors: Array) -> Array:
         return self.folds.backend.round_trip(self._multiplied, vectors).fitted
 
-    def system(self) -> System:
-        return self._system
+    def system(self, is_rough: bool = False) -> System:
+        if is_rough not in self._systems:
+            self._systems[is_rough] = self._written(is_rough)
+        return self._systems[is_rough]
 
     def of_folds(self, which: slice) -> WeightedColumns:
         positions = self.columns.positions
@@ -108,32 +110,28 @@ class WeightedColumns(Design):
 
     @property
     def _is_pooled(self) -> bool:
-        return self.folds.iterates and len(self.columns.positions) > 1
+        """That spares a CPU's memory. A device has the bandwidth, but not the float64 to spare."""
+        is_on_host = self.folds.backend.xp is np
+        return is_on_host and self.folds.iterates and len(self.columns.positions) > 1
 
     @cached_property
     def _multiplied(self) -> Lists:
         """The lists as `round_trip` gets them. Pooled, a fold has variance 0 off its own."""
         if not self._is_pooled:
             return self._lists
-        xp = self.folds.backend.xp
         positions, places = self.columns.pooled
-        variances = xp.zeros((len(places), positions.shape[1]))
-        variances[xp.arange(len(places))[:, None], places] = self.variances
+        variances = np.zeros((len(places), positions.shape[1]))
+        variances[np.arange(len(places))[:, None], places] = self.variances
         return Lists(self.columns.tile, positions, variances)
 
-    @cached_property
-    def _system(self) -> System:
-        """Several kinds may start from it."""
+    def _written(self, is_rough: bool) -> System:
         folds = self.folds
         if self.variances.shape[1] > len(folds.rows):
-            return by_rows(folds, folds.backend.list_gram(self._lists, folds.rows), self.fit_of)
-        unscaled = self.columns.by_columns
-        across = folds.backend.xp.sqrt(self.variances)[:, None]
-        return System(
-            matrices=unscaled.matrices * (across.swapaxes(1, 2) * across),
-            sides=unscaled.sides * across,
-            fit=lambda solutions: unscaled.fit(solutions * across),
-        )
+            is_trained = folds.row_weights[:, folds.rows] > 0
+            grams = folds.backend.list_gram(self._lists, folds.rows, is_rough, is_trained)
+            return by_rows(folds, grams, self.fit_of)
+        equations, fit = self.columns.by_columns
+        return System(equations._replace(scales=folds.backend.xp.sqrt(self.variances)), fit)
 
 
 class FoldLists:
@@ -173,19 +171,15 @@ class FoldLists:
         shortest = max(FEWEST_REWEIGHTED_COLUMNS, round(self.size) // 2)
         for step in rounds:
             coef = solve(design, [step.penalty * self.size**0.5]).coef
-            variances = (coef * coef).sum(axis=1) ** (step.power / 2)
             length = max(length // 2, shortest)
-            design = self.cut(design.columns, variances, length)
+            columns = design.columns
+            positions, variances = self.folds.backend.reweight(
+                coef, columns.positions, step.power, length
+            )
+            if positions is not columns.positions:
+                columns = ListedColumns(self.folds, self._x, positions)
+            design = WeightedColumns(columns, variances)
         return design
-
-    def cut(self, columns: ListedColumns, variances: Array, length: int) -> WeightedColumns:
-        """The columns of largest variance. Like a shortlist's, those fall to 0 at the cut."""
-        if length >= variances.shape[1]:
-            return columns.with_variances(variances)
-        (variances,) = self.folds.backend.download([variances])
-        places, threshold = largest(variances, length)
-        kept = self._listed(np.take_along_axis(columns.positions, places, 1))
-        return kept.with_variances(np.take_along_axis(variances, places, 1) - threshold)
 
     def _tapered(self, shortlist: Shortlist, power: float) -> WeightedColumns:
         columns = self._listed(self._x.positions_of(shortlist.columns[self._which]))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from tarp_gpu.runtime.limits import require_memory
+from tarp_gpu.runtime.limits import require_device_memory, require_memory
 
 _FLOAT = 8  # bytes
 _BOOKKEEPING = 400  # bytes for each replicate, beside the arrays that are counted by name
@@ -48,7 +48,7 @@ def may_keep_factors(sizes: FitSizes, budget: int) -> bool:
     return sizes.traits == 1 or sizes.traits * sizes.factor_bytes <= budget // 2
 
 
-def require_room(sizes: FitSizes, keeps_factors: bool) -> None:
+def require_room(sizes: FitSizes, keeps_factors: bool, device_memory: int | None) -> None:
     """Refuse a fit that cannot hold its models, and solve one replicate beside them."""
     m = sizes.largest_m
     design = _FLOAT * sizes.responses * m * sizes.n
@@ -56,6 +56,8 @@ def require_room(sizes: FitSizes, keeps_factors: bool) -> None:
     one_solve = 3 * (design + hessian)  # with their working copies
     models = sizes.traits * _trait_bytes(sizes, keeps_factors)
     require_memory(models + one_solve, _reason(sizes), _remedy(sizes))
+    job = f"One replicate of m = {m:,} dimensions on n = {sizes.n:,} rows"
+    require_device_memory(design + hessian, device_memory, job, ["a smaller dimension"])
 
 
 def _trait_bytes(sizes: FitSizes, keeps_factors: bool) -> float:

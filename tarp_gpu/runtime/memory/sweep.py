@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from tarp_gpu.runtime.limits import require_memory, usable_memory
+from tarp_gpu.runtime.limits import require_device_memory, require_memory, usable_memory
 from tarp_gpu.sources.base import Source
 
 _FLOAT = 8  # bytes, as is a column's index
@@ -95,9 +95,23 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
     )
 
 
-def folds_written_at_once(nbytes: float) -> int:
+def require_room_on_device(sizes: SweepSizes, iterates: bool, free: int | None) -> None:
+    """The same for a device, which must hold these whole, however small its batches are."""
+    # The Gram matrices are let go before the listed columns are read.
+    needed = max(2 * sizes.gram_bytes, sizes.listed_bytes + sizes.kernel_bytes)
+    if not iterates:
+        needed += COPIES_OF_EQUATIONS * sizes.equations_bytes
+    remedies = ["fewer rows"]
+    if sizes.anchors:
+        remedies.append("nonlinear=False")
+    if sizes.value_bytes == _FLOAT:
+        remedies.append("an X in float32")
+    require_device_memory(needed, free, f"The default sweep of n = {sizes.n:,} rows", remedies)
+
+
+def folds_written_at_once(nbytes: float, device_memory: int | None) -> int:
     """How many folds of an iterating job may be factorised together, if each needs this much."""
-    return int(_FACTORISING_SHARE * usable_memory() / nbytes)
+    return int(_FACTORISING_SHARE * (device_memory or usable_memory()) / nbytes)
 
 
 def small_traits_at_once(sizes: SweepSizes, budget: int) -> int:

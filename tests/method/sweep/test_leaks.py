@@ -17,11 +17,12 @@ def cell_predictions(monkeypatch):
     assemble = fitting.assemble
     seen = []
 
-    def spy(backend, cells, *arguments):
+    def spy(backend, team):
+        (cells,) = team
         trait = cells.trait
         scores = trait.targets.predictions(np.hstack([fits.fitted for fits in cells.kinds]))
         seen.append(scores if trait.link.is_for_classes else trait.link(scores))
-        return assemble(backend, cells, *arguments)
+        return assemble(backend, team)
 
     def fit(model, X, y, **arguments):
         model.fit(X, y, **arguments)

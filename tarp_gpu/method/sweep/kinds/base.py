@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import ClassVar, NamedTuple
@@ -117,17 +117,22 @@ class SelfFittingKind(Kind, ABC):
 
     @abstractmethod
     def fit(
-        self, backend: Backend, trait: Trait, shortlists: Shortlists, x: Tile, trial: Trial
-    ) -> LinearFits:
-        """x has every listed column. If it loses the trial, it stops, and drops its cells."""
+        self,
+        backend: Backend,
+        traits: Sequence[Trait],  # whose targets differ only in y
+        shortlists: Sequence[Shortlists],
+        x: Tile,  # which has every listed column
+        trials: Sequence[Trial],
+    ) -> list[LinearFits]:
+        """For each trait. Where it loses the trial, it stops, and drops its cells."""
 
 
 @dataclass(frozen=True)
 class KernelSources:
-    """What one trait's kernels can measure distances on."""
+    """What kernels can measure distances on, for traits in the order of `Targets.as_folds`."""
 
     backend: Backend
-    trait: Trait
+    trait: Trait  # the first
     dense: Sketches  # of the dense kinds' columns, damped
     priors: Mapping[str, Prior]  # of each weighted kind, by its name
     x: Tile  # which has their columns

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from tarp_gpu.backends.base import Equations
 from tarp_gpu.method.sweep.designs import Costs, Design, Fit, System
 from tarp_gpu.method.sweep.fold_batch import FoldBatch
 from tarp_gpu.method.sweep.kinds.base import DenseKind
@@ -19,7 +20,7 @@ class Leading(DenseKind):
     def prior(self, ridge: Design) -> Design:
         """In proportion to each component's variance, with the signal's total kept at 1 a row."""
         backend = ridge.folds.backend
-        sizes = backend.asarray(ridge.folds.sizes[:, None])
+        sizes = ridge.folds.sizes[:, None]
         return _Tilted(ridge, sizes / backend.xp.maximum(squared_traces(ridge), 1.0))
 
     def nearest_dimension(self, n: int) -> int:
@@ -49,11 +50,12 @@ class _Tilted(Design):
         tilted = self.scales * self.folds.residuals(self.ridge.times(row_coefficients))
         return self.ridge.fit_of(self.folds.row_coefficients(tilted))
 
-    def system(self) -> System:
+    def system(self, is_rough: bool = False) -> System:
         """With the prior P, (S + penalty / P)^-1 = P (P S + penalty)^-1, which needs no inverse."""
-        matrices, sides, fit = self.ridge.system()
+        (matrices, sides, _), fit = self.ridge.system().without_scales()
         prior = self.scales * matrices
-        return System(prior @ matrices, sides, lambda solutions: fit(solutions @ prior))
+        equations = Equations(self.scales * self.folds.backend.square(matrices), sides)
+        return System(equations, lambda solutions: fit(solutions @ prior))
 
     def of_folds(self, which: slice) -> _Tilted:
         return _Tilted(self.ridge.of_folds(which), self.scales[which])

@@ -66,7 +66,7 @@ def over_written(design: Design, task: Callable[[Design], Fit | Array]) -> list[
     backend = design.folds.backend
     count = len(design.folds)
     nbytes = design.costs.writing_bytes
-    at_once = folds_written_at_once(nbytes)
+    at_once = folds_written_at_once(nbytes, backend.device_memory)
     if not at_once:
         return []
     results: list[Fit | Array] = []
@@ -86,11 +86,11 @@ def _one_by_one(design: Design, penalties: np.ndarray) -> Iterator[Fit]:
         return design.residual_product(vectors)
 
     most_steps = constants.MOST_STEPS
-    if folds_written_at_once(design.costs.writing_bytes):
+    if folds_written_at_once(design.costs.writing_bytes, folds.backend.device_memory):
         most_steps = min(most_steps, int(_factorising_flops(design, len(penalties)) / step_flops))
     solved = 0
     if most_steps >= constants.FEWEST_STEPS:
-        safe = folds.safe_penalties(penalties)
+        safe = folds.penalties_by_fold(penalties)
         for solutions in conjugate_gradients.solve(folds.backend, times, folds.y, safe, most_steps):
             yield design.fit_of(folds.row_coefficients(solutions))
             solved += 1
@@ -105,10 +105,10 @@ def _one_by_one(design: Design, penalties: np.ndarray) -> Iterator[Fit]:
 
 def _factorised(design: Design, penalties: np.ndarray) -> Fit:
     folds = design.folds
-    system = design.system()
-    solutions = cholesky.solve(folds.backend, system, folds.safe_penalties(penalties))
+    system = design.system(is_rough=bool(penalties.min() >= constants.LEAST_ROUGH_PENALTY))
+    fit = cholesky.solve(folds, system, penalties)
     folds.meter.advance(len(folds) * _factorising_flops(design, len(penalties)))
-    return system.fit(solutions)
+    return fit
 
 
 def _factorising_flops(design: Design, penalties: int) -> float:

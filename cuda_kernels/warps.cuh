@@ -1,0 +1,16 @@
+// For kernels in which each warp has a job of its own.
+
+constexpr int THREADS = 256;
+constexpr int WARP = 32;
+constexpr int WARPS = 8;  // in a block
+
+__device__ __forceinline__ long long warp_number(long long first_block) {
+    return (first_block + blockIdx.x) * WARPS + threadIdx.x / WARP;
+}
+
+// Every thread of the warp gets the same sum, added in the same order.
+__device__ __forceinline__ double warp_sum(double value) {
+    for (int distance = WARP / 2; distance; distance /= 2)
+        value += __shfl_xor_sync(~0u, value, distance);
+    return value;
+}
