@@ -147,8 +147,8 @@ STEPS_FOR_AN_EXACT_TRACE = 1000
 TRACE_PROBES = 8  # three times this many products bring it within a few percent
 
 # From this penalty up, a list's Gram matrix may be formed in float32. Its rounding is about 1e-7 an
-# entry, so it moves predictions by well under 1e-4 sd(y) even where the columns are collinear.
-LEAST_ROUGH_PENALTY = 0.01
+# entry. On collinear spectra, a tenth of this penalty would move predictions by 5e-5 sd(y).
+LEAST_ROUGH_PENALTY = 0.1
 
 # Of a matrix's trace: with any less on its diagonal, rounding could make it indefinite.
 LEAST_PENALTY = 1e-11
