@@ -139,9 +139,9 @@ def _kernels(cells: FittedCells, held_out: HeldOut, weights: Weights) -> tuple[K
     kernels = []
     for fits, of_kind, of_cells in zip(cells.kernels, kernel_weights, predictions, strict=True):
         if of_kind.any():
-            own = np.tensordot(of_kind / of_kind.sum(), of_cells, 1)
+            curved = np.tensordot(of_kind / of_kind.sum(), of_cells, 1)
             linear = np.tensordot(weights.linear, held_out.cells.mean, 1)
-            departure = held_out.average(((own - linear) ** 2).sum(axis=0))
+            departure = held_out.average(((curved - linear) ** 2).sum(axis=0))
             kernels.append(keep_kernel(cells.trait, fits, of_kind, departure))
     return tuple(kernels)
 

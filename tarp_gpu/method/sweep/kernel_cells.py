@@ -65,16 +65,16 @@ def fit_kernel(
     coef = targets.by_cell([batches[0].coef])
     fits = []
     for number in range(count):
-        own = 0 if sketches.is_shared else number
-        lists_nothing = not sketches.variances[own].any()  # as for a constant y
+        sketch_number = 0 if sketches.is_shared else number
+        lists_nothing = not sketches.variances[sketch_number].any()  # as for a constant y
         fits.append(
             KernelFits(
                 kind=kind,
                 fitted=fitted[number::count],
                 is_dropped=batches[0].is_dropped | lists_nothing,
-                columns=sketches.columns[own],
-                variances=sketches.variances[own],
-                sketch=sketch[own, None],
+                columns=sketches.columns[sketch_number],
+                variances=sketches.variances[sketch_number],
+                sketch=sketch[sketch_number, None],
                 anchors=anchors,
                 coef=coef[number],
             )
