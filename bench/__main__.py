@@ -15,7 +15,7 @@ BENCHMARKS = {
     "genome": "450 samples by 8.2 million variants on disk, and 20,000 by 50,000",
     "kernels": "the compiled CUDA kernels; needs no device",
     "traffic": "what a fit asks of a CUDA device, counted on the emulator",
-    "files": "reading a wide CSV, PGEN and VCF; needs plink2",
+    "files": "the command line on a wide CSV, and reading PGEN and VCF; needs plink2",
     "paper": "the paper's tables",
     "accuracy": "test error and coverage with the defaults",
     "new_data": "intervals and warnings on usual, distant and incomplete rows",
@@ -23,8 +23,8 @@ BENCHMARKS = {
     "nonlinear": "what `nonlinear=True` costs, beside the default sweep",
     "survival": "concordance, Brier score and time, beside scikit-survival",
     "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
-    "wide": "the default sweep on many columns and traits, beside the second release",
-    "traits": "many traits beside a loop, and a covariate that confounds",
+    "wide": "the default sweep on many columns and traits, beside NumPy alone",
+    "traits": "many traits beside a loop",
     "scaling": "time and memory at ten times each size, and how soon a refusal comes",
 }
 

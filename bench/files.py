@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import released
 from bench.data import write_plink
 from bench.report import table
 from tarp_gpu import open_vcf
@@ -22,6 +20,9 @@ import time
 print(time.process_time(), open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 _COMMAND = "import sys; from tarp_gpu.cli import main; assert main(sys.argv[1:]) == 0"
+_HELP = "from tarp_gpu.cli.arguments import make_parser; make_parser().print_help()"
+_IMPORT = "from tarp_gpu import TARPRegressor"
+_PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1])"
 _FIT = """
 import sys, numpy, sklearn, tarp_gpu
 sklearn.set_config(working_memory=int(sys.argv[2]))
@@ -32,12 +33,11 @@ tarp_gpu.TARPRegressor(n_replicates=10, calibration_cv=None, backend=sys.argv[3]
 SAMPLES, BUDGET = 450, 64
 
 
-def _alone(code: str, *arguments: object, home: Path | None = None) -> tuple[float, float, float]:
+def _alone(code: str, *arguments: object) -> tuple[float, float, float]:
     """Seconds and CPU seconds, with Python's start, and the peak resident MiB."""
     command = [sys.executable, "-c", code + _COST, *map(str, arguments)]
-    environment = os.environ | ({"PYTHONPATH": str(home)} if home else {})
     began = time.perf_counter()
-    done = subprocess.run(command, cwd=home, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
     busy, peak = map(float, done.stdout.split()[-2:])
@@ -62,14 +62,18 @@ def _write_csv(path: Path, n: int, p: int) -> None:
 def _csv(folder: Path, n: int, p: int, backend: str) -> None:
     _write_csv(folder / "x.csv", n, p)
     fit = ["fit", folder / "x.csv", "--target", "y", "--backend", backend, "-o", folder / "m.tarp"]
-    homes = {released.COMMIT: released.folder(), "today": None}
-    start = _alone("import tarp_gpu.cli")
-    costs = np.array([*(_alone(_COMMAND, *fit, home=home) for home in homes.values()), start])
-    rows = zip([*homes, "importing tarp_gpu alone"], costs, strict=True)
+    fit.append("--sweep")
+    costs = {
+        "`--help`": _alone(_HELP),
+        "importing the estimators": _alone(_IMPORT),
+        "pandas' `read_csv`": _alone(_PANDAS, folder / "x.csv"),
+        "`fit --sweep`": _alone(_COMMAND, *fit),
+        "the same, with `--report`": _alone(_COMMAND, *fit, "--report", folder / "m.html"),
+    }
     table(
-        f"tarp-gpu fit of a {n} x {p:,} CSV with four decimals",
-        ["code", "seconds", "CPU seconds", "MiB", "x seconds", "x CPU", "x memory"],
-        ([name, *cost.tolist(), *(cost / costs[0]).tolist()] for name, cost in rows),
+        f"A {n} x {p:,} CSV with four decimals",
+        ["job", "seconds", "CPU seconds", "MiB"],
+        ([name, *cost] for name, cost in costs.items()),
     )
 
 
@@ -77,7 +81,7 @@ def _pgen(folder: Path, p: int, backend: str) -> Iterator[list[object]]:
     write_plink(folder / "g", SAMPLES, p)
     _plink2("--bfile", folder / "g", "--make-pgen", "--out", folder / "h")
     _plink2("--dummy", SAMPLES, p // 2, "dosage-freq=0.2", "--seed", 0, "--out", folder / "d")
-    idle = _alone("import tarp_gpu")[2]
+    idle = _alone(_IMPORT)[2]
     for name, file, width in ((".bed", "g", p), (".pgen", "h", p), ("with dosages", "d", p // 2)):
         seconds, _, peak = _alone(_FIT, folder / file, BUDGET, backend)
         yield [name, f"{width:,}", seconds, peak - idle, round(SAMPLES * width * 8 / 2**20)]

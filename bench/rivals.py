@@ -15,11 +15,10 @@ import numpy as np
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import StandardScaler
 
-import tarp_gpu
-from bench import released
 from bench.report import table
 from bench.speed import CASES, Case, cases, in_plain_numpy
 from bench.timing import peak_bytes
+from tarp_gpu import TARPRegressorCV
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cuda.device import elapsed
@@ -73,15 +72,14 @@ def adelie(case: Case) -> Any:
     return scaler.transform(case.X_new) @ path.betas[-1].toarray()[0] + path.intercepts[-1]
 
 
-def sweep(case: Case, package: Any = tarp_gpu) -> Any:
-    model = package.TARPRegressorCV(backend=case.backend, random_state=0)
+def sweep(case: Case) -> Any:
+    model = TARPRegressorCV(backend=case.backend, random_state=0)
     return model.fit(case.X, case.y).predict(case.X_new)
 
 
 ON_ANY_BACKEND = {"`TARPRegressorCV`": sweep, "`TARPRegressor`": Case.run, "plain loop": plain_loop}
 PROGRAMS = ON_ANY_BACKEND | {
     "`TARPRegressorCV`, NumPy alone": lambda case: in_plain_numpy(partial(sweep, case)),
-    f"`TARPRegressorCV` of {released.COMMIT}": lambda case: sweep(case, released.package()),
     "`RidgeCV`": standardised(lambda: RidgeCV(np.logspace(-3, 6, 40))),
     "celer": standardised(celer),
     "adelie": adelie,
@@ -128,8 +126,6 @@ def _rows(case: Case, quick: bool) -> Iterator[list[object]]:
 
 def main(backend: str, quick: bool) -> None:
     header, memory = ["case", "program", "seconds", "x the first", "test error / null"], []
-    if backend == "numpy":
-        released.package()  # unpacked once, by this process
 
     def rows() -> Iterator[list[object]]:
         for case in cases(CASES, backend, quick):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +11,6 @@ from unittest.mock import patch
 
 import numpy as np
 
-from bench import released
 from bench.data import simulations
 from bench.report import table
 from bench.timing import Work, floor, peak_bytes, side_by_side
@@ -63,29 +61,18 @@ def in_plain_numpy(job: Work) -> object:
         return job()
 
 
-def as_released(case: Case, **changes: Any) -> object:
-    usual = {"delta": case.delta, "calibration_cv": None, "backend": "numpy", "random_state": 0}
-    model = released.package().TARPRegressor(**(usual | changes))
-    return model.fit(case.X, case.y).predict(case.X_new)
-
-
 def against_floor(case: Case, changes: dict[str, Any], rounds: int, order: int) -> tuple[Row, Rows]:
-    """The whole fit, beside the same one in plain NumPy and as released. Then its stages."""
+    """The whole fit, beside the same one in plain NumPy. Then its stages."""
     model, run = case.model(**changes).fit(case.X, case.y), partial(case.run, **changes)
     probes, by_stage = floor(model, case.X, case.y, order)
     jobs, stages = {"fit": run}, []
     if case.backend == "numpy":
         jobs["fit"] = lambda: stages.append(stage_seconds(run))
         jobs["plain"] = partial(in_plain_numpy, run)
-        with suppress(FileNotFoundError):  # not a git clone
-            released.package()
-            jobs["released"] = partial(as_released, case, **changes)
     times = side_by_side(case.backend, *jobs.values(), *probes, rounds=rounds)
     seconds, floors = dict(zip(jobs, times, strict=False)), by_stage(*times[len(jobs) :])
     least = sum(floors.values())
-    ratios = [
-        seconds[job] / least if job in seconds else "" for job in ("fit", "plain", "released")
-    ]
+    ratios = [seconds[job] / least if job in seconds else "" for job in ("fit", "plain")]
     whole = [case.name, model.projection, seconds["fit"], least, *ratios]
     if not stages:
         return whole, []
@@ -112,17 +99,6 @@ def options(case: Case, rounds: int) -> Iterator[Row]:
         yield [case.name, "one thread / two", ratio(run(n_jobs=1), run(n_jobs=2))]
     if case.name == "wide" and case.backend == "numpy":
         yield [case.name, "peak memory beyond X / X", peak_bytes(case.run) / case.X.nbytes]
-        Y = traits(case.X, 20)
-        together = partial(case.model().fit, case.X, Y)
-        loop = ratio(together, lambda: [case.model().fit(case.X, y) for y in Y.T], rounds=1)
-        yield [case.name, "20 traits together / in a loop", loop]
-
-
-def traits(X: np.ndarray, count: int) -> np.ndarray:
-    """Each is the sum of 20 columns of its own, and noise."""
-    rng = np.random.default_rng(0)
-    signal = X[:, rng.integers(X.shape[1], size=(count, 20))].sum(axis=2)
-    return signal + rng.standard_normal(signal.shape)
 
 
 def main(backend: str, quick: bool) -> None:
@@ -137,8 +113,7 @@ def main(backend: str, quick: bool) -> None:
             pcr = changes | {"projection": "pcr"}
             floors.append(against_floor(case, pcr, 1 + rounds // 3, order)[0])
             ratios += options(case, rounds)
-    header = ["case", "projection", "seconds", "floor", "x floor"]
-    header += ["plain NumPy, x floor", "first release, x floor"]
+    header = ["case", "projection", "seconds", "floor", "x floor", "plain NumPy, x floor"]
     table("Fit, and predict 100 rows", header, sorted(floors, key=lambda row: row[1] == "pcr"))
     if stages:
         table('The stages of "rp", in milliseconds', ["case", *STAGES, "the rest"], stages)

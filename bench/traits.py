@@ -1,4 +1,4 @@
-"""Many traits beside a loop over them, and screening beside a covariate that confounds."""
+"""Many traits beside a loop over them."""
 
 from __future__ import annotations
 
@@ -8,8 +8,6 @@ from functools import partial
 import numpy as np
 from sklearn import get_config
 
-import tarp_gpu
-from bench import released
 from bench.report import table
 from bench.speed import CASES, Case, cases
 from bench.timing import peak_bytes, side_by_side
@@ -65,28 +63,6 @@ def _many(backend: str, quick: bool) -> Iterator[list[object]]:
     yield ["1,000 uncalibrated traits, small: peak MiB", peak, "the budget", budget, peak / budget]
 
 
-def _confounded(backend: str, quick: bool) -> list[object]:
-    """A batch effect is in y and in every column. Five columns matter beside it."""
-    errors = []
-    for seed in range(1 if quick else 10):
-        rng = np.random.default_rng(seed)
-        batch, own = rng.normal(size=(400, 1)), rng.normal(size=(400, 100 if quick else 2000))
-        X = own + 2 * batch * rng.normal(size=own.shape[1])
-        y = 3 * batch[:, 0] + own[:, :5].sum(axis=1) + rng.normal(size=400)
-        for package, where in (tarp_gpu, backend), (released.package(), "numpy"):
-            model = package.TARPRegressor(calibration_cv=None, backend=where, random_state=seed)
-            model.fit(X[:150], y[:150], covariates=batch[:150])
-            errors.append(np.mean((y[150:] - model.predict(X[150:], covariates=batch[150:])) ** 2))
-    now, before = np.reshape(errors, (-1, 2)).mean(axis=0)
-    return ["a confounding covariate: test error", now, released.COMMIT, before, now / before]
-
-
 def main(backend: str, quick: bool) -> None:
-    def rows() -> Iterator[list[object]]:
-        yield from _many(backend, quick)
-        try:
-            yield _confounded(backend, quick)
-        except FileNotFoundError as error:
-            print(f"The first release is left out. {error}")
-
-    table("`TARPRegressor`", ["measure", "value", "beside", "its value", "ratio"], rows())
+    header = ["measure", "value", "beside", "its value", "ratio"]
+    table("`TARPRegressor`", header, _many(backend, quick))
