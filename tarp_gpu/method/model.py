@@ -7,8 +7,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.families.cox import Baseline
 from tarp_gpu.method.kernels import Kernel, Shift
 from tarp_gpu.method.novelty.profile import Profile
 from tarp_gpu.method.standardising import Units

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.inputs import Schema
+from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.families.cox import Baseline
 from tarp_gpu.method.model import CellLabels, Linear, Model
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document, require, require_floats, require_positions

@@ -6,31 +6,16 @@ of 2 is then the same as two copies of the row.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import xlogy
+
+from tarp_gpu.method.baseline import Baseline
 
 _LEAST_LOG_RISK = -600.0  # below the largest. A row's risk, and so any sum of them, stays positive
 _MOST_STEPS = 100
 _MOST_HALVINGS = 40
 _TOLERANCE = 1e-10  # of a coefficient
 _ROUNDING = 1e-13  # relative: a step may raise the loss by this much
-
-
-class Baseline(NamedTuple):
-    """The cumulative hazard of a row whose log hazard ratio is 0."""
-
-    times: np.ndarray  # (m,), increasing: those of the events
-    log_hazards: np.ndarray  # (m,): the log of its value from each of those on
-    last_time: float  # of any row. Nothing is known past it
-
-    def survival(self, eta: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """(n, len(times)): the probability of no event by each time, for log hazard ratios (n,)."""
-        steps = np.searchsorted(self.times, times, side="right")
-        log_hazards = np.r_[-np.inf, self.log_hazards][steps]
-        with np.errstate(over="ignore"):
-            return np.exp(-np.exp(eta[:, None] + log_hazards))
 
 
 class RiskSets:
