@@ -3,16 +3,21 @@
 The names here, `tarp_gpu.datasets` and `tarp_gpu.plotting` are public. All else may change.
 """
 
-from tarp_gpu import datasets, plotting
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from tarp_gpu._version import __version__
-from tarp_gpu.estimators.classifier import TARPClassifier
-from tarp_gpu.estimators.counts import TARPPoissonRegressor
-from tarp_gpu.estimators.loading import load
-from tarp_gpu.estimators.regressor import TARPRegressor
-from tarp_gpu.estimators.survival import TARPSurvivalCV
-from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
-from tarp_gpu.estimators.transformer import TARPProjection
-from tarp_gpu.readers.genotypes import open_plink, open_vcf
+
+if TYPE_CHECKING:
+    from tarp_gpu import datasets, plotting
+    from tarp_gpu.estimators.classifier import TARPClassifier
+    from tarp_gpu.estimators.counts import TARPPoissonRegressor
+    from tarp_gpu.estimators.loading import load
+    from tarp_gpu.estimators.regressor import TARPRegressor
+    from tarp_gpu.estimators.survival import TARPSurvivalCV
+    from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
+    from tarp_gpu.estimators.transformer import TARPProjection
+    from tarp_gpu.readers.genotypes import open_plink, open_vcf
 
 __all__ = [
     "TARPClassifier",
@@ -29,3 +34,31 @@ __all__ = [
     "open_vcf",
     "plotting",
 ]
+
+# Each is imported on first use, so that `tarp-gpu --help` does not wait for scikit-learn.
+_SUBMODULES = ("datasets", "plotting")
+_MODULE_OF = {
+    "TARPClassifier": "estimators.classifier",
+    "TARPClassifierCV": "estimators.sweeps",
+    "TARPPoissonRegressor": "estimators.counts",
+    "TARPProjection": "estimators.transformer",
+    "TARPRegressor": "estimators.regressor",
+    "TARPRegressorCV": "estimators.sweeps",
+    "TARPSurvivalCV": "estimators.survival",
+    "load": "estimators.loading",
+    "open_plink": "readers.genotypes",
+    "open_vcf": "readers.genotypes",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -25,3 +25,10 @@ def examples(values: Iterable[object], limit: int = 5) -> str:
     if len(first) > limit:
         shown.append("...")
     return ", ".join(shown)
+
+
+def plain_label(label: object) -> object:
+    """A class's label as it was written: 1, and not 1.0."""
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label

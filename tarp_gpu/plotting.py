@@ -10,12 +10,16 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from tarp_gpu.inputs import as_numbers
+from tarp_gpu.method.model import CellLabels
 
 __all__ = ["plot_coverage", "plot_inclusion", "plot_predictions", "plot_sweep"]
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _MAX_STEMS = 2000  # about as many as a figure has pixels across
 _PROBABILITY_LIMITS = (0, 1.02)  # so that a point at 1 is clear of the frame
+_WHOLE_STACK_AREA = 900  # of a dot that has all the weight, in square points
+_WIDEST_LINEAR_RANGE = 10  # of losses: a ratio past which the best could not be told apart
+_CHARACTERS_ACROSS = 40  # of tick labels that fit under a small figure
 _UTILITY_TAGS = 1000  # an array of utilities is labelled with a number below this
 
 
@@ -64,6 +68,8 @@ def plot_coverage(
     """Nominal against actual coverage on rows that the model has not seen, for each kind."""
     rows = _TraitRows(model, X, y, covariates, trait)
     kinds = ["paper"] if model.oof_loss_ is None else ["calibrated", "paper"]
+    if _is_default_sweep(model):  # it has no posterior of the paper's to compare with
+        kinds = ["calibrated"]
 
     ax = _axes(ax)
     ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", label="exact")
@@ -82,7 +88,7 @@ def plot_coverage(
 
 
 def plot_inclusion(model: Any, *, trait: int | str | None = None, ax: Any = None) -> Any:
-    """Each column's inclusion probability. Of very many, a stem shows its group's largest."""
+    """`inclusion_probabilities_`. Of very many columns, a stem shows its group's largest."""
     check_is_fitted(model)
     q = _of_trait(model, model.inclusion_probabilities_, trait)
     group_width = math.ceil(len(q) / _MAX_STEMS)
@@ -93,7 +99,8 @@ def plot_inclusion(model: Any, *, trait: int | str | None = None, ax: Any = None
 
     ax = _axes(ax)
     ax.vlines(columns, 0, q[columns], linewidth=0.8)
-    ax.set(xlabel="column", ylabel="inclusion probability", ylim=_PROBABILITY_LIMITS)
+    meaning = "relative prior variance" if _is_default_sweep(model) else "inclusion probability"
+    ax.set(xlabel="column", ylabel=meaning, ylim=_PROBABILITY_LIMITS)
     return ax
 
 
@@ -105,14 +112,51 @@ def plot_sweep(
     trait: int | str | None = None,
     ax: Any = None,
 ) -> Any:
-    """A heat map of a sweep's loss over two hyperparameters, at the best values of any others.
+    """A sweep's cross-validated loss.
 
-    By default they are the two that take the most values.
+    The default sweep gets a curve over the penalties for each kind of cell. A grid gets a heat map
+    over two hyperparameters, at the best values of any others. Those are `x` and `y`, or else the
+    two that take the most values.
     """
     check_is_fitted(model)
     if not hasattr(model, "cv_results_"):
-        raise ValueError("plot_sweep needs a TARPRegressorCV or a TARPClassifierCV.")
+        raise ValueError("plot_sweep needs a TARPRegressorCV, or another sweep.")
     cv_results = _of_trait(model, model.cv_results_, trait)
+    labels = model._models[model._schema.find_trait(trait)].cell_labels
+    if labels is None or x is not None or y is not None:
+        return _heat_map(model, cv_results, x, y, ax)
+    return _curves(labels, cv_results, _of_trait(model, model.weights_, trait), _axes(ax))
+
+
+def _is_default_sweep(model: Any) -> bool:
+    """A file of format version 1 held a grid of the paper's settings under that name."""
+    is_sweep = hasattr(model, "cv_results_")
+    return is_sweep and model.param_grid is None and model._models[0].ensemble is None
+
+
+def _curves(labels: CellLabels, cv_results: dict[str, Any], weights: np.ndarray, ax: Any) -> Any:
+    """A dot's area shows its cell's weight. Cells that were not finished are left out."""
+    losses = -cv_results["mean_test_score"]
+    is_drawn = ~cv_results["dropped"] & ~labels.is_null
+    for number, kind in enumerate(dict.fromkeys(labels.kinds.tolist())):
+        cells = np.flatnonzero(is_drawn & (labels.kinds == kind))
+        if len(cells):
+            points = labels.penalties[cells], losses[cells]
+            label = f"{kind} {weights[cells].sum():.0%}"
+            ax.plot(*points, marker=".", color=f"C{number}", linewidth=1, label=label)
+            areas = _WHOLE_STACK_AREA * weights[cells]
+            ax.scatter(*points, s=areas, color=f"C{number}", alpha=0.5, linewidths=0)
+    for cell in np.flatnonzero(labels.is_null):
+        ax.axhline(losses[cell], color="0.6", ls="--", label=f"no features {weights[cell]:.0%}")
+
+    ax.set(xscale="log", xlabel="penalty", ylabel="cross-validated loss")
+    if losses.max() > _WIDEST_LINEAR_RANGE * losses.min() > 0:
+        ax.set_yscale("log")
+    ax.legend(title="kind and weight", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _heat_map(model: Any, cv_results: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:
     losses = -cv_results["mean_test_score"]
     labels = _cell_labels(model, cv_results["params"])
     x, y = _choose_hyperparameters(labels, x, y)
@@ -127,7 +171,8 @@ def plot_sweep(
     ax = _axes(ax)
     image = ax.imshow(lowest_losses, cmap="viridis_r", aspect="auto", origin="lower")
     ax.plot(cell_columns[best], cell_rows[best], marker="*", markersize=14, color="C3")
-    ax.set_xticks(range(len(x_ticks)), x_ticks)
+    is_crowded = len(x_ticks) * max(map(len, x_ticks)) > _CHARACTERS_ACROSS
+    ax.set_xticks(range(len(x_ticks)), x_ticks, rotation=90 if is_crowded else 0)
     ax.set_yticks(range(len(y_ticks)), y_ticks)
     ax.set(xlabel=x, ylabel=y)
     ax.figure.colorbar(image, ax=ax, label="cross-validated loss")
@@ -139,7 +184,7 @@ def _cell_labels(model: Any, cells: list[dict[str, Any]]) -> dict[str, list[str]
     names = sorted({name for cell in cells for name in cell})
     labels = {}
     for name in names:
-        default = getattr(model, name)  # for the cells that leave it out
+        default = getattr(model, name, None)  # for the cells that leave it out
         labels[name] = [_label(cell.get(name, default)) for cell in cells]
     return labels
 
@@ -223,9 +268,7 @@ def _axes(ax: Any) -> Any:
     """The user's axes, or those of a new figure."""
     if ax is not None:
         return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Figures need matplotlib: install the `plot` extra.") from error
+    from matplotlib import pyplot  # which is slow to import, and chooses a window system
+
     _, ax = pyplot.subplots(layout="constrained")
     return ax

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -54,6 +56,26 @@ def test_a_cycle_is_found_however_it_is_written(tmp_path, line):
     (tmp_path / "demo/a.py").write_text("from demo.b import late")
     (tmp_path / "demo/b.py").write_text(f"def late():\n    {line}")
     assert "demo.b" in find_cycle(tmp_path, "demo")
+
+
+@pytest.mark.parametrize("words", ["--help", "fit --help", "--version"])
+def test_help_imports_no_large_library(words):
+    command = [sys.executable, "-X", "importtime", "-m", "tarp_gpu", *words.split()]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "tarp_gpu.cli.arguments" in imported
+    assert imported.isdisjoint({"sklearn", "scipy", "numpy", "matplotlib"})
+
+
+def test_every_public_name_is_found_on_first_use():
+    script = """
+import tarp_gpu
+assert set(tarp_gpu.__all__) <= set(dir(tarp_gpu))
+assert not hasattr(tarp_gpu, "absent")
+tarp_gpu.plotting.plot_sweep, tarp_gpu.datasets.make_scheme
+from tarp_gpu import *
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 
 
 def test_every_package_goes_into_the_wheel():

@@ -1,9 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from tarp_gpu import TARPClassifier, TARPRegressor, TARPRegressorCV, plotting
+from tarp_gpu import (
+    TARPClassifier,
+    TARPClassifierCV,
+    TARPRegressor,
+    TARPRegressorCV,
+    TARPSurvivalCV,
+    plotting,
+)
 
 
 @pytest.fixture
@@ -50,6 +58,32 @@ def test_the_heat_map_holds_each_cells_loss(small, ax):
     assert_allclose(ax.images[0].get_array().ravel(), -model.cv_results_["mean_test_score"])
     with pytest.raises(ValueError, match="does not vary 'psi'"):
         plotting.plot_sweep(model, x="psi")
+
+
+@pytest.mark.parametrize("kind", ["numbers", "classes", "survival", "nonlinear"])
+def test_the_default_sweep_has_a_named_curve_for_each_kind(small, ax, kind):
+    X, y = small[:2]
+    model, target = {
+        "numbers": (TARPRegressorCV(), y),
+        "classes": (TARPClassifierCV(), y > 0),
+        "survival": (TARPSurvivalCV(), pd.DataFrame({"time": np.exp(y), "event": X[:, 0] < 1})),
+        "nonlinear": (TARPRegressorCV(nonlinear=True), y),
+    }[kind]
+    model.set_params(n_replicates=2, random_state=0).fit(X, target)
+    plotting.plot_sweep(model, ax=ax)
+    cells = pd.DataFrame(model.cv_results_).assign(weight=model.weights_)
+    cells = cells[~cells.dropped & (cells.penalty < 1e6)].groupby("kind", sort=False)
+    *curves, null_line = ax.lines
+    assert null_line.get_label().startswith("no features")
+    for line, (name, of_kind) in zip(curves, cells, strict=True):
+        assert line.get_label() == f"{name} {of_kind.weight.sum():.0%}"
+        assert_allclose(line.get_xydata().T, [of_kind.penalty, -of_kind.mean_test_score])
+
+
+def test_the_default_sweep_still_gives_a_heat_map_on_request(small, ax):
+    model = TARPRegressorCV(n_replicates=2, random_state=0).fit(*small[:2])
+    plotting.plot_sweep(model, x="prior_scale", y="screening", ax=ax)
+    assert np.nanmin(ax.images[0].get_array()) == -model.best_score_
 
 
 def test_the_wrong_kind_of_model_is_named(model, small):

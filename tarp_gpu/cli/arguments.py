@@ -1,21 +1,24 @@
-"""The commands and their options."""
+"""The commands and their options. It imports none of them, so that `--help` is quick."""
 
 from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from tarp_gpu._version import __version__
-from tarp_gpu.cli.demo import demo
-from tarp_gpu.cli.fit import fit
-from tarp_gpu.cli.predict import predict
-from tarp_gpu.cli.selftest import selftest
-from tarp_gpu.cli.weights import weights
 
 _BAD_USAGE = 2  # argparse's own exit status
+
+# Each is a function of that name, in a file of that name.
+_COMMANDS = {
+    "demo": "Fit simulated data, and report error, coverage and time.",
+    "selftest": "Check the GPU's answers against NumPy's, and time both.",
+    "fit": "Fit a model and save it.",
+    "predict": "Write a saved model's predictions, with intervals or probabilities.",
+    "weights": "Write a saved model's coefficients, for use elsewhere.",
+}
 
 # Someone who gives one of these twice may mean both columns, so the last cannot simply win.
 _ONE_COLUMN_OPTIONS = ("groups", "weights", "id", "event")
@@ -47,15 +50,15 @@ class _SingleValue(argparse.Action):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """The parser of every command. The arguments that it gives have that command as `run`."""
+    """The parser of every command. The arguments that it gives name it as `command`."""
     parser = _Parser(prog="tarp-gpu", description="Predictions with intervals when p >> n.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    demo_parser = _add_command(commands, demo)
+    demo_parser = _add_command(commands, "demo")
     _add_backend(demo_parser)
 
-    selftest_parser = _add_command(commands, selftest)
+    selftest_parser = _add_command(commands, "selftest")
     selftest_parser.add_argument(
         "--report",
         type=Path,
@@ -63,13 +66,22 @@ def make_parser() -> argparse.ArgumentParser:
         help="also time the sweep's stages, and save it all",
     )
 
-    fit_parser = _add_command(commands, fit)
+    fit_parser = _add_command(commands, "fit")
     _add_output(fit_parser, metavar="MODEL")
+    fit_parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write a page about the fit"
+    )
+    fit_parser.add_argument(
+        "--oof",
+        type=Path,
+        metavar="FILE.csv",
+        help="also write each sample's out-of-fold prediction",
+    )
     _add_file_options(fit_parser)
     _add_column_options(fit_parser)
     _add_model_options(fit_parser)
 
-    predict_parser = _add_command(commands, predict)
+    predict_parser = _add_command(commands, "predict")
     _add_output(predict_parser, metavar="OUT.csv")
     predict_parser.add_argument("model", type=Path, metavar="MODEL")
     predict_parser.add_argument(
@@ -95,29 +107,32 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_file_options(predict_parser)
 
-    weights_parser = _add_command(commands, weights)
+    weights_parser = _add_command(commands, "weights")
     _add_output(weights_parser, metavar="OUT.tsv")
     weights_parser.add_argument("model", type=Path, metavar="MODEL")
     return parser
 
 
-def _add_command(
-    commands: Any, run: Callable[[argparse.Namespace], int]
-) -> argparse.ArgumentParser:
-    """A command has its function's name, and that function's docstring as its help."""
-    parser = commands.add_parser(
-        run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
-    )
-    parser.set_defaults(run=run)
+def _add_command(commands: Any, name: str) -> argparse.ArgumentParser:
+    purpose = _COMMANDS[name]
+    parser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    parser.set_defaults(command=name)
     return parser
 
 
 def _add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
-    parser.add_argument("-o", "--output", required=True, type=Path, metavar=metavar)
+    parser.add_argument(
+        "-o", "--output", required=True, type=Path, metavar=metavar, help="the file to write"
+    )
 
 
 def _add_backend(parser_or_group: Any) -> None:
-    parser_or_group.add_argument("--backend", choices=("auto", "numpy", "cuda"), default="auto")
+    parser_or_group.add_argument(
+        "--backend",
+        choices=("auto", "numpy", "cuda"),
+        default="auto",
+        help="auto uses a GPU if it can",
+    )
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -171,13 +186,13 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[=VALUE]",
         help="for survival: the column that says who had the event. The target is then the time",
     )
-    add_names("--covariates", help="columns that are not screened")
+    add_names("--covariates", help="columns that are always in the model, such as age")
     add_names("--categorical", help="covariates whose numbers are codes of categories")
     group.add_argument(
         "--groups", metavar="NAME", help="a column whose equal values stay in one fold, or FID"
     )
     group.add_argument("--weights", metavar="NAME", help="a column of sample weights")
-    add_names("--drop", help="columns that are not predictors")
+    add_names("--drop", help="columns that are not features")
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -186,10 +201,10 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "--task",
         choices=("auto", "regression", "classification", "counts"),
         default="auto",
-        help="auto classifies text and two-valued targets",
+        help="by default, a target of text or of just two whole numbers is classes",
     )
     group.add_argument(
-        "--sweep", action="store_true", help="stack the default grid, which is more accurate"
+        "--sweep", action="store_true", help="tune the model, which is usually more accurate"
     )
     group.add_argument(
         "--nonlinear", action="store_true", help="a sweep that can also fit curved effects"
@@ -198,14 +213,27 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "--log-cpm", action="store_true", help="normalise raw counts, here and at predict"
     )
     group.add_argument(
-        "--missing", choices=("raise", "mean"), help="what to do with a predictor's empty cells"
+        "--missing",
+        choices=("raise", "mean"),
+        help="mean fills a feature's empty cells. By default they are an error",
     )
-    group.add_argument("--projection", choices=("rp", "pcr", "very_sparse"), help="default: rp")
-    group.add_argument("--delta", type=_delta, help="how sharply to screen (default: auto)")
     group.add_argument(
-        "--dimension", type=_dimension, metavar="M", help="of the projections, or LOW,HIGH"
+        "--projection",
+        choices=("rp", "pcr", "very_sparse"),
+        help="without --sweep: how features are compressed (default: rp)",
     )
-    group.add_argument("--replicates", type=int, metavar="N", help="default: 100")
+    group.add_argument(
+        "--delta", type=_delta, help="without --sweep: higher keeps fewer features (default: auto)"
+    )
+    group.add_argument(
+        "--dimension",
+        type=_dimension,
+        metavar="M",
+        help="without --sweep: how many combinations of features to fit, or LOW,HIGH",
+    )
+    group.add_argument(
+        "--replicates", type=int, metavar="N", help="default: 100. A sweep uses at most 32"
+    )
     group.add_argument("--seed", type=_seed, metavar="N", help="the same seed gives the same model")
     _add_backend(group)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tarp_gpu.backends.native import loading
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.estimators.regressor import TARPRegressor
+from tarp_gpu.estimators.sweeps import TARPRegressorCV
 
 # Far more columns than rows, and still quick to fit on a CPU.
 _N_TRAIN = 200
@@ -28,7 +28,7 @@ def demo(arguments: Namespace) -> int:
         f"The paper's Scheme II: {_N_TRAIN} training rows, {_N_COLUMNS:,} correlated predictors\n"
     )
 
-    model = TARPRegressor(backend=arguments.backend, random_state=0)
+    model = TARPRegressorCV(backend=arguments.backend, random_state=0)
     began = time.perf_counter()
     model.fit(X_train, y_train)
     seconds = time.perf_counter() - began
@@ -42,9 +42,10 @@ def demo(arguments: Namespace) -> int:
     error = np.mean((y_test - predicted) ** 2)
     null_error = np.mean((y_test - y_train.mean()) ** 2)
     coverage = np.mean((lower <= y_test) & (y_test <= upper))
-    print(f"\nerror     {error:.2f} mean squared, against {null_error:.2f} for the training mean")
+    print(f"\nmodel     {type(model).__name__}, the default sweep")
+    print(f"error     {error:.2f} mean squared, against {null_error:.2f} for the training mean")
     print(f"coverage  {coverage:.1%} of {_N_TEST} new rows lie in their 90% interval")
-    print(f"time      {seconds:.2f} s to fit and calibrate")
+    print(f"time      {seconds:.2f} s to tune, fit and calibrate")
     print(f"backend   {model.backend_}")
     if model.backend_ == "numpy":
         print(f"kernels   {loading.describe()}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import sys
 import time
 import warnings
@@ -11,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.cli.files import files_named
-from tarp_gpu.cli.output import check_output
+from tarp_gpu.cli.identities import unique_names
+from tarp_gpu.cli.out_of_fold import write_out_of_fold
+from tarp_gpu.cli.output import check_outputs
 from tarp_gpu.cli.summary import print_summary
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
@@ -21,6 +24,8 @@ from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.inputs.from_files import Training, read_for_training
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.options import Roles
+from tarp_gpu.report.outcomes import Outcome, outcomes_of
+from tarp_gpu.storage.files import atomic_write
 
 # The estimator for each task.
 _SINGLE_SETTINGS: dict[str, Any] = {
@@ -36,6 +41,8 @@ _SWEEPS: dict[str, Any] = {
 
 _SWEPT_OPTIONS = ("projection", "delta", "dimension")  # the default grid sets these
 
+_SWEEP_ADVICE = "This is a single setting. A fit with --sweep is usually better."
+
 # A target with at most this many whole values may be codes of classes, so the user gets a note.
 _MOST_CLASS_CODES = 5
 
@@ -44,7 +51,10 @@ def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
     arguments.sweep |= arguments.nonlinear or bool(arguments.event)
     parameters = _parameters(arguments)
-    check_output(arguments.output, [*arguments.data, *arguments.pheno, *arguments.covar])
+    check_outputs(
+        {"-o": arguments.output, "--report": arguments.report, "--oof": arguments.oof},
+        inputs=[*arguments.data, *arguments.pheno, *arguments.covar],
+    )
     training = read_training(arguments)
     study = training.study
     task = "survival" if arguments.event else _choose_task(arguments.task, study.y)
@@ -58,9 +68,37 @@ def fit(arguments: Namespace) -> int:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The model file holds")  # the summary says so
         model.save(arguments.output)
-    print_summary(model, task, study)
+    outcomes = outcomes_of(model, task, study, training.targets)
+    print_summary(model, study, outcomes)
     print(f"fitted in {seconds:.1f} s on {model.backend_}, and saved to {arguments.output}")
+    advice = [_SWEEP_ADVICE] if task in _SWEEPS and not arguments.sweep else []
+    for line in advice:
+        print(line)
+
+    if arguments.oof is not None:
+        write_out_of_fold(arguments.oof, training, outcomes)
+    if arguments.report is not None:
+        _write_report(arguments, model, training, outcomes, advice)
     return 0
+
+
+def _write_report(
+    arguments: Namespace, model: Any, training: Training, outcomes: list[Outcome], advice: list[str]
+) -> None:
+    from tarp_gpu.report.contents import Subject, render  # matplotlib is slow to import
+
+    subject = Subject(
+        estimator=model,
+        study=training.study,
+        outcomes=outcomes,
+        sample_names=unique_names(training.study, training.identities),
+        notes=list(arguments.notes),
+        command=shlex.join(["tarp-gpu", *arguments.words]),
+        advice=advice,
+    )
+    page = render(subject)
+    with atomic_write(arguments.report) as file:
+        file.write(page.encode(errors="replace"))  # a file's name need not be valid text
 
 
 def read_training(arguments: Namespace) -> Training:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from tarp_gpu.cli.output import plain_label
 from tarp_gpu.estimators.loading import load
 from tarp_gpu.inputs import Schema
+from tarp_gpu.messages import plain_label
 
 
 def load_predictor(path: Path) -> Any:

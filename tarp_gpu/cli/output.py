@@ -6,7 +6,7 @@ import csv
 import gzip
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +33,19 @@ def check_output(output: Path, inputs: Sequence[str | Path]) -> None:
         for path in _files_behind(name):
             if path.exists() and output.exists() and path.samefile(output):
                 raise ValueError(f"The output {output} would overwrite an input.")
+
+
+def check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[str | Path]) -> None:
+    """The same for each option that was given. No two may name one file."""
+    option_of: dict[Path, str] = {}
+    for option, path in outputs.items():
+        if path is None:
+            continue
+        check_output(path, inputs)
+        is_replaced = path.is_file() or not path.exists()  # a device can take them all
+        first_option = option_of.setdefault(path.resolve(), option)
+        if first_option != option and is_replaced:
+            raise ValueError(f"{first_option} and {option} are the same file, {path}.")
 
 
 def _obstacle(output: Path) -> str | None:
@@ -107,10 +120,3 @@ def _escape_formulas(cells: Sequence[Any], keep_signs: bool) -> Sequence[object]
     if not formulas:
         return cells
     return [f"'{cell}" if cell in formulas else cell for cell in cells]
-
-
-def plain_label(label: object) -> object:
-    """A class's label as it was written: 1, and not 1.0."""
-    if isinstance(label, float) and label.is_integer():
-        return int(label)
-    return label

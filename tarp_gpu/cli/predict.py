@@ -11,12 +11,14 @@ from typing import Any
 from sklearn.base import is_classifier
 
 from tarp_gpu.cli.files import files_named
+from tarp_gpu.cli.identities import identified
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
-from tarp_gpu.cli.output import Column, check_output, plain_label, write_table
+from tarp_gpu.cli.output import Column, check_output, write_table
 from tarp_gpu.estimators.remarks import NewDataWarning
 from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.from_files import read_for_prediction
+from tarp_gpu.messages import plain_label
 
 
 def predict(arguments: Namespace) -> int:
@@ -29,38 +31,24 @@ def predict(arguments: Namespace) -> int:
         raise ValueError(
             f"--times is for survival, but {arguments.model} was fitted without --event."
         )
-    new = read_for_prediction(files, model._schema, arguments.missing or model.missing)
-    study = new.study
-    roster = new.roster
+    study, identities = read_for_prediction(
+        files, model._schema, arguments.missing or model.missing
+    )
     # First, as a model from an older file refuses it.
     novelty = model.novelty(study) if arguments.novelty else None
 
-    sample_names = range(1, study.n_given + 1) if roster is None else roster.ids
-    columns = [Column("sample", sample_names)]
     if is_survival:
-        columns += _survival_columns(model, study, arguments.times)
+        columns = _survival_columns(model, study, arguments.times)
     elif is_classifier(model):
-        columns += _class_columns(model, study)
+        columns = _class_columns(model, study)
     else:
-        columns += _interval_columns(model, study, arguments.level)
-    # Last, so that the other columns are in the same places with or without these.
-    headings = {column.heading for column in columns}
-    for heading, values in new.record_columns.items():
-        if heading not in headings:
-            columns.append(Column(heading, [plain_label(value) for value in values.tolist()]))
-    if roster is not None and roster.families and _share_ids(roster.families, roster.ids):
-        columns.append(Column("FID", roster.families))
+        columns = _interval_columns(model, study, arguments.level)
+    columns = identified(columns, study, identities)
     if novelty is not None:
         columns.append(Column("novelty", novelty.tolist()))
 
     write_table(arguments.output, blocks=[columns])
     return 0
-
-
-def _share_ids(families: Sequence[str], ids: Sequence[str]) -> bool:
-    """Whether different families use the same ID, so that it alone does not name a sample."""
-    full_names = set(zip(families, ids, strict=True))
-    return len(full_names) > len(set(ids))
 
 
 @contextmanager

@@ -2,39 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import kl_div
 
-from tarp_gpu.cli.output import plain_label
 from tarp_gpu.estimators.saving import saved_models
 from tarp_gpu.inputs import Study
+from tarp_gpu.messages import plain_label
+from tarp_gpu.report.outcomes import Classes, Outcome, Survival
 from tarp_gpu.storage.disclosure import caution
 
 _MOST_TRAITS_SHOWN = 20  # so that the summary fits a screen
 
-_LOSS_NAMES = {
-    "regression": "mean squared error",
-    "classification": "log loss",
-    "counts": "Poisson deviance",
-}
 
-
-def print_summary(model: Any, task: str, study: Study) -> None:
+def print_summary(model: Any, study: Study, outcomes: Sequence[Outcome]) -> None:
     """The study's size, any classes, each trait's out-of-fold error, and what the file reveals."""
     print(_describe_size(model, study))
-    if task == "classification":
+    if isinstance(outcomes[0], Classes):
         print(_describe_classes(study.y))
 
-    if task == "survival":
+    if isinstance(outcomes[0], Survival):
         n_events = np.count_nonzero(study.y)
         print(f"events: {n_events:,}, and {len(study.y) - n_events:,} censored")
         print(f"out-of-fold concordance: {model.oof_concordance_:.3f} (0.5 is chance)")
     else:
-        errors = np.atleast_1d(model.oof_loss_)
-        for trait, error in enumerate(errors[:_MOST_TRAITS_SHOWN]):
-            print(_describe_error(error, task, study, trait))
+        for trait, outcome in enumerate(outcomes[:_MOST_TRAITS_SHOWN]):
+            print(_describe_error(outcome, study, trait))
     n_hidden = study.schema.n_traits - _MOST_TRAITS_SHOWN
     if n_hidden > 0:
         print(f"and {n_hidden:,} more traits")
@@ -64,33 +58,13 @@ def _describe_classes(y: np.ndarray) -> str:
     return "classes: " + ", ".join(entries)
 
 
-def _describe_error(error: float | None, task: str, study: Study, trait: int) -> str:
-    """One trait's error, beside that of a model without predictors. None is uncalibrated."""
-    rows = study.measured(trait)
-    trait_names = study.schema.trait_names
-    if trait_names is None:
-        heading = "out-of-fold error"
-        y = study.y[rows]
-    else:
-        heading = f"out-of-fold error of {trait_names[trait]} in {rows.sum():,} samples"
-        y = study.y[rows, trait]
-
-    if error is None:
-        return f"{heading}: none"
-    if (y == y[0]).all():
-        return f"{heading}: none, as the target is constant"
-    weights = study.weights_of(trait)[rows]
-    null_loss = _null_loss(task, y, weights / weights.sum())
-    return f"{heading}: {error:.4g} ({_LOSS_NAMES[task]}; {null_loss:.4g} without predictors)"
-
-
-def _null_loss(task: str, y: np.ndarray, shares: np.ndarray) -> float:
-    """The loss of the best prediction that is the same for every row. `shares` sum to 1."""
-    if task == "classification":
-        _, codes = np.unique(y, return_inverse=True)
-        class_shares = np.bincount(codes, weights=shares)
-        return float(-class_shares @ np.log(class_shares))
-    mean = shares @ y
-    if task == "counts":
-        return float(2 * shares @ kl_div(y, mean))
-    return float(shares @ (y - mean) ** 2)
+def _describe_error(outcome: Outcome, study: Study, trait: int) -> str:
+    """One trait's error, beside that of a model without predictors."""
+    heading = "out-of-fold error"
+    if study.schema.n_traits:
+        heading += f" of {outcome.name} in {study.measured(trait).sum():,} samples"
+    if outcome.obstacle is not None:
+        return f"{heading}: none, as {outcome.obstacle}"
+    null_loss = outcome.loss(outcome.without_predictors())
+    beside = f"{outcome.loss_name}; {null_loss:.4g} without predictors"
+    return f"{heading}: {outcome.model.loss:.4g} ({beside})"

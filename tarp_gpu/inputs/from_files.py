@@ -21,20 +21,29 @@ from tarp_gpu.readers.data.table import TableData
 from tarp_gpu.readers.data.variables import Values, Variables, read_new_covariate, read_variables
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.options import Files, Roles
+from tarp_gpu.readers.records import Records
 from tarp_gpu.readers.samples import Roster
 from tarp_gpu.readers.sheets import has_value
+
+
+class Identities(NamedTuple):
+    """Who each row of a study is."""
+
+    roster: Roster | None  # None if nothing names the samples
+    record_columns: Values  # what tells a sample's rows apart, if it has several
 
 
 @dataclass(frozen=True)
 class Training:
     study: Study
     missing: str  # the estimator's parameter
+    targets: list[str]  # their headings
+    identities: Identities
 
 
 class NewSamples(NamedTuple):
     study: Study
-    roster: Roster | None  # None if nothing names the samples
-    record_columns: Values  # what tells a sample's rows apart, if it has several
+    identities: Identities
 
 
 def read_for_training(
@@ -68,7 +77,23 @@ def read_for_training(
     _check_categorical(study.schema, variables.categorical)
     if not (log_cpm or data.are_genotypes):
         suggest_log_cpm(study.source)
-    return Training(study, missing)
+    return Training(study, missing, list(variables.traits), _identities(data, variables))
+
+
+def _identities(data: Data, variables: Variables) -> Identities:
+    """Of the records that are fitted."""
+    fitted = variables.usable_rows()
+    for weights in variables.weights.values():
+        fitted = fitted[weights[fitted].astype(np.float64) > 0]
+    roster = None if data.record_roster is None else data.record_roster.take(fitted)
+    if data.records is None:
+        return Identities(roster, record_columns={})
+    columns = _record_columns(variables.covariates, data.records)
+    return Identities(roster, {heading: values[fitted] for heading, values in columns.items()})
+
+
+def _record_columns(covariates: Values, records: Records) -> Values:
+    return covariates | {"record": records.rows + 1}
 
 
 def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSamples:
@@ -92,9 +117,9 @@ def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSample
     if covariates and data.records is not None:
         X = _by_record(X, data, "Each gets a prediction, in that order.")
         roster = data.record_roster
-        record_columns = covariates | {"record": data.records.rows + 1}
+        record_columns = _record_columns(covariates, data.records)
     study = read_new_rows(X, schema, covariates=_optional_frame(covariates), missing=missing)
-    return NewSamples(study, roster, record_columns)
+    return NewSamples(study, Identities(roster, record_columns))
 
 
 def _follow_up(variables: Variables) -> Values:

@@ -17,6 +17,8 @@ from tarp_gpu.method.widths import Widths
 # What an engine keeps in order to give each new row its own spread. Only that engine reads it.
 EnsembleT = TypeVar("EnsembleT")
 
+NULL_PENALTY = 1e6  # of a cell: so large that only the mean and the covariates are left
+
 
 @dataclass(frozen=True)
 class Linear:
@@ -74,6 +76,17 @@ class CellLabels(NamedTuple):
     kinds: np.ndarray  # (C,) of text
     penalties: np.ndarray  # (C,)
 
+    @property
+    def is_null(self) -> np.ndarray:
+        return self.penalties == NULL_PENALTY
+
+
+class Standing(NamedTuple):
+    """How each training row stood when it was held out."""
+
+    fold: np.ndarray  # (n,): the last split that holds it out, or -1
+    novelty: np.ndarray  # (n,): its distance from that split's training rows, or NaN
+
 
 @dataclass(frozen=True)
 class Model(Generic[EnsembleT]):
@@ -99,6 +112,9 @@ class Model(Generic[EnsembleT]):
     fewest_rows: float | None = None  # see `Problem.fewest_rows`
     profile: Profile | None = None
     widths: Widths | None = None
+    # These are for the report of a fit. No file holds them, as they say more of single rows.
+    out_of_fold_variance: np.ndarray | None = None  # (n,), of numbers and counts
+    standing: Standing | None = None
 
     @property
     def linear_share(self) -> float:

@@ -24,7 +24,6 @@ def follow(shell, section):
 
 def walk(shell, title, name, truth):
     """Returns the share of the variance in the last 20 rows that is left unexplained."""
-    pytest.importorskip("matplotlib")
     page = (DOCS / "walks.md").read_text("utf-8")
     follow(shell, page.split(f"## {title}\n")[1].split("\n## ")[0])
     assert Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")

@@ -54,6 +54,7 @@ class Gaussian:
             scores=Scores.of(scores, held_out.weights),
             loss=loss,
             out_of_fold=held_out.by_row(held_out.cells.mean[0]),
+            out_of_fold_variance=held_out.by_row(variance[None])[0],
         )
 
 

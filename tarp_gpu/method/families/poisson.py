@@ -63,6 +63,7 @@ class Poisson(ExponentialFamily):
             scores=Scores.of(errors, held_out.weights),
             loss=held_out.average(deviances),
             out_of_fold=held_out.by_row(shifted.mean[0]),
+            out_of_fold_variance=held_out.by_row(shifted.variance)[0],
         )
 
 

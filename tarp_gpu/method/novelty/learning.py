@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.method.model import Linear, Model
+from tarp_gpu.method.model import Linear, Model, Standing
 from tarp_gpu.method.novelty.plane import Distances, Plane, direction_count, robust_shares
 from tarp_gpu.method.novelty.profile import (
     NEAREST_LIMIT,
@@ -63,6 +63,7 @@ class Training:
 class Learnt(NamedTuple):
     profile: Profile
     novelty: np.ndarray  # (h,): of the held-out rows, one fold after another
+    standing: Standing
 
 
 def tolerable_effect(model: Model, y_scale: float) -> float:
@@ -124,7 +125,15 @@ def learn(training: Training, z: np.ndarray) -> Learnt:
         covariate_mean=covariate_mean,
         covariate_sd=np.sqrt(np.average(covariate_squares, axis=1, weights=weights)),
     )
-    return Learnt(profile, novelty)
+    return Learnt(profile, novelty, _standing(splits, novelty, n=len(weights)))
+
+
+def _standing(splits: Sequence[Split], novelty: np.ndarray, n: int) -> Standing:
+    standing = Standing(fold=np.full(n, -1), novelty=np.full(n, np.nan))
+    for fold, (_, test) in enumerate(splits):
+        standing.fold[test] = fold
+    standing.novelty[np.concatenate([test for _, test in splits])] = novelty
+    return standing
 
 
 def _heaviest(sizes: np.ndarray, candidates: np.ndarray) -> Watched:

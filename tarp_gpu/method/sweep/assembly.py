@@ -149,9 +149,9 @@ def _kernels(cells: FittedCells, held_out: HeldOut, weights: Weights) -> tuple[K
 def _finished(family: Family, trait: _Stacked, z: np.ndarray) -> Model[None]:
     """With its profile, from the watched columns. Novelty then shapes the intervals of numbers."""
     model, calibrated, honest, training, _ = trait
-    profile, novelty = learn(training, z)
+    profile, novelty, standing = learn(training, z)
     if calibrated.scores is None or not calibrated.loss:
-        return replace(calibrated, profile=profile)
+        return replace(calibrated, profile=profile, standing=standing)
 
     predictions = honest.cells.mean[0, 0]
     widths = Widths.fit(
@@ -163,7 +163,8 @@ def _finished(family: Family, trait: _Stacked, z: np.ndarray) -> Model[None]:
     )
     sd = widths.sd(predictions, novelty)[None]
     honest = replace(honest, cells=Predictive(honest.cells.mean, variance=sd**2, spread=sd))
-    return family.calibrate(replace(model, profile=profile, widths=widths), honest)
+    model = replace(model, profile=profile, standing=standing, widths=widths)
+    return family.calibrate(model, honest)
 
 
 def _training(cells: FittedCells, model: Model[None]) -> Training:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from tarp_gpu.method.model import NULL_PENALTY
+
 # The cells
 
 
@@ -26,8 +28,6 @@ class KernelCells(Cells):
 
     rates: tuple[float, ...]  # the squared distance between two rows is 2 on average
 
-
-NULL_PENALTY = 1e6  # so large that only the mean and the covariates are left
 
 # In `cv_results_` the dense kinds come first, then the weighted, then the self-fitting. Within each
 # group they keep this order. The ridge row must hold the two ranking penalties below.

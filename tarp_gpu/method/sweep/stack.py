@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import entr
 
 from tarp_gpu.method import stacking
+from tarp_gpu.method.model import NULL_PENALTY
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.constants import Cells, KernelCells
@@ -197,7 +198,7 @@ def priors(grid: Sequence[Cells], focus: float) -> np.ndarray:
         penalties = np.array(cells.penalties)
         signal = 1 / (1 + penalties)
         factors = (4 * signal * (1 - signal)) ** focus + constants.PRIOR_FLOOR
-        factors[penalties == constants.NULL_PENALTY] = constants.NULL_PRIOR
+        factors[penalties == NULL_PENALTY] = constants.NULL_PRIOR
         if isinstance(cells, KernelCells):  # a curve that is gentle needs a small penalty
             factors[:] = 1
         by_kind.append(cells.prior_weight * factors)

@@ -1,0 +1,105 @@
+"""Which classes are told apart, and can the probabilities be taken at their word?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from tarp_gpu.report.figures import BLUE, GREY, HALF, ORANGE, dots, figure, label, legend_above
+from tarp_gpu.report.outcomes import Classes, percent
+from tarp_gpu.report.page import aside, number, section, side_by_side, table
+
+_MOST_CLASSES_DRAWN = 15
+_MOST_CLASSES_LISTED = 50
+_BINS = 5  # of probability: more would leave most of them empty in a small study
+_JITTER = 0.25  # of the space between two classes
+
+
+def predictions(outcome: Classes) -> Element:
+    own_class = figure(
+        partial(_draw_own_class, outcome),
+        HALF,
+        "Each dot is a sample, predicted out of fold. A perfect model would put all at the right.",
+    )
+    calibration = figure(
+        partial(_draw_calibration, outcome),
+        HALF,
+        "Probabilities that can be taken at their word lie near the line. Beside each dot is how "
+        "many it stands for: a dot of a few says little.",
+    )
+    by_class = table(
+        ["class", number("samples"), number("called correctly"), "most often mistaken for"],
+        _class_rows(outcome),
+    )
+    contents = [side_by_side(own_class, calibration), by_class]
+    if len(outcome.labels) > _MOST_CLASSES_DRAWN:
+        contents.append(
+            aside(
+                f"Of {len(outcome.labels):,} classes, the {_MOST_CLASSES_DRAWN} largest are drawn,",
+                f"and up to {_MOST_CLASSES_LISTED} are listed.",
+            )
+        )
+    return section("Predictions and their probabilities", *contents)
+
+
+def _largest_classes(outcome: Classes, count: int) -> np.ndarray:
+    """Their codes, in order."""
+    codes, sizes = np.unique(outcome.y, return_counts=True)
+    return np.sort(codes[np.argsort(-sizes, kind="stable")[:count]])
+
+
+def _class_rows(outcome: Classes) -> Iterator[list[str]]:
+    called = outcome.called(outcome.eta)
+    for code in _largest_classes(outcome, _MOST_CLASSES_LISTED):
+        is_member = outcome.y == code
+        correct = np.average(called[is_member] == code, weights=outcome.weights[is_member])
+        mistakes = np.bincount(called[is_member & (called != code)])
+        mistaken_for = ""
+        if mistakes.any():
+            mistaken_for = f"{outcome.labels[mistakes.argmax()]} ({mistakes.max():,} of them)"
+        yield [str(outcome.labels[code]), f"{is_member.sum():,}", percent(correct), mistaken_for]
+
+
+def _draw_own_class(outcome: Classes, ax: Any) -> None:
+    codes = _largest_classes(outcome, _MOST_CLASSES_DRAWN)
+    shown = np.flatnonzero(np.isin(outcome.y, codes))
+    observed = outcome.y[shown]
+    own_probability = outcome.probabilities[observed, shown]
+    jitter = np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(shown))
+    lines = np.searchsorted(codes, observed) + jitter
+    is_right = outcome.called(outcome.eta)[shown] == observed
+
+    marks = dots(len(shown))
+    ax.scatter(own_probability[is_right], lines[is_right], color=BLUE, **marks)
+    if not is_right.all():
+        wrong = own_probability[~is_right], lines[~is_right]
+        ax.scatter(*wrong, color=ORANGE, label="called as another class", **marks)
+        legend_above(ax)
+    ax.set_yticks(range(len(codes)), [label(name) for name in outcome.labels[codes]])
+    ax.set(xlim=(-0.03, 1.03), ylim=(len(codes) - 0.5, -0.5))
+    ax.set(xlabel="probability given to the observed class", ylabel="observed class")
+
+
+def _draw_calibration(outcome: Classes, ax: Any) -> None:
+    """Of two classes, the second's probabilities. Of more, those of every class."""
+    is_binary = len(outcome.labels) == 2
+    codes = np.array([1]) if is_binary else np.arange(len(outcome.labels))
+    probabilities = outcome.probabilities[codes]
+    came_true = outcome.y == codes[:, None]
+    weights = np.broadcast_to(outcome.weights, probabilities.shape)
+    bins = np.minimum((probabilities * _BINS).astype(np.intp), _BINS - 1)
+
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
+    for code in np.unique(bins):
+        inside = bins == code
+        given = np.average(probabilities[inside], weights=weights[inside])
+        share = np.average(came_true[inside], weights=weights[inside])
+        ax.plot(given, share, "o", color=BLUE)
+        ax.annotate(f"{inside.sum():,}", (given, share), (6, -9), textcoords="offset points")
+    of_class = label(outcome.labels[1]) if is_binary else "a class"
+    ax.set(xlim=(-0.03, 1.1), ylim=(-0.08, 1.03))
+    ax.set(xlabel=f"probability given to {of_class}", ylabel="share that were of that class")

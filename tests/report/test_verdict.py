@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import ttest_rel
+
+from tarp_gpu import TARPClassifierCV, TARPRegressorCV, TARPSurvivalCV
+from tarp_gpu.inputs import read_study
+from tarp_gpu.report.outcomes import outcomes_of
+from tarp_gpu.report.verdict import Gain, judge
+
+ESTIMATORS = {
+    "regression": TARPRegressorCV,
+    "classification": TARPClassifierCV,
+    "survival": TARPSurvivalCV,
+}
+
+
+def outcome_of(task, strength, seed, with_covariate=False, copies=1):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(60, 40))
+    covariate = rng.normal(size=(60, 1))
+    y = strength * X[:, 0] + with_covariate * 1.5 * covariate[:, 0] + rng.normal(size=60)
+    X, y, covariate = (np.repeat(values, copies, axis=0) for values in (X, y, covariate))
+    if task == "classification":
+        y = y > 0
+    elif task == "survival":
+        y = pd.DataFrame({"time": np.exp(-y), "event": rng.random(60) < 0.7})
+    study = read_study(
+        X,
+        y,
+        covariates=covariate if with_covariate else None,
+        groups=np.arange(len(X)) // copies if copies > 1 else None,
+        has_times=task == "survival",
+    )
+    model = ESTIMATORS[task](n_replicates=2, random_state=seed).fit(study, None)
+    return outcomes_of(model, task, study, ["y"])[0]
+
+
+@pytest.mark.parametrize("task", ESTIMATORS)
+@pytest.mark.parametrize("with_covariate", [False, True])
+def test_noise_is_seldom_called_a_signal_and_a_signal_nearly_always(task, with_covariate):
+    def n_clear(strength, count):
+        outcomes = (outcome_of(task, strength, seed, with_covariate) for seed in range(count))
+        return sum(judge(outcome).gain is Gain.CLEAR for outcome in outcomes)
+
+    assert n_clear(strength=0, count=20) <= 2
+    assert n_clear(strength=3, count=5) >= 4
+
+
+@pytest.mark.parametrize("copies", [1, 5])
+def test_the_verdict_is_a_paired_t_test_of_whole_groups(copies):
+    are_clear = []
+    for seed in range(12):
+        outcome = outcome_of("regression", 0.6, seed, copies=copies)
+        null_errors = (outcome.y - outcome.y.mean())[::copies] ** 2
+        errors = (outcome.y - outcome.eta[0])[::copies] ** 2
+        test = ttest_rel(null_errors, errors, alternative="greater")
+        ratio = np.exp(copies * (null_errors - errors).sum() / (2 * null_errors.mean()))
+        are_clear.append(test.pvalue < 0.05 and ratio > 20)
+        assert (judge(outcome).gain is Gain.CLEAR) == are_clear[-1]
+    assert any(are_clear)
+    assert not all(are_clear)
