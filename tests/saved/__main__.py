@@ -1,3 +1,4 @@
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,11 @@ from tarp_gpu import (
     TARPProjection,
     TARPRegressor,
     TARPRegressorCV,
+    TARPSurvivalCV,
+    load,
     open_plink,
 )
+from tarp_gpu.cli import main
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.storage.archive import VERSION
 from tests.saved.rows import record_odd_rows
@@ -64,10 +68,34 @@ for name, (model, target) in {
     model.fit(gappy, target).save(folder / f"{name}.tarp")
     expected[name] = outputs(model, X)
 
+# A row and its opposite have the same y, which only a kernel can fit.
+mirrored = np.vstack([X[:12], -X[:12]] * 3) + np.random.default_rng(0).normal(size=(72, 40)) / 10
+for name, (model, target) in {
+    "nonlinear": (TARPRegressorCV(nonlinear=True, **quick), y[:12]),
+    "nonlinear_classes": (TARPClassifierCV(nonlinear=True, **quick), np.arange(12) % 3),
+}.items():
+    model.fit(mirrored, np.tile(target, 6)).save(folder / f"{name}.tarp")
+    assert model.linear_share_ < 1, "The file is to hold a kernel."
+    expected[name] = outputs(model, X)
+
+patients = pd.DataFrame({"time": np.exp(-y / y.std()).round(1), "event": np.arange(24) % 4 > 0})
+fitted = TARPSurvivalCV(**quick).fit(named[:20], patients[:20], covariates=age[:20])
+fitted.save(folder / "survival.tarp")
+expected["survival"] = outputs(fitted, named, covariates=age)
+
+with tempfile.TemporaryDirectory() as scratch:
+    (50 * named.abs()).round().assign(y=y)[:20].to_csv(f"{scratch}/counts.csv", index=False)
+    options = ["--target", "y", "--log-cpm", "--sweep", "--seed", "0"]
+    main(["fit", f"{scratch}/counts.csv", *options, "-o", str(folder / "log_cpm.tarp")])
+expected["log_cpm"] = outputs(load(folder / "log_cpm.tarp"), named.abs())
+
 write_plink(folder / "genotypes", 24, 40)
 genotypes = open_plink(folder / "genotypes")
 fitted = clone(MODELS["pcr_of_rows"]).set_params(delta=0.1).fit(genotypes[:20], y[:20])
 fitted.save(folder / "genotypes.tarp")
 expected["genotypes"] = outputs(fitted, genotypes)
+fitted = TARPRegressorCV(**quick).fit(genotypes[:20], y[:20])
+fitted.save(folder / "swept_genotypes.tarp")
+expected["swept_genotypes"] = outputs(fitted, genotypes)
 np.savez(folder / "expected.npz", **expected)
 record_odd_rows(folder)

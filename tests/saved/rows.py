@@ -13,12 +13,14 @@ def new_rows(path, change=np.asarray):
         X = change(file["X"])
         age = pd.DataFrame(file["age"], columns=["age"])
     named = pd.DataFrame(X).add_prefix("g")
-    if path.stem == "named":
+    if path.stem in ("named", "survival"):
         return named, {"covariates": age}
     if path.stem == "traits":
         return named.assign(field=["east", "hill", "west"] * 8), {}
-    if path.stem == "genotypes":
-        return tarp_gpu.open_plink(path.with_suffix("")), {}
+    if path.stem == "log_cpm":
+        return named.abs().fillna({"g1": 1}), {}  # a row of nothing but gaps has no total
+    if path.stem in ("genotypes", "swept_genotypes"):
+        return tarp_gpu.open_plink(path.with_name("genotypes")), {}
     return X, {}
 
 
@@ -44,7 +46,18 @@ def answers_to_odd_rows(model, path):
     return np.column_stack([answer.reshape(len(answer), -1)[:6] for answer in answers])
 
 
+def answers_since_version_3(model, path):
+    """The novelty of odd rows, and what the model knows of its folds and its cells."""
+    X, _ = new_rows(path, _spoil)
+    answers = [model.set_params(missing="mean").novelty(X)]
+    for name in ("oof_prediction_", "oof_loss_", "oof_concordance_", "weights_", "linear_share_"):
+        if getattr(model, name, None) is not None:
+            answers.append(np.ravel(getattr(model, name)))
+    return np.concatenate(answers)
+
+
 def record_odd_rows(folder):
     paths = sorted(folder.glob("*.tarp"))
-    answers = {path.stem: answers_to_odd_rows(tarp_gpu.load(path), path) for path in paths}
-    np.savez(folder / "odd_rows.npz", **answers)
+    for name, ask in {"odd_rows": answers_to_odd_rows, "since_3": answers_since_version_3}.items():
+        answers = {path.stem: ask(tarp_gpu.load(path), path) for path in paths}
+        np.savez(folder / f"{name}.npz", **answers)

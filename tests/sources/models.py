@@ -43,6 +43,8 @@ def outputs(model, X, **extra):
         if hasattr(model, method):
             answer = getattr(model, method)(X, **extra)
             answers.append(answer.reshape(len(answer), -1))
+    if hasattr(model, "predict_survival"):
+        answers.append(model.predict_survival(X, [0.1, 1], **extra))
     return np.column_stack(answers)
 
 

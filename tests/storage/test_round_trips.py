@@ -18,15 +18,16 @@ from sklearn.model_selection import RepeatedKFold
 
 import tarp_gpu
 from tarp_gpu.storage.archive import VERSION, read_archive, write_archive
-from tests.saved.rows import answers_to_odd_rows, new_rows
+from tests.saved.rows import answers_since_version_3, answers_to_odd_rows, new_rows
 from tests.sources.models import MODELS, outputs, response
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The model file holds")
 
-RELEASED_VERSIONS = range(1, VERSION)  # the newest joins them when it is released
+RELEASED_VERSIONS = range(1, VERSION + 1)
 FIRST_VERSION = {"TARPSurvivalCV": 3}
 SWEEP = tarp_gpu.TARPRegressorCV(n_replicates=2, random_state=0, missing="mean")
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.tarp"))
+BEFORE_VERSION_3 = [path for path in SAVED if path.parent.name in ("v1", "v2", "v2_more")]
 
 
 @pytest.fixture
@@ -66,12 +67,12 @@ for path in folder.glob("*.tarp"):
         assert_array_equal(np.load(tmp_path / f"{name}.npy"), outputs(model, X_new))
 
 
-every_saved_model = pytest.mark.parametrize(
-    "path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}"
-)
+def short_name(path):
+    return f"{path.parent.name}/{path.stem}"
 
 
-@every_saved_model
+@pytest.mark.parametrize("path", SAVED, ids=short_name)
+@pytest.mark.filterwarnings("ignore::tarp_gpu.estimators.remarks.NewDataWarning")
 def test_released_models_still_open(path):
     X, extra = new_rows(path)
     with np.load(path.with_name("expected.npz")) as file:
@@ -79,17 +80,34 @@ def test_released_models_still_open(path):
     assert_allclose(outputs(tarp_gpu.load(path), X, **extra), expected, atol=1e-10)
 
 
-@every_saved_model
-@pytest.mark.filterwarnings("error:(?!.*The model file holds):UserWarning")
-def test_released_models_answer_odd_rows_as_they_did_even_once_saved_again(path, tmp_path):
-    with np.load(path.with_name("odd_rows.npz")) as file:
-        expected = file[path.stem]
+def as_saved_and_saved_again(path, tmp_path):
     model = tarp_gpu.load(path)
     model.save(tmp_path / "model")
-    for opened in (model, tarp_gpu.load(tmp_path / "model")):
+    return model, tarp_gpu.load(tmp_path / "model")
+
+
+def recorded(path, name):
+    with np.load(path.with_name(f"{name}.npz")) as file:
+        return file[path.stem]
+
+
+@pytest.mark.parametrize("path", BEFORE_VERSION_3, ids=short_name)
+@pytest.mark.filterwarnings("error:(?!.*The model file holds):UserWarning")
+def test_released_models_answer_odd_rows_as_they_did_even_once_saved_again(path, tmp_path):
+    expected = recorded(path, "odd_rows")
+    for opened in as_saved_and_saved_again(path, tmp_path):
         assert_allclose(answers_to_odd_rows(opened, path), expected, atol=1e-10, equal_nan=False)
         with pytest.raises(ValueError, match="Fit it again"):
             opened.novelty(new_rows(path)[0])
+
+
+@pytest.mark.parametrize("path", sorted({*SAVED} - {*BEFORE_VERSION_3}), ids=short_name)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_released_models_judge_odd_rows_as_they_did_and_keep_their_folds(path, tmp_path):
+    for opened in as_saved_and_saved_again(path, tmp_path):
+        answers = answers_to_odd_rows(opened, path)
+        assert_allclose(answers, recorded(path, "odd_rows"), atol=1e-10, equal_nan=False)
+        assert_allclose(answers_since_version_3(opened, path), recorded(path, "since_3"))
 
 
 @pytest.mark.parametrize("version", RELEASED_VERSIONS)
