@@ -22,6 +22,7 @@ BENCHMARKS = {
     "priors": "the default sweep's error when each real set is left out of its tuning",
     "nonlinear": "what `nonlinear=True` costs, beside the default sweep",
     "survival": "concordance, Brier score and time, beside scikit-survival",
+    "verdicts": "how often the report praises pure noise, and the size of its page",
     "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
     "wide": "the default sweep on many columns and traits, beside NumPy alone",
     "traits": "many traits beside a loop",

@@ -1,4 +1,4 @@
-"""A CUDA device made of this CPU, beneath the unmodified CuPy. See docs/gpu.md.
+"""A CUDA device made of this CPU, beneath the unmodified CuPy. See docs/contributing/cuda.md.
 
 linking     sends CuPy's calls of CUDA's C functions to `runtime` and `libraries`
 toolchain   compiles every kernel, CuPy's too, with g++ and cuda.h; grid.cpp runs them

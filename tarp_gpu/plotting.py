@@ -18,7 +18,9 @@ _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _MAX_STEMS = 2000  # about as many as a figure has pixels across
 _PROBABILITY_LIMITS = (0, 1.02)  # so that a point at 1 is clear of the frame
 _WHOLE_STACK_AREA = 900  # of a dot that has all the weight, in square points
-_WIDEST_LINEAR_RANGE = 10  # of losses: a ratio past which the best could not be told apart
+# Of the axis, as multiples of the least loss. Worse cells would hide the differences that matter.
+_WIDEST_RANGE = 2.0
+_FLOOR = 0.9
 _CHARACTERS_ACROSS = 40  # of tick labels that fit under a small figure
 _UTILITY_TAGS = 1000  # an array of utilities is labelled with a number below this
 
@@ -147,11 +149,13 @@ def _curves(labels: CellLabels, cv_results: dict[str, Any], weights: np.ndarray,
             areas = _WHOLE_STACK_AREA * weights[cells]
             ax.scatter(*points, s=areas, color=f"C{number}", alpha=0.5, linewidths=0)
     for cell in np.flatnonzero(labels.is_null):
-        ax.axhline(losses[cell], color="0.6", ls="--", label=f"no features {weights[cell]:.0%}")
+        label = f"no features {weights[cell]:.0%}\n(loss {losses[cell]:.3g})"
+        ax.axhline(losses[cell], color="0.6", linestyle="--", label=label)
 
     ax.set(xscale="log", xlabel="penalty", ylabel="cross-validated loss")
-    if losses.max() > _WIDEST_LINEAR_RANGE * losses.min() > 0:
-        ax.set_yscale("log")
+    ceiling = _WIDEST_RANGE * losses.min()
+    if 0 < ceiling < losses.max():
+        ax.set_ylim(_FLOOR * losses.min(), ceiling)
     ax.legend(title="kind and weight", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 

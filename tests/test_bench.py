@@ -10,7 +10,19 @@ from bench.speed import cases
 
 @pytest.mark.parametrize(
     "name",
-    ["speed", "sweeps", "paper", "accuracy", "traits", "new_data", "tall", "nonlinear", "survival"],
+    [
+        "speed",
+        "sweeps",
+        "paper",
+        "accuracy",
+        "traits",
+        "new_data",
+        "tall",
+        "nonlinear",
+        "survival",
+        "verdicts",
+        "wide",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:::sklearn")
 def test_a_benchmark_prints_its_table(name, capsys):

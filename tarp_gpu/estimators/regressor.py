@@ -135,14 +135,15 @@ class TARPRegressor(SingleSetting, GaussianPredictor):
     screening : "correlation", "holp", "reweighted" or array of shape (p,)
         The utility of each column.
     dimension : "auto", int or (low, high)
-        Each replicate's m. "auto" draws it between 2 ln p and min(3n / 4, p).
+        How many sums of the kept columns a replicate fits. Fewer are stiffer and faster.
+        "auto" draws it between 2 ln p and min(3n / 4, p).
     psi : float or (low, high)
-        For "rp", the probability of each sign in R.
+        For "rp", the chance that a column is added to a sum, and also that it is subtracted.
     n_replicates : int
     prior_scale : float
-        tau, in theta ~ N(0, tau^2 sigma^2 I).
+        The prior sd of a coefficient, in sds of the noise. Lower it to shrink more.
     noise_prior : (float, float)
-        The shape and rate of sigma^2's inverse gamma prior.
+        The shape and rate of the noise variance's inverse gamma prior.
     covariate_columns : None, or names or positions in X
         Columns that are covariates. Unlike `fit`'s `covariates`, they follow X through searches.
     calibration_cv : int, splitter or None

@@ -208,8 +208,9 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
         Lists of values for `delta`, `dimension`, `psi`, `projection`, `screening` and
         `prior_scale`. What a cell leaves out comes from the parameter of that name.
         None is the default sweep, which needs no tuning, and runs from ridge regression to very
-        sparse fits. It does not use `projection`, `delta`, `screening`, `dimension`, `prior_scale`
-        or `noise_prior`, and caps `n_replicates` at 32. Setting them draws a warning.
+        sparse fits. It does not use `projection`, `delta`, `screening`, `dimension` or
+        `prior_scale`, and warns if they are set. Its one cell of replicates uses `psi`, and
+        `n_replicates` up to 32. `noise_prior` changes only its kind="paper" intervals.
         Its model holds no row of X.
     cv : None, int or splitter
         These folds also calibrate the intervals. None is five shuffled ones. As in

@@ -1,4 +1,4 @@
-"""The model file. `docs/saved-models.md` is its specification.
+"""The model file. `docs/contributing/file-format.md` is its specification.
 
 A file is an archive (`archive.py`) that holds one document. `version_3.py` turns `Contents` into a
 document and back, with `ensembles.py`, `posteriors.py`, `profiles.py` and `values.py`.

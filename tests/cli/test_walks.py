@@ -9,6 +9,7 @@ import pytest
 
 from tests.cli.tables import read
 from tests.readers.genotypes.files import needs_plink2, plink2, write
+from tests.report.studies import Page
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -19,14 +20,20 @@ def follow(shell, section):
             exec(code, {})
         for line in code.splitlines() if kind == "sh" else ():
             program, _, options = line.partition(" ")
-            {"tarp-gpu": shell.run, "plink2": plink2, "pip": str}[program](options)
+            {"tarp-gpu": shell.run, "plink2": plink2, "pip": check_extras}[program](options)
+
+
+def check_extras(options):
+    project = (DOCS.parent / "pyproject.toml").read_text("utf-8")
+    for extra in re.fullmatch(r"install '\.\[(.*)\]'", options)[1].split(","):
+        assert f"\n{extra} = [" in project
 
 
 def walk(shell, title, name, truth):
     """Returns the share of the variance in the last 20 rows that is left unexplained."""
     page = (DOCS / "walks.md").read_text("utf-8")
     follow(shell, page.split(f"## {title}\n")[1].split("\n## ")[0])
-    assert Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert re.match("The (model predicts|features predict)", Page(f"{name}.html").verdict)
     predicted = np.array(read(f"{name}.csv")["prediction"], float)
     return np.mean((predicted[-20:] - truth[-20:]) ** 2) / truth[-20:].var()
 
@@ -38,22 +45,42 @@ def cohort(n, p):
     return calls, bim, [f"s{i}" for i in range(n)], calls[:, :3].sum(1) + rng.normal(size=n) / 4
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_walk_for_expression(shell):
-    rng, names = np.random.default_rng(0), [f"s{i}" for i in range(70)]
-    factor, depth, batch = rng.normal(size=70), rng.uniform(1, 20, 70), np.arange(70) % 3 + 1
-    rates = depth * np.exp(rng.normal(3, 1, (80, 1)) + rng.normal(size=(80, 1)) * factor / 3)
-    pd.DataFrame(rng.poisson(rates), columns=names).rename("g{}".format).to_csv(
-        "counts.tsv", sep="\t"
-    )
+def write_counts():
+    """Fifty samples to fit, of which five lack a weight, and twenty new ones. Returns all 70."""
+    rng = np.random.default_rng(0)
+    names = [f"s{i}" for i in range(70)]
+    factor = rng.normal(size=70)
+    batch = np.arange(70) % 3 + 1
+    log_rates = rng.normal(3, 1, (80, 1)) + rng.normal(size=(80, 1)) * factor / 3
+    counts = rng.poisson(rng.uniform(1, 20, 70) * np.exp(log_rates))
+    counts = pd.DataFrame(counts, columns=names).rename("g{}".format).rename_axis("gene")
+    counts.iloc[:, :50].to_csv("counts.tsv", sep="\t")
+    counts.iloc[:, 50:].to_csv("new_counts.tsv", sep="\t")
     weight = 20 + factor + 2 * (batch == 2)
-    sheet = {
-        "sample": names,
-        "weight": np.where(np.arange(70) < 50, weight, np.nan),
-        "batch": batch,
-    }
-    pd.DataFrame(sheet)[::-1].to_csv("samples.csv", index=False)
-    assert walk(shell, "Expression", "liver", weight) < 0.2
+    sheet = pd.DataFrame({"sample": names, "weight": weight, "batch": batch})
+    sheet.loc[:4, "weight"] = np.nan
+    sheet[:50][::-1].to_csv("samples.csv", index=False)
+    sheet[50:].drop(columns="weight").to_csv("new_samples.csv", index=False)
+    return weight
+
+
+def test_the_walk_for_expression(shell):
+    assert walk(shell, "Expression", "liver", write_counts()) < 0.2
+
+
+def test_the_commands_in_the_readme(shell):
+    weight = write_counts()
+    page = (DOCS.parent / "README.md").read_text("utf-8")
+    for command in re.findall(r"^tarp-gpu (.*)", page, re.MULTILINE):
+        shell.run(command)
+    assert "weight" in Page("report.html").verdict
+    predicted = np.array(read("predictions.csv")["prediction"], float)
+    assert np.corrcoef(predicted, weight[50:])[0, 1] > 0.5
+
+
+def test_the_commands_that_check_a_gpu(shell):
+    follow(shell, (DOCS / "gpu.md").read_text("utf-8").split("## Use")[0])
+    assert "CPU kernels" in Path("report.txt").read_text()
 
 
 @needs_plink2

@@ -101,6 +101,7 @@ def test_unplugged_it_is_no_device(cp, emulated):
 
 @pytest.mark.skipif(toolchain.SANITIZED, reason="runs without AddressSanitizer")
 def test_the_manuals_command_runs_a_script(emulated, tmp_path):
+    assert "python -m emulator script.py" in (ROOT / "docs/contributing/cuda.md").read_text("utf-8")
     done = run_script("import cupy, sys; print(cupy.arange(5).sum(), sys.argv[1:])", tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout == "10 ['word']\n"

@@ -259,7 +259,7 @@ def test_the_default_model_of_real_data(cupy, name, estimator):
     ((X, y, new, truth),) = data.splits(name, 1)
     cpu, gpu = compare(estimator(random_state=0), X, y / y.std(), new, precision="auto")
 
-    # docs/gpu.md quotes these figures.
+    # docs/contributing/cuda.md quotes these figures.
     coverage = data.coverage(gpu.predict_interval(new) * y.std(), truth)
     mse = np.mean((gpu.predict(new) * y.std() - truth) ** 2)
     gaps = []
