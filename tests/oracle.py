@@ -46,10 +46,10 @@ def correlations(X, y):
 
 
 def gaussian(Z, y, Z_new, precision, a=0.02, b=0.02):
-    """The conjugate posterior by a plain inverse."""
+    """The conjugate posterior by plain linear algebra."""
     A = Z.T @ Z + np.diag(np.broadcast_to(precision, Z.shape[1]))
     inverse, df = np.linalg.inv(A), len(y) + 2 * a
-    mu = inverse @ Z.T @ y
+    mu = np.linalg.solve(A, Z.T @ y)  # the inverse loses digits here when Z is short of rank
     s2 = (y @ y - mu @ A @ mu + 2 * b) / df
     new_scale = s2 * (np.eye(len(Z_new)) + Z_new @ inverse @ Z_new.T)
     return {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 import sys
 import time
 import warnings
@@ -85,18 +84,18 @@ def fit(arguments: Namespace) -> int:
 def _write_report(
     arguments: Namespace, model: Any, training: Training, outcomes: list[Outcome], advice: list[str]
 ) -> None:
-    from tarp_gpu.report.contents import Subject, render  # matplotlib is slow to import
+    from tarp_gpu.report.contents import Fit, render  # matplotlib is slow to import
 
-    subject = Subject(
+    finished = Fit(
         estimator=model,
         study=training.study,
         outcomes=outcomes,
         sample_names=unique_names(training.study, training.identities),
         notes=list(arguments.notes),
-        command=shlex.join(["tarp-gpu", *arguments.words]),
+        command=["tarp-gpu", *arguments.words],
         advice=advice,
     )
-    page = render(subject)
+    page = render(finished)
     with atomic_write(arguments.report) as file:
         file.write(page.encode(errors="replace"))  # a file's name need not be valid text
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 from tarp_gpu.cli.output import Column
@@ -28,13 +29,15 @@ def identified(columns: list[Column], study: Study, identities: Identities) -> l
 
 
 def unique_names(study: Study, identities: Identities) -> list[str]:
-    """The same as one text for each row."""
+    """A name for each row, which no other row has."""
     roster = identities.roster
     if roster is None:
         return [f"row {number}" for number in _ids(study, roster)]
     names = list(roster.full_names if _families_share_ids(roster) else roster.ids)
     if not identities.record_columns:
-        return names
+        counts = Counter(names)
+        pairs = zip(names, study.rows.tolist(), strict=True)
+        return [name if counts[name] == 1 else f"{name}, row {row + 1}" for name, row in pairs]
     records = identities.record_columns["record"]
     return [f"{name}, record {record}" for name, record in zip(names, records, strict=True)]
 

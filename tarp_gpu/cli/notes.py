@@ -16,6 +16,7 @@ _WORDING = {
     "n_replicates=": "--replicates ",
     "delta must": "--delta must",
     "level must": "--level must",
+    " missing in y": " missing in y (the target)",
     "use a classifier": "give --task classification",
     "use TARPRegressor": "give --task regression",
 }

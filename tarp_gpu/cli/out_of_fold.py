@@ -17,7 +17,7 @@ from tarp_gpu.report.outcomes import LEVEL, Outcome
 
 
 def write_out_of_fold(path: Path, training: Training, outcomes: Sequence[Outcome]) -> None:
-    """A row for each one that was fitted: `predict`'s columns, and then what was observed."""
+    """For each fitted sample or record: `predict`'s columns, and then what was observed."""
     study = training.study
     predicted = []
     for outcome, suffix in zip(outcomes, trait_suffixes(study.schema), strict=True):
@@ -28,10 +28,15 @@ def write_out_of_fold(path: Path, training: Training, outcomes: Sequence[Outcome
 
     observed = _observed(study)
     taken = {column.heading for column in observed}
-    columns = identified(predicted, study, training.identities)
-    columns = [column for column in columns if column.heading not in taken]
+    columns = [
+        Column(f"covariate_{heading}" if heading in taken else heading, cells)
+        for heading, cells in identified(predicted, study, training.identities)
+    ]
     write_table(path, blocks=[columns + observed])
-    if any(None in column.cells for column in predicted) and not study.schema.n_traits:
+
+    has_empty_cells = any(None in column.cells for column in predicted)
+    # With several traits, those are usually values that were not measured.
+    if has_empty_cells and not study.schema.n_traits:
         warn(
             f"{path} has empty cells, as there are too few samples to hold each one out, or to "
             f"size {LEVEL:.0%} intervals."

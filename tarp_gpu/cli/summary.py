@@ -35,7 +35,7 @@ def print_summary(model: Any, study: Study, outcomes: Sequence[Outcome]) -> None
 
     if getattr(model, "nonlinear", False):
         shares = 1 - np.atleast_1d(model.linear_share_)[:_MOST_TRAITS_SHOWN]
-        print("the kernels' share of the stack:", ", ".join(f"{share:.0%}" for share in shares))
+        print("weight of the curved fits:", ", ".join(f"{share:.0%}" for share in shares))
 
     message = caution(saved_models(model))
     if message is not None:
@@ -63,8 +63,10 @@ def _describe_error(outcome: Outcome, study: Study, trait: int) -> str:
     heading = "out-of-fold error"
     if study.schema.n_traits:
         heading += f" of {outcome.name} in {study.measured(trait).sum():,} samples"
-    if outcome.obstacle is not None:
+    if outcome.is_constant or outcome.model.loss is None:
         return f"{heading}: none, as {outcome.obstacle}"
+    if outcome.obstacle is not None:
+        return f"{heading}: {outcome.model.loss:.4g} ({outcome.loss_name}), but {outcome.obstacle}"
     null_loss = outcome.loss(outcome.without_predictors())
     beside = f"{outcome.loss_name}; {null_loss:.4g} without predictors"
     return f"{heading}: {outcome.model.loss:.4g} ({beside})"

@@ -95,7 +95,7 @@ class TARPBase(BaseEstimator):
         """Each column's q. A covariate among them has 1.
 
         For the default sweep it is a relative prior variance, averaged over the cells. It is then
-        near 1 everywhere when ridge regression wins, or when there is no signal.
+        about the same for most columns when ridge regression wins, or when there is no signal.
         """
         q = self._by_trait(lambda model: model.probabilities)
         return self._by_column(q, at_covariates=1.0)

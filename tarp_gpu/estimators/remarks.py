@@ -73,13 +73,16 @@ def _about_scale(
     with np.errstate(over="ignore", invalid="ignore"):
         mean = values.mean(dtype=np.float64)
         sd = values.std(dtype=np.float64)
-    return (
+    message = (
         f"The new data are unlike the training data in {_some_rows(study, findings, is_off)}. "
         f"In the {len(means):,} columns that matter most, the values have mean {mean:.3g} and sd "
         f"{sd:.3g}, where the training data had {means.mean():.3g} and {usual_sd:.3g}. The novelty "
         f"is {np.median(findings.novelty[is_off]):.2g}, where 1 is usual. Check that they have the "
         "same scale and coding, such as logs or raw counts, or the predictions may be far off."
     )
+    if study.schema.log_cpm:
+        message += " This model takes raw counts, and those figures are of their log-CPM."
+    return message
 
 
 def _about_wild(study: Study, profile: Profile, findings: Findings) -> str:

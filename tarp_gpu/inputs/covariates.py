@@ -190,7 +190,8 @@ def _as_indicators(column: _Column, levels: Sequence[str]) -> np.ndarray:
     if unseen:
         raise ValueError(
             f"The column {column.title} has {len(unseen)} level(s) that the fit did not see: "
-            f"{examples(unseen)}. The model has a mean for {examples(levels, 10)}."
+            f"{examples(unseen)}. The model has a mean for {examples(levels, 10)}. "
+            "To predict other levels, such as new batches, fit again without this covariate."
         )
     codes = np.array([code_of[level] for level in row_levels])
     has_level = codes == np.arange(len(levels))[:, None]

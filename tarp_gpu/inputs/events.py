@@ -50,7 +50,7 @@ def decode_events(values: np.ndarray, name: str, heading: str = "") -> Events:
             f"{name} has {len(distinct)} values, {examples(distinct)}, where an event has two."
         )
     if folded <= _FLAGS and _INVERTED_HEADING.fullmatch(bare(heading)):
-        raise AmbiguousEventsError(f"By its heading, {name} may mark the rows without the event.")
+        raise AmbiguousEventsError(f"{name} may, by its heading, mark the rows without the event.")
 
     meanings = {text: _is_event(text, folded) for text in distinct}
     if None in meanings.values() or len(set(meanings.values())) < len(folded):

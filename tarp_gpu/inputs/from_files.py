@@ -77,7 +77,9 @@ def read_for_training(
     _check_categorical(study.schema, variables.categorical)
     if not (log_cpm or data.are_genotypes):
         suggest_log_cpm(study.source)
-    return Training(study, missing, list(variables.traits), _identities(data, variables))
+    identities = _identities(data, variables)
+    assert identities.roster is None or len(identities.roster.ids) == len(study.rows)
+    return Training(study, missing, list(variables.traits), identities)
 
 
 def _identities(data: Data, variables: Variables) -> Identities:

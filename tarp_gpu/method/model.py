@@ -114,6 +114,7 @@ class Model(Generic[EnsembleT]):
     widths: Widths | None = None
     # These are for the report of a fit. No file holds them, as they say more of single rows.
     out_of_fold_variance: np.ndarray | None = None  # (n,), of numbers and counts
+    out_of_fold_without_X: np.ndarray | None = None  # (T, n), of a default sweep with covariates
     standing: Standing | None = None
 
     @property

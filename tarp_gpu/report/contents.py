@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from tarp_gpu._version import __version__
 from tarp_gpu.inputs import Study
+from tarp_gpu.report.feature_map import FeatureMap, map_of_columns, map_of_variants
 from tarp_gpu.report.outcomes import Classes, Outcome, Quantities, Survival
-from tarp_gpu.report.page import aside, document, element, paragraph, section
-from tarp_gpu.report.places import Places, find_places, places_of_variants
+from tarp_gpu.report.page import Content, aside, document, element, paragraph, section
 from tarp_gpu.report.sections import classes, performance, quantities, survival
 from tarp_gpu.report.sections.cells import weights_of_kinds
 from tarp_gpu.report.sections.features import features
@@ -23,7 +26,7 @@ _MOST_NAMES = 10  # in a sentence
 
 
 @dataclass(frozen=True)
-class Subject:
+class Fit:
     """A fit that has just ended."""
 
     estimator: Any
@@ -31,28 +34,28 @@ class Subject:
     outcomes: Sequence[Outcome]  # one for each trait
     sample_names: Sequence[str]  # one for each row of the study
     notes: Sequence[str]
-    command: str
+    command: Sequence[str]  # its words
     advice: Sequence[str]  # on how to get a better model
 
 
-def render(subject: Subject) -> str:
-    variants = subject.estimator._schema.variants
-    places = find_places(subject.study) if variants is None else places_of_variants(variants)
-    outcomes = subject.outcomes
+def render(fit: Fit) -> str:
+    variants = fit.estimator._schema.variants
+    feature_map = map_of_columns(fit.study) if variants is None else map_of_variants(variants)
+    outcomes = fit.outcomes
     verdicts = list(map(judge, outcomes))
-    beneath = [performance.explanation(outcomes[0]), paragraph(_size(subject), *subject.advice)]
+    beneath = [performance.explanation(outcomes[0]), paragraph(_size(fit), *fit.advice)]
 
     if len(outcomes) == 1:
         contents = performance.of_one_trait(outcomes[0], verdicts[0]) + beneath
-        contents += _details(subject, outcomes[0], verdicts[0], places)
+        contents += _details(fit, outcomes[0], verdicts[0], feature_map)
     else:
         contents = performance.of_several_traits(outcomes, verdicts, _MOST_TRAITS_IN_FULL) + beneath
-        contents += _articles(subject, verdicts, places)
-    contents += [_notes(subject.notes), _origin(subject)]
+        contents += _articles(fit, verdicts, feature_map)
+    contents += [_notes(fit.notes), _origin(fit)]
     return document(f"TARP model of {_listed([outcome.subject for outcome in outcomes])}", contents)
 
 
-def _articles(subject: Subject, verdicts: Sequence[Verdict], places: Places) -> list[Element]:
+def _articles(fit: Fit, verdicts: Sequence[Verdict], feature_map: FeatureMap) -> list[Element]:
     """A part of the page for each of several traits."""
     articles = []
     if len(verdicts) > _MOST_TRAITS_IN_FULL:
@@ -62,21 +65,23 @@ def _articles(subject: Subject, verdicts: Sequence[Verdict], places: Places) -> 
                 "To see another, fit it alone with the same --seed.",
             )
         )
-    for trait, outcome in enumerate(subject.outcomes[:_MOST_TRAITS_IN_FULL]):
+    for trait, outcome in enumerate(fit.outcomes[:_MOST_TRAITS_IN_FULL]):
         opening = performance.of_one_trait(outcome, verdicts[trait], heading="h2")
-        details = _details(subject, outcome, verdicts[trait], places)
+        details = _details(fit, outcome, verdicts[trait], feature_map)
         articles.append(element("article", *opening, *details, id=performance.anchor(trait)))
     return articles
 
 
-def _details(subject: Subject, outcome: Outcome, verdict: Verdict, places: Places) -> list[Element]:
+def _details(
+    fit: Fit, outcome: Outcome, verdict: Verdict, feature_map: FeatureMap
+) -> list[Element]:
     if outcome.obstacle is not None:
         return []
     sections = [
         _predictions(outcome),
-        features(outcome, places, verdict.gain),
+        features(outcome, feature_map, verdict.gain),
         weights_of_kinds(outcome),
-        unusual_samples(outcome, subject.sample_names),
+        unusual_samples(outcome, fit.sample_names),
     ]
     return [part for part in sections if part is not None]
 
@@ -90,17 +95,20 @@ def _predictions(outcome: Outcome) -> Element:
     return quantities.predictions(outcome)
 
 
-def _size(subject: Subject) -> str:
-    study = subject.study
+def _size(fit: Fit) -> str:
+    study = fit.study
     n, p = study.source.shape
-    n_samples = len(set(study.rows.tolist()))
+    n_samples = len(np.unique(study.rows if study.sample_codes is None else study.sample_codes))
     rows = f"{n:,} samples" if n_samples == n else f"{n:,} records of {n_samples:,} samples"
     sentences = [f"The fit used {rows} and {p:,} features."]
     if study.schema.covariates:
         names = [covariate.name for covariate in study.schema.covariates]
         sentences.append(f"Covariates: {_listed(names)}.")
     if study.group_names is not None:
-        sentences.append(f"Each of {len(study.group_names):,} groups was left out as a whole.")
+        sentences.append(f"The folds kept each of {len(study.group_names):,} groups together.")
+    n_held_out = len(fit.outcomes[0].rows)
+    if len(fit.outcomes) == 1 and n_held_out < n:
+        sentences.append(f"Only {n_held_out:,} could be held out, and the page is about those.")
     if study.weights is not None:
         sentences.append("The measures and shares on this page use the samples' weights.")
     return " ".join(sentences)
@@ -119,10 +127,18 @@ def _notes(notes: Sequence[str]) -> Element:
     return section(title, element("ul", *(element("li", note) for note in notes)))
 
 
-def _origin(subject: Subject) -> Element:
-    estimator = subject.estimator
+def _command(words: Sequence[str]) -> Element:
+    """A line may break between its words, and not at an option's hyphens."""
+    contents: list[Content] = []
+    for word in words:
+        contents += [" ", element("span", shlex.quote(word))]
+    return element("pre", *contents[1:])
+
+
+def _origin(fit: Fit) -> Element:
+    estimator = fit.estimator
     sentences = [f"tarp_gpu {__version__}, {type(estimator).__name__}, on {estimator.backend_}."]
     if estimator.random_state is None:
         sentences.append("Without --seed, another run has other folds and other figures.")
     sentences.append("Before you share this page: it names samples and shows their outcomes.")
-    return section("The command", element("pre", subject.command), aside(*sentences))
+    return section("The command", _command(fit.command), aside(*sentences))

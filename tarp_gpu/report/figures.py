@@ -24,6 +24,10 @@ WHOLE = (9.3, 3.0)
 
 _RASTER_DPI = 130  # of the marks, which are too many to list one by one in a small page
 _LONGEST_LABEL = 24  # characters
+# Areas, in square points.
+_LARGEST_DOT = 22.0
+_SMALLEST_DOT = 2.0
+_ALL_DOTS = 4000.0
 _STYLE = {
     "svg.fonttype": "none",  # The browser sets the text, as it has fonts for every script.
     "svg.hashsalt": "tarp_gpu",  # The same fit gives the same bytes.
@@ -59,10 +63,13 @@ def label(name: object) -> str:
 
 def dots(count: int) -> dict[str, Any]:
     """Options for `scatter`. The dots get smaller as they become more."""
-    area = min(22.0, max(2.0, 4000 / count))  # in square points
+    area = min(_LARGEST_DOT, max(_SMALLEST_DOT, _ALL_DOTS / count))
     return {"s": area, "linewidths": 0, "alpha": 0.75, "rasterized": True}
 
 
 def legend_above(ax: Any) -> None:
     """In a frame, so that its marks are not taken for data."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1.02), borderaxespad=0, ncols=3)
+    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1.02), borderaxespad=0, ncols=3)
+    for handle in legend.legend_handles:
+        if hasattr(handle, "set_sizes"):
+            handle.set_sizes([_LARGEST_DOT])

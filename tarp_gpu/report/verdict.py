@@ -21,6 +21,7 @@ class Gain(Enum):
     CLEAR = "clear"
     UNCLEAR = "could be chance"
     NONE = "none"
+    UNKNOWN = "cannot be judged"
 
 
 class Verdict(NamedTuple):
@@ -31,7 +32,9 @@ class Verdict(NamedTuple):
 def judge(outcome: Outcome) -> Verdict:
     name = outcome.subject
     if outcome.obstacle is not None:
-        return Verdict(Gain.NONE, f"The model of {name} cannot be judged, as {outcome.obstacle}.")
+        return Verdict(
+            Gain.UNKNOWN, f"The model of {name} cannot be judged, as {outcome.obstacle}."
+        )
     nothing = outcome.without_predictors()
     if outcome.covariates_alone is None:
         gain = gain_over(outcome, nothing)
@@ -56,16 +59,16 @@ def gain_over(outcome: Outcome, simpler: np.ndarray) -> Gain:
     """A paired t test of the rows' losses. Rows that had to share a fold count as one."""
     gains = outcome.losses(simpler) - outcome.losses(outcome.eta)
     mean_gain = outcome.average(gains)
-    if mean_gain <= 0:
+    if not mean_gain > 0:  # An infinite loss makes it NaN.
         return Gain.NONE
 
     _, clusters = np.unique(_clusters(outcome), return_inverse=True)
     shares = outcome.weights / outcome.weights.sum()
-    deviations = np.bincount(clusters, shares * (gains - mean_gain))
+    deviations = np.bincount(clusters, shares * (gains / mean_gain - 1))
     df = len(deviations) - 1
     if df > 0 and outcome.log_likelihood_ratio(simpler) > _LEAST_LOG_LIKELIHOOD_RATIO:
-        standard_error = np.sqrt(deviations @ deviations * (df + 1) / df)
-        if mean_gain > stdtrit(df, _CONFIDENCE) * standard_error:
+        relative_error = np.sqrt(deviations @ deviations * (df + 1) / df)
+        if stdtrit(df, _CONFIDENCE) * relative_error < 1:
             return Gain.CLEAR
     return Gain.UNCLEAR if mean_gain > _LEAST_GAIN * outcome.loss(simpler) else Gain.NONE
 

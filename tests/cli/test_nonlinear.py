@@ -11,7 +11,7 @@ def test_fit_nonlinear_is_the_estimator_and_weights_says_what_it_leaves_out(shel
     X.assign(y=y).to_csv("curve.csv", index=False)
 
     out, _ = shell.run("fit curve.csv --target y --nonlinear --seed 0 -o model.tarp")
-    assert "the kernels' share of the stack: 100%" in out
+    assert "weight of the curved fits: 100%" in out
     assert "Share it only as you would share the training data" in out
     shell.run("predict model.tarp curve.csv -o out.csv")
     expected = TARPRegressorCV(nonlinear=True, random_state=0).fit(X, y).predict(X)

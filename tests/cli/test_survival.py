@@ -56,7 +56,7 @@ def test_a_third_value_needs_the_event_to_be_stated(shell):
 @pytest.mark.parametrize("heading", ["censored", "CNSR", "is_alive"])
 def test_a_heading_that_suggests_the_opposite_is_not_guessed_at(shell, heading):
     write(**{heading: 1 - DIED})
-    assert "may mark the rows without the event" in shell.refuse(FIT + heading)
+    assert "mark the rows without the event" in shell.refuse(FIT + heading)
     shell.run(f"{FIT}{heading}=0")
     assert_fits_the_deaths(shell)
 

@@ -35,7 +35,7 @@ def test_every_kind_of_fit_gets_its_verdict_its_features_and_its_command(shell, 
     measures = page.table("predicted by")
     assert printed in measures.loc["this model"].tolist()
     assert ("the covariates alone" in measures.index) == bool(more)
-    assert shlex.join(["tarp-gpu", *command.split()]) in page.text
+    assert shlex.join(["tarp-gpu", *command.split()]) in page.text.replace("\n", "")
     for note in err.splitlines():
         assert note.removeprefix("tarp-gpu: note: ") in page.text
     assert not re.search(r"\b(nan|inf|None)\b", page.text + " ".join(page.labels))
@@ -82,8 +82,8 @@ def test_classes_are_counted_as_the_out_of_fold_file_has_them(shell):
     assert auc == pytest.approx(roc_auc_score(oof.observed, oof.probability_well), abs=6e-4)
     correct = (oof.prediction == oof.observed).groupby(oof.observed).mean()
     assert_allclose(page.table("class")["called correctly"].map(share), correct, atol=0.006)
-    g3 = page.table("effect").loc["g3"]
-    assert (g3["on the class"], g3["effect"][0]) == ("well", "-")
+    assert float(page.table("effect").loc["g3", "effect"]) < 0
+    assert 'the log odds of "well"' in page.text
 
 
 def test_risk_groups_have_kaplan_meiers_survival(shell):
@@ -91,11 +91,11 @@ def test_risk_groups_have_kaplan_meiers_survival(shell):
     shell.run(f"{FIT} {TASKS['survival']}")
     oof = pd.read_csv("oof.csv")
     table = Page().table("group")
-    time = oof.observed.median()
+    time = oof.observed[oof.event == 1].median()
     for name, group in oof.groupby(pd.qcut(oof.prediction, 3, table.index), observed=True):
         times, survival = kaplan_meier_estimator(group.event == 1, group.observed)
         expected = survival[times <= time][-1]
-        shown = table.loc[name, f"without an event at time {time:.4g}"]
+        shown = table.loc[name, f"observed without an event at time {time:.4g}"]
         assert share(shown) == pytest.approx(expected, abs=0.006)
         assert share(table.loc[name, "predicted"]) == pytest.approx(expected, abs=0.2)
 
@@ -196,7 +196,7 @@ def test_many_traits_are_all_listed_and_the_page_stays_small(shell):
     page = Page()
     assert list(page.table("trait").index) == list(traits.columns[1:])
     assert "tg1 cannot be judged, as the target is constant" in page.text
-    assert "tg2 cannot be judged, as there are too few samples" in page.text
+    assert "tg2 cannot be judged, as too few samples" in page.text
     assert Path("r.html").stat().st_size < 1e6
 
 
@@ -208,6 +208,43 @@ def test_a_tiny_study_gets_a_page_that_claims_nothing(shell, n, options):
     shell.run(f"{FIT} {options}")
     assert not re.match("The (model predicts|features predict)", Page().verdict)
     assert len(pd.read_csv("oof.csv")) == n
+
+
+def test_a_target_is_not_called_constant_because_few_rows_were_held_out(shell):
+    features, sheet = study()
+    write(features, sheet.assign(site=np.arange(90) == 0))
+    out, _ = shell.run(f"{FIT} --target y --groups site")
+    assert re.search(r"error: [\d.]+ .* too few samples could be held out", out)
+    assert "Only 1 could be held out" in Page().text
+
+
+@pytest.mark.parametrize("task", ["counts", "survival", "single setting"])
+def test_one_wild_prediction_is_listed_and_spoils_no_figure(shell, task):
+    features, sheet = study()
+    sheet["age"] = features.g3.to_numpy()
+    sheet.loc[sheet.months.idxmax(), "age"] = 9999
+    write(features, sheet)
+    shell.run(f"{FIT} {TASKS[task]} --covariates age")
+    page = Page()
+    assert page.tables[-1][1][0] == f"s{sheet.months.idxmax()}"
+    assert max(len(cell) for table in page.tables for row in table for cell in row) < 80
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-2, 2000), (1e80, 0), (1e-80, 0)])
+def test_the_units_of_the_target_change_no_verdict_and_hide_no_miss(shell, scale, shift):
+    features, sheet = study()
+    write(features, sheet.assign(y=scale * sheet.y + shift))
+    assert shell.run(f"{FIT} --target y")[1] == ""
+    assert Page().verdict.startswith("The model predicts")
+    worst = Page().table("observed")
+    assert (worst.observed != worst.predicted).all()
+
+
+def test_genes_that_share_a_library_size_are_no_spectrum(shell):
+    features, sheet = study(p=60)
+    write(np.exp(features / 5).mul(np.geomspace(1, 30, 90), axis=0), sheet)
+    shell.run(f"{FIT} --target y")
+    assert "spectrum" not in Page().text
 
 
 def test_the_same_fit_gives_the_same_page(shell):

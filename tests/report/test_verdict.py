@@ -47,6 +47,18 @@ def test_noise_is_seldom_called_a_signal_and_a_signal_nearly_always(task, with_c
     assert n_clear(strength=3, count=5) >= 4
 
 
+def test_noise_gets_no_credit_for_classes_that_follow_the_batch():
+    gains = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        batch = rng.integers(3, size=200)
+        y = np.where(rng.random(200) < 0.9, batch, rng.integers(3, size=200))
+        study = read_study(rng.normal(size=(200, 30)), y, covariates=batch.astype(str)[:, None])
+        model = TARPClassifierCV(n_replicates=2, random_state=seed).fit(study, None)
+        gains.append(judge(*outcomes_of(model, "classification", study, ["y"])).gain)
+    assert gains.count(Gain.CLEAR) <= 1
+
+
 @pytest.mark.parametrize("copies", [1, 5])
 def test_the_verdict_is_a_paired_t_test_of_whole_groups(copies):
     are_clear = []
@@ -55,7 +67,7 @@ def test_the_verdict_is_a_paired_t_test_of_whole_groups(copies):
         null_errors = (outcome.y - outcome.y.mean())[::copies] ** 2
         errors = (outcome.y - outcome.eta[0])[::copies] ** 2
         test = ttest_rel(null_errors, errors, alternative="greater")
-        ratio = np.exp(copies * (null_errors - errors).sum() / (2 * null_errors.mean()))
+        ratio = (null_errors.sum() / errors.sum()) ** (len(outcome.y) / 2)
         are_clear.append(test.pvalue < 0.05 and ratio > 20)
         assert (judge(outcome).gain is Gain.CLEAR) == are_clear[-1]
     assert any(are_clear)

@@ -109,9 +109,20 @@ def _stacked(cells: FittedCells) -> _Stacked:
         kernels=_kernels(cells, stack.held_out, weights),
         df=trait.family.df(trait.size),
     )
+    if len(trait.problem.covariates):
+        model = replace(
+            model, out_of_fold_without_X=_without_X(trait.family, model, stack.held_out)
+        )
     honest = stack.honest()
     calibrated = trait.family.calibrate(model, honest)
     return _Stacked(model, calibrated, honest, _training(cells, calibrated), settings)
+
+
+def _without_X(family: Family, model: Model[None], held_out: HeldOut) -> np.ndarray | None:
+    """The null cell's out-of-fold predictions, calibrated as the stack's will be."""
+    assert model.cell_labels is not None
+    null_cell = held_out.cells.mix(model.cell_labels.is_null.astype(np.float64))
+    return family.calibrate(model, replace(held_out, cells=null_cell)).out_of_fold
 
 
 def _labels(grid: Sequence[Cells]) -> CellLabels:

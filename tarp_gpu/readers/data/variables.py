@@ -95,7 +95,7 @@ def read_new_covariate(data: Data, name: str, levels: Collection[object] | None)
     if not (is_in_data or data.given_sheets):
         raise ValueError(
             f"The model has the covariate {name!r}, which {data.files.data[0]} lacks. Give it in "
-            "a file, as --covar."
+            "a file, as --covar or --pheno."
         )
     column = _by_number(data, name) or find_column(data, name, [*data.covar, *data.pheno])
     if levels is None:

@@ -127,7 +127,9 @@ def _column_by_values(
     if set(rivals) != {groups}:
         rivals = [column for column in rivals if column != groups]
     if len({tuple(candidates[column]) for column in rivals}) > 1:
-        shown = examples(table.names[column] or column + 1 for column in sorted(rivals))
+        shown = examples(
+            table.names[column] or f"{column + 1} (no heading)" for column in sorted(rivals)
+        )
         raise ValueError(
             f"In {table.path}, any of the columns {shown} could name the samples. "
             "Say which column does with --id, or head it IID."

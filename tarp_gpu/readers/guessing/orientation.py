@@ -65,7 +65,7 @@ def has_features_in_rows(
     if in_rows and not as_fitted:
         warnings.warn(
             f"{table.path} is read with its features in rows, {reason}. "
-            "Otherwise, give --samples-in-rows.",
+            "If that is wrong, give --samples-in-rows.",
             stacklevel=1,
         )
     return in_rows

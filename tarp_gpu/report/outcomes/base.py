@@ -21,11 +21,12 @@ from tarp_gpu.method.standardising import mean_and_scale, reciprocal
 # It keeps that of a level without events finite, and hardly shrinks the others.
 COVARIATE_PRECISION = 1 / 4
 HALF_A_ROW = 0.5  # stands in for a class or a count that a fold's training rows lack
+_LEAST_SHARE = -9.99  # that is worth printing
 
 
 class Outcome(ABC):
     loss_name: ClassVar[str]
-    scale_name: ClassVar[str]  # what the linear predictor is of
+    scale_name: str  # what the linear predictor is of
 
     def __init__(self, name: str, model: Model, study: Study, trait: int) -> None:
         self.name = name
@@ -36,7 +37,10 @@ class Outcome(ABC):
             eta = np.full((len(model.linear.coef), len(study.rows)), np.nan)
         self.rows = np.flatnonzero(~np.isnan(eta[0]))  # in the study
         self.eta = eta[:, self.rows]
-        self.y = self._encode(study.response(trait))[self.rows]
+        y = self._encode(study.response(trait))
+        measured = y[study.measured(trait)]
+        self.is_constant = bool((measured == measured[0]).all())
+        self.y = y[self.rows]
         self.weights = study.weights_of(trait)[self.rows]
 
     def _encode(self, y: np.ndarray) -> np.ndarray:
@@ -74,10 +78,10 @@ class Outcome(ABC):
     @property
     def obstacle(self) -> str | None:
         """Why the model cannot be judged, if there is a reason."""
-        if not len(self.rows):
-            return "there are too few samples for folds"
-        if (self.y == self.y[0]).all():
+        if self.is_constant:
             return "the target is constant"
+        if len(np.unique(self.y)) < 2:
+            return "too few samples could be held out"
         return None
 
     def average(self, values: np.ndarray) -> float:
@@ -87,12 +91,22 @@ class Outcome(ABC):
         return self.average(self.losses(eta))
 
     def log_likelihood_ratio(self, simpler: np.ndarray) -> float:
-        """Of the model to a simpler one, over all the held-out rows."""
-        return self.weights.sum() * (self.loss(simpler) - self.loss(self.eta))
+        """Of the model to a simpler one, over all the held-out rows. Weights add no rows to it."""
+        return len(self.rows) * (self.loss(simpler) - self.loss(self.eta))
 
     @cached_property
     def covariates_alone(self) -> np.ndarray | None:
-        """Eta from a plain regression on the covariates, with the model's own folds."""
+        """Eta from the better of a plain regression on them, and a sweep's own cell without X.
+
+        For classes those differ, and the features must not get the credit for that.
+        """
+        rivals = [self._plain_regression()]
+        if self.model.out_of_fold_without_X is not None:
+            rivals.append(self.model.out_of_fold_without_X[:, self.rows])
+        return min((eta for eta in rivals if eta is not None), key=self.loss, default=None)
+
+    def _plain_regression(self) -> np.ndarray | None:
+        """On the covariates, with the model's own folds."""
         if not len(self.study.covariates) or self.model.standing is None:
             return None
         covariates = self.study.covariates[:, self.rows]
@@ -116,6 +130,8 @@ class Outcome(ABC):
 
 def percent(share: float) -> str:
     """Whole, except that nearly all is not rounded up to all."""
+    if not share > _LEAST_SHARE:  # as when one wild prediction decides
+        return f"under {_LEAST_SHARE:.0%}"
     if 0.99 < share < 1:
         return f"{min(100 * share, 99.9):.1f}%"
     return f"{round(100 * share)}%"

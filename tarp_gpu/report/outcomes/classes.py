@@ -25,6 +25,8 @@ class Classes(Outcome):
     def _encode(self, y: np.ndarray) -> np.ndarray:
         classes, codes = as_classes(y)
         self.labels = np.array([plain_label(label) for label in classes.tolist()], dtype=object)
+        if len(classes) == 2:
+            self.scale_name = f'the log odds of "{self.labels[1]}"'
         return codes
 
     @cached_property

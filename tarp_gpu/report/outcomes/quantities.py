@@ -52,8 +52,9 @@ class Quantities(Outcome):
         return (lower - rounding <= self.y) & (self.y <= upper + rounding)
 
     def log_likelihood_ratio(self, simpler: np.ndarray) -> float:
-        """The simpler model's loss stands for the variance, or for the counts' dispersion."""
-        return super().log_likelihood_ratio(simpler) / (2 * self.loss(simpler))
+        """Each model's loss stands for its variance, or for the counts' dispersion."""
+        loss = max(self.loss(self.eta), np.finfo(np.float64).tiny)
+        return len(self.rows) / 2 * (np.log(self.loss(simpler)) - np.log(loss))
 
     def explained(self, eta: np.ndarray) -> float:
         return 1 - self.loss(eta) / self.loss(self.without_predictors())

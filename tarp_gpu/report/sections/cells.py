@@ -39,10 +39,10 @@ def weights_of_kinds(outcome: Outcome) -> Element | None:
         for kind, weight in sorted(weights.items(), key=lambda item: -item[1])
     ]
     return section(
-        "The weight of each kind of cell",
+        "The kinds of regression that were averaged",
         aside(
-            "The model is an average of many regressions, called cells. Each kind of cell makes an",
-            "assumption, and earns weight by predicting well out of fold.",
+            "The model is an average of many regressions, which the manual calls cells. Each kind",
+            "of cell makes an assumption, and earns weight by predicting well out of fold.",
         ),
         table(["kind", "its assumption", number("weight"), ""], rows),
     )

@@ -28,8 +28,8 @@ def predictions(outcome: Classes) -> Element:
     calibration = figure(
         partial(_draw_calibration, outcome),
         HALF,
-        "Probabilities that can be taken at their word lie near the line. Beside each dot is how "
-        "many it stands for: a dot of a few says little.",
+        "Probabilities that can be trusted lie near the line. Each number counts the samples in "
+        "its dot. Dots with few samples are noisy.",
     )
     by_class = table(
         ["class", number("samples"), number("called correctly"), "most often mistaken for"],
@@ -85,12 +85,12 @@ def _draw_own_class(outcome: Classes, ax: Any) -> None:
 
 
 def _draw_calibration(outcome: Classes, ax: Any) -> None:
-    """Of two classes, the second's probabilities. Of more, those of every class."""
+    """Of two classes, the second's probabilities. Of more, those of the class that was called."""
     is_binary = len(outcome.labels) == 2
-    codes = np.array([1]) if is_binary else np.arange(len(outcome.labels))
-    probabilities = outcome.probabilities[codes]
-    came_true = outcome.y == codes[:, None]
-    weights = np.broadcast_to(outcome.weights, probabilities.shape)
+    codes = np.ones_like(outcome.y) if is_binary else outcome.called(outcome.eta)
+    probabilities = outcome.probabilities[codes, np.arange(len(codes))]
+    came_true = outcome.y == codes
+    weights = outcome.weights
     bins = np.minimum((probabilities * _BINS).astype(np.intp), _BINS - 1)
 
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
@@ -100,6 +100,6 @@ def _draw_calibration(outcome: Classes, ax: Any) -> None:
         share = np.average(came_true[inside], weights=weights[inside])
         ax.plot(given, share, "o", color=BLUE)
         ax.annotate(f"{inside.sum():,}", (given, share), (6, -9), textcoords="offset points")
-    of_class = label(outcome.labels[1]) if is_binary else "a class"
+    of_class = label(outcome.labels[1]) if is_binary else "the class that was called"
     ax.set(xlim=(-0.03, 1.1), ylim=(-0.08, 1.03))
     ax.set(xlabel=f"probability given to {of_class}", ylabel="share that were of that class")

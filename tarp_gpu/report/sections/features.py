@@ -8,10 +8,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from tarp_gpu.report.feature_map import FeatureMap, Genome, Spectrum
 from tarp_gpu.report.figures import BLUE, GREY, ORANGE, PALE, WHOLE, figure, label
 from tarp_gpu.report.outcomes import Classes, Outcome, percent
 from tarp_gpu.report.page import Content, Heading, aside, bar, number, paragraph, section, table
-from tarp_gpu.report.places import Genome, Places, Spectrum
 from tarp_gpu.report.verdict import Gain
 
 _TITLE = "The features that carry the model"
@@ -24,28 +24,28 @@ _NARROWEST_NAMED = 0.012  # likewise. The names of shorter chromosomes would ove
 class _Effects(NamedTuple):
     """Of the K columns that the model uses."""
 
-    places: np.ndarray  # (K,): where they are in `Places`
+    entries: np.ndarray  # (K,): where they are in `FeatureMap`
     values: np.ndarray  # (K,): the change in the linear predictor for one sd of the column
     responses: np.ndarray  # (K,): of several classes, the one that it changes most
     means: np.ndarray  # (K,)
 
 
-def features(outcome: Outcome, places: Places, gain: Gain) -> Element:
-    effects = _effects(outcome, places)
+def features(outcome: Outcome, feature_map: FeatureMap, gain: Gain) -> Element:
+    effects = _effects(outcome, feature_map)
     if effects is None:
         return section(_TITLE, paragraph("The model uses no feature."))
     heaviest = np.argsort(-np.abs(effects.values), kind="stable")[:_FEATURES_LISTED]
     contents = [_summary(outcome, effects, gain)]
-    if isinstance(places.axis, Genome):
+    if isinstance(feature_map.axis, Genome):
         caption = "Each variant's effect, without its sign, along the genome."
-        contents.append(figure(partial(_draw_genome, places.axis, effects), WHOLE, caption))
-    elif isinstance(places.axis, Spectrum):
+        contents.append(figure(partial(_draw_genome, feature_map.axis, effects), WHOLE, caption))
+    elif isinstance(feature_map.axis, Spectrum):
         caption = "Each feature's effect along the spectrum. The grey line is the mean spectrum."
-        contents.append(figure(partial(_draw_spectrum, places.axis, effects), WHOLE, caption))
+        contents.append(figure(partial(_draw_spectrum, feature_map.axis, effects), WHOLE, caption))
     return section(
         _TITLE,
         *contents,
-        _table(outcome, places, effects, heaviest),
+        _table(outcome, feature_map, effects, heaviest),
         aside(
             f"An effect is the change in {outcome.scale_name} when a feature rises by one standard",
             "deviation. Correlated features share their effect, so this list is no test of",
@@ -55,7 +55,7 @@ def features(outcome: Outcome, places: Places, gain: Gain) -> Element:
     )
 
 
-def _effects(outcome: Outcome, places: Places) -> _Effects | None:
+def _effects(outcome: Outcome, feature_map: FeatureMap) -> _Effects | None:
     linear = outcome.model.linear
     profile = outcome.model.profile
     if profile is None or not linear.coef.any():
@@ -63,7 +63,7 @@ def _effects(outcome: Outcome, places: Places) -> _Effects | None:
     by_response = linear.coef[:, linear.columns] * profile.bounds.sd
     responses = np.abs(by_response).argmax(axis=0)
     return _Effects(
-        places=np.searchsorted(places.columns, linear.columns),
+        entries=np.searchsorted(feature_map.columns, linear.columns),
         values=np.take_along_axis(by_response, responses[None], axis=0)[0],
         responses=responses,
         means=linear.mean,
@@ -79,36 +79,37 @@ def _summary(outcome: Outcome, effects: _Effects, gain: Gain) -> Element:
     ]
     if outcome.model.linear_share < 1:
         sentences.append(
-            "These are the effects in its linear part, which has "
-            f"{percent(outcome.model.linear_share)} of the weight."
+            f"That leaves out its curved part, which has {percent(1 - outcome.model.linear_share)} "
+            "of the weight and no coefficients. The effects here are those of the best linear fit."
         )
     if gain is not Gain.CLEAR:
         sentences.append("As the features show no clear gain, what follows may well be noise.")
     return paragraph(*sentences)
 
 
-def _table(outcome: Outcome, places: Places, effects: _Effects, chosen: np.ndarray) -> Element:
-    listed = effects.places[chosen]
+def _table(
+    outcome: Outcome, feature_map: FeatureMap, effects: _Effects, chosen: np.ndarray
+) -> Element:
+    listed = effects.entries[chosen]
     values = effects.values[chosen]
     columns: dict[Heading | str, list[Content]] = {
-        "feature": [str(places.names[place]) for place in listed]
+        "feature": [str(feature_map.names[entry]) for entry in listed]
     }
-    if isinstance(places.axis, Genome):
-        genome = places.axis
+    if isinstance(feature_map.axis, Genome):
+        genome = feature_map.axis
         columns["chromosome"] = genome.chromosomes[genome.chromosome_codes[listed]].tolist()
         columns[number("position")] = [f"{position:,.0f}" for position in genome.positions[listed]]
-    if places.counted_alleles is not None:
-        columns["counted allele"] = [places.counted_alleles[place] for place in listed]
-    if isinstance(outcome, Classes):
-        codes = effects.responses[chosen] if len(outcome.labels) > 2 else np.ones_like(chosen)
-        columns["on the class"] = [str(name) for name in outcome.labels[codes]]
+    if feature_map.counted_alleles is not None:
+        columns["counted allele"] = [feature_map.counted_alleles[entry] for entry in listed]
+    if isinstance(outcome, Classes) and len(outcome.labels) > 2:
+        columns["on the class"] = [str(name) for name in outcome.labels[effects.responses[chosen]]]
     columns[number("effect")] = [f"{value:+#.3g}" for value in values]
     columns[""] = [bar(abs(value / values[0]), is_negative=value < 0) for value in values]
     return table(list(columns), zip(*columns.values(), strict=True))
 
 
 def peaks(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """The places of few enough points to draw: the highest in each short stretch of x, in order."""
+    """Which few points to draw: the highest in each short stretch of x, in order."""
     if len(x) <= _MOST_MARKS:
         return np.argsort(x, kind="stable")
     stretches = ((x - x.min()) * (_MOST_MARKS - 1) / (np.ptp(x) or 1)).astype(np.intp)
@@ -122,14 +123,14 @@ def _draw_genome(genome: Genome, effects: _Effects, ax: Any) -> None:
     np.maximum.at(lengths, genome.chromosome_codes, genome.positions)
     gap = _CHROMOSOME_GAP * lengths.sum() * min(1, 20 / len(lengths))  # scaffolds can be thousands
     starts = np.cumsum(lengths + gap) - lengths
-    codes = genome.chromosome_codes[effects.places]
-    x = starts[codes] + genome.positions[effects.places]
+    codes = genome.chromosome_codes[effects.entries]
+    x = starts[codes] + genome.positions[effects.entries]
     sizes = np.abs(effects.values)
 
     drawn = peaks(x, sizes)
-    colours = np.where(codes[drawn] % 2, GREY, BLUE)
-    ax.vlines(x[drawn], 0, sizes[drawn], colors=colours, linewidth=0.8, rasterized=True)
     is_named = lengths >= _NARROWEST_NAMED * lengths.sum()
+    colours = np.where(is_named[codes[drawn]] & (codes[drawn] % 2 == 1), GREY, BLUE)
+    ax.vlines(x[drawn], 0, sizes[drawn], colors=colours, linewidth=0.8, rasterized=True)
     names = [label(name).removeprefix("chr") for name in genome.chromosomes[is_named]]
     is_crowded = sum(map(len, names)) > 60  # characters, which is half of the axis
     ax.set_xticks((starts + lengths / 2)[is_named], names, rotation=90 if is_crowded else 0)
@@ -138,7 +139,7 @@ def _draw_genome(genome: Genome, effects: _Effects, ax: Any) -> None:
 
 
 def _draw_spectrum(spectrum: Spectrum, effects: _Effects, ax: Any) -> None:
-    x = spectrum.positions[effects.places]
+    x = spectrum.positions[effects.entries]
     drawn = peaks(x, np.abs(effects.values))
     values = effects.values[drawn]
     width = np.clip(400 / len(drawn), 0.8, 4)  # in points, so that neighbours nearly touch

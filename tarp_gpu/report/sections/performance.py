@@ -11,6 +11,9 @@ from tarp_gpu.report.outcomes import Outcome, Quantities, percent
 from tarp_gpu.report.page import Content, aside, element, number, paragraph, table
 from tarp_gpu.report.verdict import Gain, Verdict
 
+_MODEL = "this model"
+_COVARIATES = "the covariates alone"
+_NOTHING = "no predictors"
 _OUT_OF_FOLD = (
     "Out of fold means that each sample was predicted by a fit that left it out. That is what to "
     "expect of new samples like these, and not of another lab, platform or population."
@@ -24,7 +27,7 @@ def of_one_trait(outcome: Outcome, verdict: Verdict, heading: str = "h1") -> lis
     box.append(paragraph(f"Out of fold, the model {outcome.in_words()}."))
     measures = {name: outcome.measures(eta) for name, eta in _contenders(outcome).items()}
     rows = ([name, *values.values()] for name, values in measures.items())
-    return [box, table(["predicted by", *map(number, measures["this model"])], rows)]
+    return [box, table(["predicted by", *map(number, measures[_MODEL])], rows)]
 
 
 def explanation(outcome: Outcome) -> Element:
@@ -39,9 +42,10 @@ def of_several_traits(
     n_clear = sum(verdict.gain is Gain.CLEAR for verdict in verdicts)
     beyond = "beyond what the covariates do" if has_covariates else "clearly better than chance"
     sentence = f"The features predict {n_clear:,} of {len(outcomes):,} traits, {beyond}."
-    css = _css(Gain.CLEAR) if n_clear == len(outcomes) else "mixed" if n_clear else _css(Gain.NONE)
+    gains = {verdict.gain for verdict in verdicts}
+    css = _css(gains.pop()) if len(gains) == 1 else "mixed"
 
-    beside = ["no predictors", "the covariates alone"] if has_covariates else ["no predictors"]
+    beside = [_NOTHING, _COVARIATES] if has_covariates else [_NOTHING]
     numbers = ["samples", "variance explained", "mean squared error"]
     numbers += [f"with {name}" for name in beside]
     rows = []
@@ -67,14 +71,14 @@ def _trait_numbers(outcome: Outcome, beside: Sequence[str]) -> list[str]:
         return [size, "", "", *("" for _ in beside)]
     losses = {name: f"{outcome.loss(eta):.4g}" for name, eta in _contenders(outcome).items()}
     explained = percent(outcome.explained(outcome.eta))
-    return [size, explained, *(losses.get(name, "") for name in ["this model", *beside])]
+    return [size, explained, *(losses.get(name, "") for name in [_MODEL, *beside])]
 
 
 def _contenders(outcome: Outcome) -> dict[str, np.ndarray]:
-    contenders = {"this model": outcome.eta}
+    contenders = {_MODEL: outcome.eta}
     if outcome.covariates_alone is not None:
-        contenders["the covariates alone"] = outcome.covariates_alone
-    return contenders | {"no predictors": outcome.without_predictors()}
+        contenders[_COVARIATES] = outcome.covariates_alone
+    return contenders | {_NOTHING: outcome.without_predictors()}
 
 
 def _css(gain: Gain) -> str:

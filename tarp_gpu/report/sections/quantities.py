@@ -42,8 +42,8 @@ def predictions(outcome: Quantities) -> Element:
     summary = paragraph(
         f"The {LEVEL:.0%} intervals cover {percent(outcome.average(outcome.is_inside()))} of the "
         f"samples, and are typically {np.median(upper - lower):.3g} wide.",
-        "They were sized on these same errors, so that share is no test of them.",
-        "What can fail is their coverage of each kind of sample.",
+        "They were sized on these same errors, so that share is right by construction.",
+        "The second plot checks whether it also holds for low, high and unusual samples.",
     )
     coverage = figure(
         partial(_draw_coverage, outcome),

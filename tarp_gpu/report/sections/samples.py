@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -13,6 +14,9 @@ from tarp_gpu.report.outcomes import Classes, Outcome, Quantities, Survival, per
 from tarp_gpu.report.page import Heading, aside, element, number, section, side_by_side, table
 
 _SAMPLES_LISTED = 8
+_PLAIN_RANGE = (1e-6, 1e9)  # of numbers that are readable without an exponent
+# From the median. One wild risk would make the baseline its own, and the others look wrong.
+_WILDEST_LOG_RISK = 3.0
 
 
 class _Misses(NamedTuple):
@@ -35,16 +39,19 @@ def _unlike_the_rest(outcome: Outcome, names: Sequence[str]) -> Element | None:
     model = outcome.model
     if model.standing is None or model.profile is None:
         return None
-    novelty = model.standing.novelty[outcome.rows]
+    # The records of one sample have the same features.
+    _, firsts = np.unique(outcome.study.rows[outcome.rows], return_index=True)
+    names = [names[place] for place in firsts.tolist()]
+    novelty = model.standing.novelty[outcome.rows[firsts]]
     limit = most_usual_novelty(model.profile.usual)
     rows = [
         [names[place], f"{novelty[place]:.2f}", "far out" if novelty[place] > limit else ""]
         for place in _largest(novelty)
     ]
     n_far = np.count_nonzero(novelty > limit)
-    finding = f"No sample is past {limit:.2g}, which would be far out for these data."
+    finding = f"Above {limit:.2g} would be far out here, and no sample is."
     if n_far:
-        finding = f"Past {limit:.2g} is far out for these data: check those {n_far:,}."
+        finding = f"Above {limit:.2g} is far out here. Samples that are: {n_far:,}."
     return element(
         "div",
         element("h3", "Least like the others"),
@@ -78,16 +85,24 @@ def _misses(outcome: Outcome) -> _Misses:
     return _of_quantities(outcome)
 
 
-def _texts(values: np.ndarray) -> list[str]:
-    return [f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}" for value in values]
+def _texts(values: np.ndarray, precision: float) -> list[str]:
+    """With enough digits to show a difference of this size, to about two."""
+    if not _PLAIN_RANGE[0] < precision < _PLAIN_RANGE[1]:
+        return [f"{value:.6g}" for value in values]
+    decimals = max(0, 2 - math.ceil(math.log10(precision)))
+    return [
+        f"{value:,.{decimals}f}" if abs(value) < _PLAIN_RANGE[1] else f"{value:.6g}"
+        for value in values
+    ]
 
 
 def _of_quantities(outcome: Quantities) -> _Misses:
+    usual_miss = float(np.median(np.abs(outcome.y - outcome.predicted)))
     return _Misses(
         sizes=outcome.losses(outcome.eta),
         columns={
-            number("observed"): _texts(outcome.y),
-            number("predicted"): _texts(outcome.predicted),
+            number("observed"): _texts(outcome.y, usual_miss),
+            number("predicted"): _texts(outcome.predicted, usual_miss),
         },
         advice="A large miss can be a typing error, or two samples that were swapped.",
     )
@@ -107,12 +122,14 @@ def _of_classes(outcome: Classes) -> _Misses:
 
 
 def _of_survival(outcome: Survival) -> _Misses:
+    (log_risks,) = outcome.eta
+    tamed = np.clip(log_risks - np.median(log_risks), -_WILDEST_LOG_RISK, _WILDEST_LOG_RISK)
     return _Misses(
-        sizes=np.abs(outcome.risk_sets.deviance_residuals(outcome.eta[0])),
+        sizes=np.abs(outcome.risk_sets.deviance_residuals(tamed)),
         columns={
-            number("time"): _texts(outcome.times),
+            number("time"): [f"{time:.5g}" for time in outcome.times],
             "event": ["yes" if event else "censored" for event in outcome.y],
-            number("hazard ratio"): [f"{ratio:.2f}" for ratio in np.exp(outcome.eta[0])],
+            number("log hazard ratio"): [f"{log_risk:+.2f}" for log_risk in log_risks],
         },
         advice="These had the event much sooner, or lasted much longer, than their risk suggests.",
     )

@@ -58,8 +58,8 @@ def predictions(outcome: Survival) -> Element:
         "happened (Kaplan-Meier), and dashed lines are what the model predicted. A good model "
         "pulls the solid lines apart, and keeps each near its dashed one.",
     )
-    # A time to which every group was followed.
-    time = min(np.median(outcome.times), *(group.last_time for group in groups))
+    # By when half of the events had come, if every group was followed that long.
+    time = min(np.median(outcome.times[outcome.y > 0]), *(group.last_time for group in groups))
     rows = [
         [
             group.name,
@@ -70,7 +70,7 @@ def predictions(outcome: Survival) -> Element:
         ]
         for group in groups
     ]
-    headings = ["samples", "events", f"without an event at time {time:.4g}", "predicted"]
+    headings = ["samples", "events", f"observed without an event at time {time:.4g}", "predicted"]
     return section("Risk groups", curves, table(["group", *map(number, headings)], rows))
 
 

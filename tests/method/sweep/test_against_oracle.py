@@ -85,7 +85,11 @@ def assert_predictions_match(model, case, expected, trait=...):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_output_is_the_oracles(name):
+def test_every_output_is_the_oracles(name, monkeypatch):
+    if name == "a_penalty_below_its_floor":
+        # Two columns agree to 3e-4, so the condition number is near 1e7. On ARM, rounding
+        # then moves their coefficients by 2e-8.
+        monkeypatch.setitem(globals(), "TOLERANCE", 1e-7)
     assert_every_output_matches(CASES[name](), expected_for(name))
 
 

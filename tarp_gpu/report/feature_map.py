@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.preprocessing import normalize
 
 from tarp_gpu.inputs import Study
 from tarp_gpu.readers.genotypes import Variants
 from tarp_gpu.sources.base import find_gaps
 
+_NO_ID = "."  # as PLINK and VCF files write it
 # As in chr1:12345, 1_12345_A_G or TASSEL's S1_12345.
 _LOCUS = re.compile(r"(?:chr|S)?(\d{1,2}[A-D]?|[XYZW]|MT?)[:_](\d{1,12})(?:[:_].*)?", re.IGNORECASE)
 _SMALLEST_LAST_POSITION = 10_000  # Names such as 3_12 are wells or plots.
@@ -39,7 +41,7 @@ class Spectrum:
 
 
 @dataclass(frozen=True)
-class Places:
+class FeatureMap:
     """Of k columns, which include all that the model uses."""
 
     columns: np.ndarray  # (k,), increasing
@@ -48,17 +50,17 @@ class Places:
     counted_alleles: Sequence[str] | None = None
 
 
-def find_places(study: Study) -> Places:
+def map_of_columns(study: Study) -> FeatureMap:
     columns = np.arange(study.source.shape[1])
     if study.schema.column_names is None:
         numbers = columns + 1
         axis = Spectrum(numbers, unit="column") if _neighbours_agree(study) else None
-        return Places(columns, names=range(1, len(columns) + 1), axis=axis)
+        return FeatureMap(columns, names=range(1, len(columns) + 1), axis=axis)
     names = study.schema.column_names.tolist()
-    return Places(columns, names, axis=_genome_in(names) or _spectrum_in(names, study))
+    return FeatureMap(columns, names, axis=_genome_in(names) or _spectrum_in(names, study))
 
 
-def places_of_variants(variants: Variants) -> Places:
+def map_of_variants(variants: Variants) -> FeatureMap:
     ids: list[str] = []
     alleles: list[str] = []
     chromosomes: list[str] = []
@@ -68,9 +70,12 @@ def places_of_variants(variants: Variants) -> Places:
         alleles += fields["counted_allele"]
         chromosomes += fields["chromosome"]
         positions += fields["position"]
+    for entry, column in enumerate(variants.columns.tolist()):
+        if ids[entry] == _NO_ID:
+            ids[entry] = f"variant {column + 1:,}"
     numbers = np.array([float(text) if text.isdecimal() else 0.0 for text in positions])
     genome = _genome(chromosomes, numbers) if numbers.any() else None
-    return Places(variants.columns, ids, genome, alleles)
+    return FeatureMap(variants.columns, ids, genome, alleles)
 
 
 def _genome(chromosomes: Sequence[str], positions: np.ndarray) -> Genome:
@@ -133,14 +138,16 @@ def _neighbours_agree(study: Study) -> bool:
         return False
     firsts = np.unique(np.linspace(0, p - 2, _PAIRS_SAMPLED).astype(np.intp))
     rows = np.arange(min(n, _ROWS_SAMPLED))
-    left = _deviations(study.source.entries(rows, firsts))
-    right = _deviations(study.source.entries(rows, firsts + 1))
-    lengths = np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=0)
-    agrees = (left * right).sum(axis=0) > _NEIGHBOURS_CORRELATION * lengths
-    return bool(agrees.mean() > 0.5)
+    left = _standardised(study.source.entries(rows, firsts))
+    right = _standardised(study.source.entries(rows, firsts + 1))
+    between_neighbours = np.median((left * right).sum(axis=0))
+    # In raw counts every pair agrees, through the libraries' sizes.
+    between_others = np.median((left * np.roll(right, len(firsts) // 2, axis=1)).sum(axis=0))
+    is_closer = 1 - between_neighbours < (1 - between_others) / 2
+    return bool(between_neighbours > _NEIGHBOURS_CORRELATION and is_closer)
 
 
-def _deviations(values: np.ndarray) -> np.ndarray:
-    """From each column's mean, with 0 at a gap."""
+def _standardised(values: np.ndarray) -> np.ndarray:
+    """Each column is centred and of length 1, with 0 at a gap."""
     known = np.ma.masked_array(values.astype(np.float64), mask=find_gaps(values))
-    return (known - known.mean(axis=0)).filled(0.0)
+    return normalize((known - known.mean(axis=0)).filled(0.0), axis=0)
