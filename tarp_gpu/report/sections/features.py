@@ -18,7 +18,11 @@ _TITLE = "The features that carry the model"
 _FEATURES_LISTED = 15
 _MOST_MARKS = 1500  # along an axis: about as many as the figure has pixels across
 _CHROMOSOME_GAP = 0.005  # of the genome's length
-_NARROWEST_NAMED = 0.012  # likewise. The names of shorter chromosomes would overprint
+_MOST_FULL_GAPS = 20  # More chromosomes share that much room, as scaffolds can be thousands.
+_CHARACTERS_ACROSS = 60  # of chromosomes' names, past which they are turned on end
+_INK_ACROSS = 400  # points, which a spectrum's stems share, so that neighbours nearly touch
+_STEM_WIDTHS = (0.8, 4.0)  # points
+_NARROWEST_NAMED = 0.012  # of the genome. The names of shorter chromosomes would overprint
 
 
 class _Effects(NamedTuple):
@@ -121,7 +125,7 @@ def peaks(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
 def _draw_genome(genome: Genome, effects: _Effects, ax: Any) -> None:
     lengths = np.zeros(len(genome.chromosomes))
     np.maximum.at(lengths, genome.chromosome_codes, genome.positions)
-    gap = _CHROMOSOME_GAP * lengths.sum() * min(1, 20 / len(lengths))  # scaffolds can be thousands
+    gap = _CHROMOSOME_GAP * lengths.sum() * min(1, _MOST_FULL_GAPS / len(lengths))
     starts = np.cumsum(lengths + gap) - lengths
     codes = genome.chromosome_codes[effects.entries]
     x = starts[codes] + genome.positions[effects.entries]
@@ -132,7 +136,7 @@ def _draw_genome(genome: Genome, effects: _Effects, ax: Any) -> None:
     colours = np.where(is_named[codes[drawn]] & (codes[drawn] % 2 == 1), GREY, BLUE)
     ax.vlines(x[drawn], 0, sizes[drawn], colors=colours, linewidth=0.8, rasterized=True)
     names = [label(name).removeprefix("chr") for name in genome.chromosomes[is_named]]
-    is_crowded = sum(map(len, names)) > 60  # characters, which is half of the axis
+    is_crowded = sum(map(len, names)) > _CHARACTERS_ACROSS
     ax.set_xticks((starts + lengths / 2)[is_named], names, rotation=90 if is_crowded else 0)
     ax.set(xlabel="chromosome", ylabel="size of effect", xlim=(0, starts[-1] + lengths[-1] + gap))
     ax.set_ylim(bottom=0)
@@ -142,7 +146,7 @@ def _draw_spectrum(spectrum: Spectrum, effects: _Effects, ax: Any) -> None:
     x = spectrum.positions[effects.entries]
     drawn = peaks(x, np.abs(effects.values))
     values = effects.values[drawn]
-    width = np.clip(400 / len(drawn), 0.8, 4)  # in points, so that neighbours nearly touch
+    width = np.clip(_INK_ACROSS / len(drawn), *_STEM_WIDTHS)
     colours = np.where(values < 0, ORANGE, BLUE)
     ax.vlines(x[drawn], 0, values, colors=colours, linewidth=width, rasterized=True)
     ax.axhline(0, color=PALE, linewidth=1, zorder=0)
