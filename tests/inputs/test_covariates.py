@@ -93,7 +93,8 @@ def test_covariates_are_taken_out_of_any_x(named, form, columns):
     assert_array_equal(X[:, study.schema.screened], whole(study))
 
 
-@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame])
+# From version 3, pandas itself copies an array unless it is told not to.
+@pytest.mark.parametrize("form", [np.asarray, lambda X: pd.DataFrame(X, copy=False)])
 def test_taking_covariates_out_does_not_copy_x(named, form):
     X = named[0].to_numpy()
     source = read_study(form(X), AGE, covariate_columns=[5]).source
