@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.estimators.base import Grid, Responses
+from tarp_gpu.estimators.curves import Curve, checked_times
 from tarp_gpu.estimators.sweeps import Sweep
 from tarp_gpu.inputs import Study, on_host
-from tarp_gpu.inputs.fields import as_floats
-from tarp_gpu.messages import examples, warn
+from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.concordance import concordance
 from tarp_gpu.method.families.survival import Survival
 from tarp_gpu.method.novelty.examining import NewRows
@@ -67,21 +68,20 @@ class TARPSurvivalCV(Sweep):
 
         Past the last follow-up it stays as it was then, and draws a warning.
         """
-        times = _as_times(times)
+        times = checked_times(times, self._baseline)
 
         def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
-            baseline = self._models[0].baseline
-            assert baseline is not None
-            late = [f"{time:g}" for time in times[times > baseline.last_time]]
-            if late:
-                warn(
-                    f"The last follow-up in the training data was at {baseline.last_time:g}, so "
-                    f"nothing is known of the time(s) {examples(late)}. They get the survival at "
-                    "that last time, which is too high. Are the units the same?"
-                )
-            return baseline.survival(new.eta[0, 0], times)
+            return self._baseline.survival(new.eta[0, 0], times)
 
         return self._answer(X, covariates, work)
+
+    def predict_survival_function(self, X: Any, *, covariates: Any = None) -> np.ndarray:
+        """(n,): each row's curve as a function of time, for scikit-survival's Brier scorer.
+
+        As there, a curve's `x` has the times at which it steps, and its `y` the probabilities.
+        """
+        log_hazard_ratios = on_host(self.predict(X, covariates=covariates))
+        return np.array([Curve(self._baseline, eta) for eta in log_hazard_ratios.tolist()])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """Harrell's concordance: 0.5 is chance, and 1 a perfect order."""
@@ -93,6 +93,13 @@ class TARPSurvivalCV(Sweep):
         if np.isnan(result):
             raise ValueError("Concordance needs an event, and a row that was followed for longer.")
         return result
+
+    @property
+    def _baseline(self) -> Baseline:
+        check_is_fitted(self)
+        baseline = self._models[0].baseline
+        assert baseline is not None
+        return baseline
 
     def _encode(self, study: Study) -> Responses:
         count = np.count_nonzero(study.y)
@@ -118,13 +125,3 @@ class TARPSurvivalCV(Sweep):
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"oof_concordance_": self._models[0].concordance}
-
-
-def _as_times(given: Any) -> np.ndarray:
-    try:
-        times = as_floats(np.atleast_1d(on_host(given)))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"times must hold numbers: {error}.") from error
-    if times.ndim != 1 or not (times >= 0).all():
-        raise ValueError(f"times must be a list of numbers from 0 up, not {given!r}.")
-    return times

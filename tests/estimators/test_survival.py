@@ -273,6 +273,25 @@ def test_it_works_in_pipelines_and_searches_and_with_scikit_survivals_metrics(mo
         assert fit(parameters={"cv": cv}).oof_concordance_ > 0.6
 
 
+def test_scikit_survivals_brier_scorer_takes_its_curves_from_a_pipeline():
+    times = np.array([0.2, 0.5, 1.0])
+    pipeline = make_pipeline(StandardScaler(), TARPSurvivalCV(n_replicates=3, random_state=0))
+    scorer = metrics.as_integrated_brier_score_scorer(pipeline, times).fit(X, y)
+    probabilities = fit().predict_survival(X, times)
+    assert_allclose(-scorer.score(X, y), metrics.integrated_brier_score(y, y, probabilities, times))
+
+
+def test_a_curve_steps_where_scikit_survivals_does(model):
+    (curve,) = model.predict_survival_function(X[:1])
+    breslow = BreslowEstimator().fit(model.oof_prediction_, y["event"], y["time"])
+    (expected,) = breslow.get_survival_function(model.predict(X[:1]))
+    assert_array_equal(curve.x, np.sort(y["time"][y["event"]]))
+    assert_allclose(curve.y, expected(curve.x))
+    assert curve(0.5) == pytest.approx(expected(0.5))
+    with pytest.warns(UserWarning, match="last follow-up"):
+        curve(1000)
+
+
 def test_every_kind_of_x_gives_one_model(tmp_path):
     write_plink(tmp_path / "g", 90, 300)
     genotypes = tarp_gpu.open_plink(tmp_path / "g")
