@@ -24,6 +24,11 @@ def logistic_regression() -> Any:
     return make_pipeline(StandardScaler(), LogisticRegressionCV(scoring="neg_log_loss"))
 
 
+def _one_blas_thread() -> threadpool_limits:
+    """The rivals' L-BFGS is many times slower on several."""
+    return threadpool_limits(1)
+
+
 def error_and_coverage(model: Any, splits: Iterable[data.Split]) -> tuple[float, float]:
     """Test error over that of the training mean, and the share inside the 90% intervals."""
     found = []
@@ -88,10 +93,11 @@ def _classes(backend: str, quick: bool) -> Iterator[list[object]]:
     models.append(logistic_regression())
     total = np.zeros(len(models))
     for name in ["alon"] if quick else data.CLASSIFICATION_SETS:
-        losses = [
-            [log_loss(new, m.fit(X, y).predict_proba(X_new), labels=m.classes_) for m in models]
-            for X, y, X_new, new in data.splits(name, 1 if quick else 15)
-        ]
+        with _one_blas_thread():
+            losses = [
+                [log_loss(new, m.fit(X, y).predict_proba(X_new), labels=m.classes_) for m in models]
+                for X, y, X_new, new in data.splits(name, 1 if quick else 15)
+            ]
         total += np.mean(losses, axis=0)
         yield [name, *np.mean(losses, axis=0)]
     yield ["sum", *total]
@@ -106,7 +112,7 @@ def _counts(backend: str, quick: bool) -> Iterator[list[object]]:
         found = []
         for seed in range(1 if quick else 6):
             X, y, X_new, new = data.counts(scheme, 200, p, seed)
-            with threadpool_limits(1):  # L-BFGS is many times slower on several BLAS threads
+            with _one_blas_thread():
                 rates = [model.fit(X, y).predict(X_new) for model in (ours, theirs)]
             losses = [mean_poisson_deviance(new, rate) for rate in rates]
             found.append([*losses, data.coverage(ours.predict_interval(X_new), new)])
