@@ -227,6 +227,31 @@ class Penalties(NamedTuple):
     floors: Array  # (B,): the least that each system gets
 
 
+class Lanczos(NamedTuple):
+    """The latest of the orthonormal vectors in which B matrices M are tridiagonal.
+
+    Each matrix has T sequences of them.
+    """
+
+    vector: Array  # (B, T, r): of length 1, or all 0
+    previous: Array  # (B, T, r)
+    coupling: Array  # (B, T, 1): vector' M previous
+    diagonal: Array  # (B, T, 1): previous' M previous
+
+
+class Iterates(NamedTuple):
+    """Conjugate gradients on (M + penalty I) u = side, for C penalties."""
+
+    penalties: Array  # (C, B, 1, 1)
+    tolerances: Array  # (C, B, T, 1)
+    solutions: Array  # (C, B, T, r)
+    directions: Array  # (C, B, T, r)
+    # (C, B, T, 1): a residual is this multiple of the latest Lanczos vector. Once within its
+    # tolerance it is set to 0, which stops that solution.
+    residuals: Array
+    pivots: Array  # (C, B, T, 1): the last of the shifted tridiagonal's LU factors
+
+
 class SketchPlan(NamedTuple):
     """B ways to add up k columns of a tile in m buckets. The arrays are on the host."""
 
@@ -437,6 +462,16 @@ class Backend(Protocol):
 
     def ridge(self, equations: Equations, penalties: Penalties) -> Array:
         """(B, C T, m): the answers for each penalty. It fails as `cholesky` does."""
+
+    def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:
+        """The next vectors, from the product (B, T, r) of M and the last.
+
+        If `kept` is not 0, the last are written to earlier[:, :, kept - 1], of (B, T, S, r). The
+        next are then made orthogonal to all of earlier[:, :, :kept].
+        """
+
+    def iterate(self, iterates: Iterates, last: Lanczos, latest: Lanczos) -> Iterates:
+        """One step of the direct Lanczos method. The solutions and directions change in place."""
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         """From vectors (B, J, n) over the rows to each list's columns and back, in float64."""

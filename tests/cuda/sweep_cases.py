@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from tarp_gpu.backends.base import Equations, Lists, Penalties, Projector, SketchPlan
+from tarp_gpu.backends.base import (
+    Equations,
+    Iterates,
+    Lanczos,
+    Lists,
+    Penalties,
+    Projector,
+    SketchPlan,
+)
 from tests.cuda.cases import HOST, assert_close, device, random_tiles
 
 
@@ -119,6 +127,40 @@ def check_ridge(order=21, count=3):
     solutions = gpu.ridge(Equations(gpu.asarray(-matrices), gpu.asarray(sides)), penalties)
     with pytest.raises(np.linalg.LinAlgError, match="Cholesky"):
         gpu.download([solutions])
+
+
+def check_lanczos(length=300):
+    """The vectors are far from orthogonal, so that every term shows. One line is all 0."""
+    gpu = device()
+    rng = np.random.default_rng(8)
+    lines = (3, 2)
+    vector, previous, product = rng.normal(size=(3, *lines, length)) / length**0.5
+    for array in (vector, previous, product):
+        array[1, 0] = 0
+    last = Lanczos(vector, previous, *rng.random((2, *lines, 1)))
+    sent = Lanczos(*map(gpu.asarray, last))
+    for capacity, kept in ((0, 0), (5, 0), (5, 1), (5, 3)):
+        earlier = rng.normal(size=(*lines, capacity, length)) / length**0.5
+        sent_earlier = gpu.asarray(earlier)
+        actual = gpu.lanczos(sent, gpu.asarray(product), sent_earlier, kept)
+        latest = HOST.lanczos(last, product, earlier, kept)
+        assert_close(gpu, actual, latest)
+        assert_array_equal(sent_earlier.get(), earlier)
+
+    scalars = (4, *lines, 1)
+    iterates = Iterates(
+        penalties=1 + rng.random((4, 3, 1, 1)),
+        tolerances=rng.choice([0.0, 100.0], size=scalars),
+        solutions=rng.normal(size=(4, *lines, length)),
+        directions=rng.normal(size=(4, *lines, length)),
+        residuals=rng.normal(size=scalars),
+        pivots=2 + rng.random(scalars),
+    )
+    stepped = gpu.iterate(Iterates(*map(gpu.asarray, iterates)), sent, actual)
+    assert_close(gpu, stepped, HOST.iterate(iterates, last, latest))
+
+    spoilt = stepped._replace(residuals=np.nan * stepped.residuals)
+    assert np.isnan(gpu.iterate(spoilt, sent, actual).residuals.get()).all()
 
 
 def check_summaries(width=43, n=77):

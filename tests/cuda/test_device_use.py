@@ -123,9 +123,10 @@ def test_conjugate_gradients_wait_seldom_and_for_all_traits_at_once(machine, mon
         monkeypatch.setattr(constants, name, value)
     steps = Mock(side_effect=Design.residual_product)
     monkeypatch.setattr(Design, "residual_product", lambda *arguments: steps(*arguments))
-    _, waits, _ = sweep_traffic(machine, X[:, :60], y, cv=2, n_replicates=2)
+    launches, waits, _ = sweep_traffic(machine, X[:, :60], y, cv=2, n_replicates=2)
     steps_of_one = steps.call_count
     assert waits < steps_of_one / 3
+    assert launches < 13 * steps_of_one
     sweep_traffic(machine, X[:, :60], np.c_[y, 2 * y, -y], cv=2, n_replicates=2)
     assert steps.call_count < 2.2 * steps_of_one
 
@@ -344,7 +345,7 @@ def test_selftest_passes_and_then_notices_a_mismatch(
     assert main(["selftest", "--report", str(report)]) == 0
     text = capsys.readouterr().out
     assert report.read_text() == text
-    assert text.count("  ok\n") == 31
+    assert text.count("  ok\n") == 33
     assert len(re.findall(r"float64 +\S+( +\d+\.\d\d){3}  ok", text)) == 9  # with plain CuPy's
     for stage in ("gram", "dense", "screen", "weighted", "stack"):
         assert re.search(rf"\n  {stage}( +\d+\.\d\d){{2}}\n", text)

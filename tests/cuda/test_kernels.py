@@ -112,7 +112,9 @@ def test_products_of_listed_columns(cupy, budget):
     sweep_cases.check_lists(budget)
 
 
-@pytest.mark.parametrize("name", ["squares", "ranking", "projector", "ridge", "summaries"])
+@pytest.mark.parametrize(
+    "name", ["squares", "ranking", "projector", "ridge", "lanczos", "summaries"]
+)
 def test_the_other_kernels_of_the_default_sweep(cupy, name):
     getattr(sweep_cases, f"check_{name}")()
 

@@ -36,6 +36,13 @@ OTHER_EDITS = {
         "* across;": ";",
         "*failed = 1": "",
     },
+    "lanczos.cu": {
+        "- coupling *": "+ coupling *",
+        "earlier.kept - 1": "0",
+        "norm == 0 ? 0 : ": "",
+        "system / responses": "0",
+        "fabs(residual) <=": "!(fabs(residual) > 0) || fabs(residual) <=",
+    },
     "posterior.cu": {"factors[at] = 0": "", "samples[line]": "0"},
 }
 
@@ -72,6 +79,7 @@ CHECK_OF_FILE = {
     "project.cu": cases.check_project,
     "scan.cu": cases.check_scan,
     "summaries.cu": sweep_cases.check_summaries,
+    "lanczos.cu": sweep_cases.check_lanczos,
     "lists.cu": sweep_cases.check_lists,
     "ranking.cu": sweep_cases.check_ranking,
     "ridge.cu": sweep_cases.check_projector,

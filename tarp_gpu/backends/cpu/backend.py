@@ -19,6 +19,8 @@ from tarp_gpu.backends.base import (
     Forecast,
     Gathered,
     Item,
+    Iterates,
+    Lanczos,
     Limits,
     Lists,
     NotPositiveError,
@@ -38,7 +40,7 @@ from tarp_gpu.backends.base import (
     Tile,
     used_rows,
 )
-from tarp_gpu.backends.cpu import draws, list_products, moments, ranking, ridge, summaries
+from tarp_gpu.backends.cpu import draws, lanczos, list_products, moments, ranking, ridge, summaries
 from tarp_gpu.backends.cpu.products import Products, standardise
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
@@ -220,6 +222,12 @@ class NumpyBackend:
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         return list_products.dots(self.workers, self._multiply_list, tile, positions, vectors)
+
+    def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:
+        return lanczos.lanczos(last, product, earlier, kept)
+
+    def iterate(self, iterates: Iterates, last: Lanczos, latest: Lanczos) -> Iterates:
+        return lanczos.iterate(iterates, last, latest)
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         return list_products.round_trip(self.workers, self._multiply_list, lists, vectors)

@@ -15,6 +15,8 @@ from tarp_gpu.backends.base import (
     Drawn,
     Gathered,
     Item,
+    Iterates,
+    Lanczos,
     Limits,
     Lists,
     NotPositiveError,
@@ -35,6 +37,7 @@ from tarp_gpu.backends.cuda import (
     blocks,
     draw,
     gather,
+    lanczos,
     products,
     projections,
     ranking,
@@ -208,6 +211,12 @@ class CudaBackend(Solver):
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         return self._list_products.dots(self.budget, tile, positions, vectors)
+
+    def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:
+        return lanczos.lanczos(self.xp, last, product, earlier, kept)
+
+    def iterate(self, iterates: Iterates, last: Lanczos, latest: Lanczos) -> Iterates:
+        return lanczos.iterate(self.xp, iterates, last, latest)
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
         return self._list_products.round_trip(self.budget, lists, vectors)

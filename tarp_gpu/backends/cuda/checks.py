@@ -10,6 +10,8 @@ from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import (
     Backend,
     Equations,
+    Iterates,
+    Lanczos,
     Lists,
     Penalties,
     Projector,
@@ -101,6 +103,7 @@ class Example:
             "gram": lambda: backend.gram(self.tile, self.tile, self.bits, [self.batch]),
             "eigh": self._eigh,
             "reweighting": self._reweighting,
+            "iterating": self._iterating,
             "summaries": self._summaries,
         }
 
@@ -170,6 +173,30 @@ class Example:
         # Which column is the last to be kept could turn on rounding, but these could not.
         kept_variances = backend.reweight(coef, positions, 1.0, p // 4).variances
         return [coef, fitted, kept_variances.max(axis=1)]
+
+    def _iterating(self) -> list[Array]:
+        """Two steps of conjugate gradients, on a diagonal matrix."""
+        backend = self.backend
+        xp = backend.xp
+        side = self.y[None] / np.linalg.norm(self.y)
+        vector, diagonal = backend.send(side, np.linspace(1, 2, side.size))
+        zero = xp.zeros((1, 1, 1))
+        one = xp.ones((1, 1, 1, 1))
+        latest = Lanczos(vector, previous=xp.zeros(side.shape), coupling=zero, diagonal=zero)
+        iterates = Iterates(
+            penalties=one,
+            tolerances=zero[None],
+            solutions=xp.zeros((1, *side.shape)),
+            directions=xp.zeros((1, *side.shape)),
+            residuals=one,
+            pivots=one,
+        )
+        earlier = xp.empty((1, 1, 2, side.size))
+        for kept in (1, 2):
+            last = latest
+            latest = backend.lanczos(last, diagonal * last.vector, earlier, kept)
+            iterates = backend.iterate(iterates, last, latest)
+        return [iterates.solutions, iterates.residuals]
 
     def _summaries(self) -> list[Array]:
         backend = self.backend

@@ -109,6 +109,11 @@ RESIDUALS = Kernel("ridge.cu", "residuals")
 ROW_COEFFICIENTS = Kernel("ridge.cu", "row_coefficients")
 PENALISE = Kernel("ridge.cu", "penalise")
 CHECK_FACTORS = Kernel("ridge.cu", "check_factors")
+THREE_TERMS = Kernel("lanczos.cu", "three_terms")
+OVERLAPS = Kernel("lanczos.cu", "overlaps")
+TAKE_OUT = Kernel("lanczos.cu", "take_out")
+NORMALISE = Kernel("lanczos.cu", "normalise")
+ITERATE = Kernel("lanczos.cu", "iterate")
 ALL_KERNELS = (
     SCAN,
     MARK,
@@ -137,6 +142,11 @@ ALL_KERNELS = (
     ROW_COEFFICIENTS,
     PENALISE,
     CHECK_FACTORS,
+    THREE_TERMS,
+    OVERLAPS,
+    TAKE_OUT,
+    NORMALISE,
+    ITERATE,
 )
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, Iterates, Lanczos
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.sources.base import Array
 
@@ -30,97 +30,55 @@ def solve(
 
     It ends early if the steps run out, and takes no step that the caller does not wait for.
     """
+    # Rounding brings the leading eigenvectors back into later vectors, which can double the steps.
+    # So each of the first few hundred is made orthogonal to all before it.
     is_long = penalties.min() < constants.REORTHOGONALISED_BELOW
     remembered = min(most_steps, constants.LANCZOS_BYTES // sides.nbytes) if is_long else 0
-    lanczos = _Lanczos(backend, times, sides, remembered)
-    shifted = _Shifted(backend, lanczos, penalties)
+    earlier = backend.xp.empty((*sides.shape[:2], remembered, sides.shape[2]))
     steps_between_waits = 1 if backend.xp is np else _STEPS_BETWEEN_WAITS
+
+    latest, iterates = _start(backend, sides, penalties)
     for step in range(1, most_steps + 1):
-        shifted.advance(lanczos)
+        last = latest
+        kept = step if step <= remembered else 0
+        latest = backend.lanczos(last, times(last.vector), earlier, kept)
+        iterates = backend.iterate(iterates, last, latest)
         if step % steps_between_waits == 0 or step == most_steps:
-            yield from shifted.take_converged()
-            if not len(shifted.solutions):
+            converged = _count_converged(backend, iterates)
+            yield from iterates.solutions[:converged]
+            iterates = Iterates(*(array[converged:] for array in iterates))
+            if not len(iterates.solutions):
                 return
 
 
-class _Lanczos:
-    """Orthonormal vectors in which the matrices are tridiagonal.
+def _start(backend: Backend, sides: Array, penalties: np.ndarray) -> tuple[Lanczos, Iterates]:
+    """Every solution is 0, so its residual is its side."""
+    xp = backend.xp
+    count = penalties.shape[1]
+    lengths = xp.sqrt((sides * sides).sum(axis=2, keepdims=True))
+    zeros = xp.zeros(lengths.shape)
+    first = Lanczos(
+        vector=xp.ascontiguousarray(sides / (lengths + _TINY)),
+        previous=xp.zeros(sides.shape),
+        coupling=zeros,
+        diagonal=zeros,
+    )
 
-    Rounding brings the leading eigenvectors back into later ones, which can double the steps. So
-    each of the first `remembered` is made orthogonal to all before it.
-    """
-
-    def __init__(
-        self, backend: Backend, times: Callable[[Array], Array], sides: Array, remembered: int
-    ) -> None:
-        self._xp = backend.xp
-        self._times = times
-        self.side_lengths = self._lengths(sides)  # (B, T, 1)
-        self.vector = sides / (self.side_lengths + _TINY)
-        self.coupling = self._xp.zeros_like(self.side_lengths)  # of `vector` with the one before
-        self._previous = self._xp.zeros_like(sides)
-        self._earlier = self._xp.empty((*sides.shape[:2], remembered, sides.shape[2]))
-        self._steps = 0
-
-    def advance(self) -> Array:
-        """Moves on to the next vector, and returns the last one's entry on the diagonal."""
-        rest = self._times(self.vector) - self.coupling * self._previous
-        diagonal = (rest * self.vector).sum(axis=2, keepdims=True)
-        rest -= diagonal * self.vector
-        self._steps += 1
-        if self._steps <= self._earlier.shape[2]:
-            earlier = self._earlier[:, :, : self._steps]
-            earlier[:, :, -1] = self.vector
-            rest -= ((earlier @ rest[..., None]).swapaxes(2, 3) @ earlier)[:, :, 0]
-        self.coupling = self._lengths(rest)
-        self._previous = self.vector
-        self.vector = rest / (self.coupling + _TINY)
-        return diagonal
-
-    def _lengths(self, vectors: Array) -> Array:
-        return self._xp.sqrt((vectors * vectors).sum(axis=2, keepdims=True))
+    shifts = backend.asarray(np.ascontiguousarray(penalties.T[:, :, None, None]))
+    tightening = xp.minimum(shifts, 1.0) ** constants.TOLERANCE_POWER
+    iterates = Iterates(
+        penalties=shifts,
+        tolerances=constants.RESIDUAL_TOLERANCE * tightening * lengths,
+        solutions=xp.zeros((count, *sides.shape)),
+        directions=xp.zeros((count, *sides.shape)),
+        residuals=xp.repeat(lengths[None], count, axis=0),
+        pivots=xp.ones((count, *lengths.shape)),
+    )
+    return first, iterates
 
 
-class _Shifted:
-    """The unfinished solutions. The first axis of each array runs over their penalties."""
-
-    def __init__(self, backend: Backend, lanczos: _Lanczos, penalties: np.ndarray) -> None:
-        xp = backend.xp
-        count = penalties.shape[1]
-        self._backend = backend
-        self._penalties = backend.asarray(np.ascontiguousarray(penalties.T[:, :, None, None]))
-        tightening = xp.minimum(self._penalties, 1.0) ** constants.TOLERANCE_POWER
-        self._tolerances = constants.RESIDUAL_TOLERANCE * tightening * lanczos.side_lengths
-        self.solutions = xp.zeros((count, *lanczos.vector.shape))
-        self._directions = xp.zeros_like(self.solutions)
-        # A residual is this multiple of the next Lanczos vector. It is set to 0 once it is small.
-        self._residuals = xp.repeat(lanczos.side_lengths[None], count, axis=0)
-        self._pivots = xp.ones_like(self._residuals)  # the last of the tridiagonal's LU factors
-
-    def advance(self, lanczos: _Lanczos) -> None:
-        vector = lanczos.vector
-        coupling = lanczos.coupling
-        diagonal = lanczos.advance()
-
-        multipliers = coupling / self._pivots
-        self._pivots = diagonal + self._penalties - multipliers * coupling
-        self._directions *= -multipliers
-        self._directions += vector
-        step_lengths = self._residuals / self._pivots
-        self.solutions += step_lengths * self._directions
-        self._residuals = -lanczos.coupling * step_lengths
-        self._residuals *= abs(self._residuals) > self._tolerances
-
-    def take_converged(self) -> list[Array]:
-        """Gives up the leading penalties whose every solution has converged."""
-        (residuals,) = self._backend.download([self._residuals])
-        is_unfinished = residuals.any(axis=(1, 2, 3))  # which NaN is
-        count = int(is_unfinished.argmax()) if is_unfinished.any() else len(residuals)
-        converged = [self.solutions[number] for number in range(count)]
-        self.solutions = self.solutions[count:]
-        self._directions = self._directions[count:]
-        self._residuals = self._residuals[count:]
-        self._pivots = self._pivots[count:]
-        self._penalties = self._penalties[count:]
-        self._tolerances = self._tolerances[count:]
-        return converged
+def _count_converged(backend: Backend, iterates: Iterates) -> int:
+    """Of the leading penalties whose every solution has converged."""
+    (residuals,) = backend.download([iterates.residuals])
+    is_unfinished = residuals.any(axis=(1, 2, 3))  # which NaN is
+    return int(is_unfinished.argmax()) if is_unfinished.any() else len(residuals)
