@@ -39,12 +39,22 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def splits(name: str, count: int | None = None, n: int | None = None) -> Iterator[Split]:
-    """Train on three quarters, up to 250 rows, and test on up to 400 others. Tall sets use more."""
-    X, y = load(name)
-    most_trained = 2000 if name in TALL_SETS else 250
-    most_tested = 1500 if name in TALL_SETS else 400
+    """A set's standard splits. A tall set uses more rows."""
+    limits = {"most_trained": 2000, "most_tested": 1500} if name in TALL_SETS else {}
+    return random_splits(*load(name), count or REGRESSION_SETS.get(name, 15), n, **limits)
+
+
+def random_splits(
+    X: np.ndarray,
+    y: np.ndarray,
+    count: int,
+    n: int | None = None,
+    most_trained: int = 250,
+    most_tested: int = 400,
+) -> Iterator[Split]:
+    """Each trains on n rows, or else on three quarters, and tests on the next."""
     n = n or min(int(0.75 * len(y)), most_trained)
-    for seed in range(count or REGRESSION_SETS.get(name, 15)):
+    for seed in range(count):
         order = np.random.RandomState(seed).permutation(len(y))
         train = order[:n]
         test = order[n : n + most_tested]

@@ -26,10 +26,7 @@ _SHORT_PATH = {"n_alphas": 30, "alpha_min_ratio": 0.05}  # its defaults are 100 
 
 
 def splits(X: np.ndarray, y: np.ndarray, count: int) -> Iterator[data.Split]:
-    for seed in range(count):
-        order = np.random.RandomState(seed).permutation(len(y))
-        train, test = np.split(order, [int(0.75 * len(y))])
-        yield X[train], y[train], X[test], y[test]
+    return data.random_splits(X, y, count, most_trained=len(y), most_tested=len(y))
 
 
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:

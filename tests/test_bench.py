@@ -20,6 +20,7 @@ from bench.speed import cases
         "tall",
         "nonlinear",
         "survival",
+        "unseen",
         "verdicts",
         "wide",
     ],
