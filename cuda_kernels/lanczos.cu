@@ -2,17 +2,6 @@
 
 #include "warps.cuh"
 
-// Every thread of the block gets the same sum. A kernel may call it only once.
-__device__ __forceinline__ double block_sum(double value) {
-    __shared__ double partial[WARPS];
-    value = warp_sum(value);
-    if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
-    __syncthreads();
-    double total = 0;
-    for (int warp = 0; warp < WARPS; ++warp) total += partial[warp];
-    return total;
-}
-
 struct Lanczos {
     double* vector;    // (lines, length)
     double* previous;

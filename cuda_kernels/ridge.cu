@@ -23,46 +23,53 @@ struct Penalties {
     int count;
 };
 
+// A team of threads has one vector. It is a warp, or a whole block if the vectors are long.
+__device__ __forceinline__ long long team_number(long long first_block, int team) {
+    return (first_block + blockIdx.x) * (THREADS / team) + threadIdx.x / team;
+}
+
 // Takes U'U of a vector away from it, one of U's orthogonal rows at a time. Entry i is at(i), which
 // only one thread ever touches.
 template <typename At>
-__device__ __forceinline__ void project_out(const Projector& a, long long fold, At at) {
+__device__ __forceinline__ void project_out(const Projector& a, long long fold, int team, At at) {
+    const int first = threadIdx.x % team;
     for (int q = 0; q < a.rank; ++q) {
         const double* direction = a.basis + (fold * a.rank + q) * a.trained;
         double along = 0;
-        for (int i = threadIdx.x % WARP; i < a.trained; i += WARP) along += direction[i] * at(i);
-        along = warp_sum(along);
-        for (int i = threadIdx.x % WARP; i < a.trained; i += WARP) at(i) -= along * direction[i];
+        for (int i = first; i < a.trained; i += team) along += direction[i] * at(i);
+        along = team == WARP ? warp_sum(along) : block_sum(along);
+        for (int i = first; i < a.trained; i += team) at(i) -= along * direction[i];
     }
 }
 
-// A times each vector, for which a warp is enough. The steps allow for a transposed or shared input.
+// A times each vector. The steps allow for a transposed or shared input.
 __global__ void __launch_bounds__(THREADS, 2) residuals(
-    long long first_block, Projector a,
-    const double* values, long long fold_step, long long vector_step, long long entry_step,
+    long long first_block, Projector a, int team,
+    const double* __restrict__ values, long long fold_step, long long vector_step, long long entry_step,
     long long per_fold,
-    double* out) {  // (folds, per_fold, trained)
-    const long long line = warp_number(first_block), fold = line / per_fold;
+    double* __restrict__ out) {  // (folds, per_fold, trained)
+    const long long line = team_number(first_block, team), fold = line / per_fold;
     if (fold >= a.folds) return;
     const double* vector = values + fold * fold_step + line % per_fold * vector_step;
-    double* own = out + line * a.trained;
-    for (int i = threadIdx.x % WARP; i < a.trained; i += WARP)
-        own[i] = vector[(a.rows ? a.rows[i] : i) * entry_step] * a.roots[fold * a.trained + i];
-    project_out(a, fold, [&](int i) -> double& { return own[i]; });
+    double* residual = out + line * a.trained;
+    for (int i = threadIdx.x % team; i < a.trained; i += team)
+        residual[i] = vector[(a.rows ? a.rows[i] : i) * entry_step] * a.roots[fold * a.trained + i];
+    project_out(a, fold, team, [&](int i) -> double& { return residual[i]; });
 }
 
 // A' times each vector.
 __global__ void __launch_bounds__(THREADS, 2) row_coefficients(
-    long long first_block, Projector a,
-    const double* solutions,  // (folds, per_fold, trained)
+    long long first_block, Projector a, int team,
+    const double* __restrict__ solutions,  // (folds, per_fold, trained)
     long long per_fold,
-    double* out) {            // (folds, per_fold, n), which holds zeros at the other rows
-    const long long line = warp_number(first_block), fold = line / per_fold;
+    double* __restrict__ out) {            // (folds, per_fold, n), which holds zeros at the other rows
+    const long long line = team_number(first_block, team), fold = line / per_fold;
     if (fold >= a.folds) return;
+    const int first = threadIdx.x % team;
     const auto at = [&](int i) -> double& { return out[line * a.n + (a.rows ? a.rows[i] : i)]; };
-    for (int i = threadIdx.x % WARP; i < a.trained; i += WARP) at(i) = solutions[line * a.trained + i];
-    project_out(a, fold, at);
-    for (int i = threadIdx.x % WARP; i < a.trained; i += WARP) at(i) *= a.roots[fold * a.trained + i];
+    for (int i = first; i < a.trained; i += team) at(i) = solutions[line * a.trained + i];
+    project_out(a, fold, team, at);
+    for (int i = first; i < a.trained; i += team) at(i) *= a.roots[fold * a.trained + i];
 }
 
 // Writes out a system for each matrix and penalty, and the lists of addresses that cuSOLVER and

@@ -1,4 +1,4 @@
-// For kernels in which each warp has a job of its own.
+// For kernels in which each warp, or each block, has a job of its own.
 
 constexpr int THREADS = 256;
 constexpr int WARP = 32;
@@ -13,4 +13,16 @@ __device__ __forceinline__ double warp_sum(double value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value += __shfl_xor_sync(~0u, value, distance);
     return value;
+}
+
+// The same for the block.
+__device__ __forceinline__ double block_sum(double value) {
+    __shared__ double partial[WARPS];
+    value = warp_sum(value);
+    if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
+    __syncthreads();
+    double total = 0;
+    for (int warp = 0; warp < WARPS; ++warp) total += partial[warp];
+    __syncthreads();  // before the next call writes
+    return total;
 }

@@ -19,11 +19,17 @@ class Job(NamedTuple):
     n: int
     p: int
     traits: int
+    scheme: int = 1
 
 
 # The second is tall enough to iterate. More traits would each get a thread of the CPU, whose stages
-# could then not be told apart.
-JOBS = [Job(200, 20_000, traits=1), Job(2000, 5000, traits=1), Job(200, 20_000, traits=4)]
+# could then not be told apart. The last has an X of rank 3, which tries the batched Cholesky most.
+JOBS = [
+    Job(200, 20_000, traits=1),
+    Job(2000, 5000, traits=1),
+    Job(200, 20_000, traits=4),
+    Job(200, 2000, traits=1, scheme=3),
+]
 _NEW_ROWS = 20
 _TOLERANCE = 1e-3  # in sds of y: conjugate gradients stop at about a tenth of this
 
@@ -44,7 +50,7 @@ def compare_sweeps(say: Say) -> int:
 def _compare(say: Say, job: Job) -> bool:
     import cupy
 
-    X, y, _ = make_scheme(1, job.n + _NEW_ROWS, job.p, random_state=0)
+    X, y, _ = make_scheme(job.scheme, job.n + _NEW_ROWS, job.p, random_state=0)
     if job.traits > 1:
         y = y[:, None] + y.std() * X[:, : job.traits]
     seconds = {}

@@ -1,5 +1,7 @@
 """The default sweep's kernels against NumPy. As in `cases.py`, the mutation tests run these too."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -13,6 +15,7 @@ from tarp_gpu.backends.base import (
     Projector,
     SketchPlan,
 )
+from tarp_gpu.backends.cuda import projections
 from tests.cuda.cases import HOST, assert_close, device, random_tiles
 
 
@@ -29,6 +32,8 @@ def check_lists(budget=None, width=90, n=37):
         for placed in (positions, gpu.asarray(positions)):
             on_device = Lists(tiles.device, placed, gpu.asarray(variances))
             assert_close(gpu, gpu.round_trip(on_device, sent), expected)
+        few = gpu.round_trip(on_device._replace(positions=positions), sent[:, :2])
+        assert_close(gpu, few, HOST.round_trip(on_host, vectors[:, :2]))
         groups = len(positions)
         actual = gpu.dots(tiles.device, positions, sent[:groups])
         assert_close(gpu, [actual], [HOST.dots(tiles.host, positions, vectors[:groups])])
@@ -59,6 +64,8 @@ def check_squares(width=1200, n=35):
     sizes = np.array([70, 0, 33])
     values = rng.normal(size=(3, 70, 41)) * (np.arange(70) < sizes[:, None])[:, :, None]
     assert_close(gpu, [gpu.square(gpu.asarray(values), sizes)], [HOST.square(values)])
+    deep = rng.normal(size=(2, 5, 800))
+    assert_close(gpu, [gpu.square(gpu.asarray(deep))], [HOST.square(deep)])
 
 
 def check_ranking(width=700):
@@ -84,7 +91,14 @@ def check_ranking(width=700):
     assert not gpu.reweight(gpu.asarray(0 * coef), positions, 1.5, 9).variances.get().any()
 
 
-def check_projector(n=75):
+def check_projector():
+    """With a warp for each vector, and then a block."""
+    _check_projector(n=75)
+    with patch.object(projections, "_LONG_VECTOR", 1):
+        _check_projector(n=40)
+
+
+def _check_projector(n):
     gpu = device()
     rng = np.random.default_rng(6)
     for rows in (None, np.flatnonzero(rng.random(n) < 0.8)):

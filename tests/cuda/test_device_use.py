@@ -145,14 +145,27 @@ def test_a_job_too_large_for_the_device_is_refused_before_x_is_sent(machine, mod
     assert not traffic.of("upload")
 
 
-@pytest.mark.parametrize(("version", "is_refused"), [(13000, True), (12080, False)])
-def test_an_old_card_is_told_to_use_cuda_12(emulated, monkeypatch, version, is_refused):
-    emulated.settings.runtime_version = version
+@pytest.mark.parametrize("dtype", [np.int8, np.float64])
+def test_a_tall_job_is_refused_for_its_columns_in_float64(machine, dtype):
+    tall = np.random.default_rng(0).integers(3, size=(4000, 60)).astype(dtype)
+    machine.settings.capacity = machine.memory.used + 3_500_000
+    with machine.recording() as traffic, pytest.raises(MemoryError, match="fewer rows"):
+        TARPRegressorCV(backend="cuda").fit(tall, tall[:, 0] + np.sin(np.arange(4000)))
+    assert not traffic.of("upload")
+
+
+@pytest.mark.parametrize(
+    ("runtime", "compiler", "is_refused"),
+    [(13000, (13, 0), True), (12080, (13, 0), True), (12080, (12, 8), False)],
+)
+def test_an_old_card_is_told_to_use_cuda_12(emulated, monkeypatch, runtime, compiler, is_refused):
+    emulated.settings.runtime_version = runtime
+    monkeypatch.setattr(sys.modules["cupy"].cuda.nvrtc, "getVersion", lambda: compiler)
     monkeypatch.setattr(device, "_compute_capability", lambda cupy: 70)
     obstacle = device.find_obstacle()
     assert (obstacle is not None) == is_refused
     if is_refused:
-        assert re.search(r"sm_70.*cuda12", obstacle.reason)
+        assert re.search(r"sm_70.*new virtual environment.*cuda12", obstacle.reason)
 
 
 def test_no_count_grows_with_the_replicates_or_the_folds(machine):

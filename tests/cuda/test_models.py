@@ -234,14 +234,25 @@ def test_traits_with_gaps_weights_and_covariates(cupy, screening, projection):
         compare(model, holes, traits, precision="auto", **extra)
 
 
-def test_collinear_spectra_keep_their_agreement_in_single_precision(cupy):
+def collinear_spectra():
     rng = np.random.default_rng(0)
     wavelengths = np.linspace(0, 1, 400)
     bands = np.exp(-(((wavelengths - rng.random((4, 1))) / 0.3) ** 2))
     amounts = rng.random((70, 4))
     spectra = 5 + amounts @ bands + 1e-5 * rng.normal(size=(70, 400))
-    response = (amounts[:, 0] - amounts[:, 1]) / 0.4 + 0.05 * rng.normal(size=70)
+    return spectra, (amounts[:, 0] - amounts[:, 1]) / 0.4 + 0.05 * rng.normal(size=70)
+
+
+def test_collinear_spectra_keep_their_agreement_in_single_precision(cupy):
+    spectra, response = collinear_spectra()
     compare(TARPRegressor(**QUICK), spectra[:60], response[:60], new=spectra[60:], precision="auto")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # that such weights count as many copies
+def test_heavy_rows_do_not_magnify_the_rounding_of_a_gram_matrix(cupy):
+    spectra, response = collinear_spectra()
+    model = tarp_gpu.TARPRegressorCV(cv=2, **QUICK)
+    compare(model, spectra[:40], response[:40], precision="auto", sample_weight=np.full(40, 1e10))
 
 
 @pytest.mark.skipif(data.ABSENT is not None, reason=str(data.ABSENT))

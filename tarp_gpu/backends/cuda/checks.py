@@ -161,18 +161,18 @@ class Example:
         backend = self.backend
         p, n = self.tile.values.shape
         positions = np.arange(p // 2 * 2).reshape(2, -1)
-        ones = np.ones((2, 1, n))
-        variances, roots, basis, y, floors = backend.send(
-            np.full(positions.shape, 2 / p), ones, ones / n**0.5, ones * self.y, np.zeros(2)
-        )
+        rows = np.arange(1, n)
+        ones = np.ones((2, 1, len(rows)))
+        variances, floors = backend.send(np.full(positions.shape, 2 / p), np.zeros(2))
         lists = Lists(self.tile, positions, variances)
-        a = Projector(n, None, roots, basis)
-        matrices = backend.residual_grams(a, backend.list_gram(lists, np.arange(n), is_rough=True))
+        a = Projector(n, *backend.send(rows, ones, ones / len(rows) ** 0.5))
+        y = backend.residuals(a, backend.asarray(self.y[None]))
+        matrices = backend.residual_grams(a, backend.list_gram(lists, rows, is_rough=True))
         solutions = backend.ridge(Equations(matrices, y), Penalties(np.ones(1), floors))
         coef, fitted = backend.round_trip(lists, backend.row_coefficients(a, solutions))
         # Which column is the last to be kept could turn on rounding, but these could not.
         kept_variances = backend.reweight(coef, positions, 1.0, p // 4).variances
-        return [coef, fitted, kept_variances.max(axis=1)]
+        return [coef, fitted, kept_variances.max(axis=1), backend.list_gram(lists, rows)]
 
     def _iterating(self) -> list[Array]:
         """Two steps of conjugate gradients, on a diagonal matrix."""

@@ -21,7 +21,6 @@ INSTALL_ADVICE = (
 
 _OLDEST_CUPY = 14  # the first major version with a batched triangular solve
 _OLDEST_CARD_OF_CUDA_13 = 75  # compute capability, though a driver for 13 still runs older cards
-_CUDA_13 = 13_000  # as the runtime numbers it
 _LONGEST_DETAIL = 400  # characters of CuPy's own error that a reason quotes
 
 
@@ -61,14 +60,21 @@ def _compute_capability(cupy: Any) -> int:
     return int(cupy.cuda.Device().compute_capability)
 
 
+def _newest_cuda(cupy: Any) -> int:
+    """The major version. Even CuPy for CUDA 12 loads the compiler of 13, if it finds that."""
+    compiler_version, _ = cupy.cuda.nvrtc.getVersion()
+    return max(compiler_version, cupy.cuda.runtime.runtimeGetVersion() // 1000)
+
+
 def _check_age_of_card(cupy: Any) -> Obstacle | None:
     """Otherwise the first kernel would fail to compile, with an error that does not say why."""
     capability = _compute_capability(cupy)
-    if cupy.cuda.runtime.runtimeGetVersion() < _CUDA_13 or capability >= _OLDEST_CARD_OF_CUDA_13:
+    if capability >= _OLDEST_CARD_OF_CUDA_13 or _newest_cuda(cupy) < 13:
         return None
     return Obstacle(
-        f"CUDA 13 has dropped this card, which is sm_{capability}, whatever nvidia-smi shows. Run "
-        "pip uninstall cupy-cuda13x, and then pip install '.[cuda12]'",
+        f"CUDA 13 has dropped this card, which is sm_{capability}, whatever nvidia-smi shows. "
+        "Make a new virtual environment, as CuPy would still load CUDA 13's libraries in this one, "
+        "and there run pip install '.[cuda12]'",
         faulty=True,
     )
 
@@ -77,7 +83,7 @@ def _check_known_answers() -> Obstacle | None:
     """Run every primitive on a tiny problem, on the device and in NumPy."""
     host = NumpyBackend(Options("numpy"))
     device = CudaBackend(Options("cuda"))
-    tiny_example = partial(Example, n=9, p=21, count=3)
+    tiny_example = partial(Example, n=40, p=21, count=3)  # more rows than a warp has threads
     host_checks = tiny_example(host).checks()
     device_checks = tiny_example(device).checks()
     for name, check in device_checks.items():

@@ -21,9 +21,8 @@ _PARTS = 8  # of the budget: one is for a block of listed columns
 _DEEPEST_PART = 4096  # columns. A block of `square` is then short, so that a launch can have many
 _SHALLOWEST_PART = 256  # fewer would cost more to add up than to multiply
 _BUSY_BLOCKS = 640  # of `square`, which a large card holds at once
-_SQUARE_FLOAT32_SPEED = (
-    8  # over float64's. It waits for shared memory, and so is far below the peak
-)
+# Over float64's. It waits for shared memory, and so is far below the peak.
+_SQUARE_FLOAT32_SPEED = 8
 _FEW_VECTORS = 8  # for which a column is better read as it lies than written out for cuBLAS
 _FLOAT64 = np.dtype(np.float64)
 
@@ -81,9 +80,7 @@ class ListProducts:
         arrays = (rows[order], wanted.sum(axis=1), order)
         sent_rows, *layout = self._bus.send(*(array.astype(np.int64) for array in arrays))
         columns_that_fit = budget // (_PARTS * struct.lists * height * dtype.itemsize)
-        tiles = kernels.tiles(height, kernels.SQUARE[dtype].constant("SIDE"))
-        working_blocks = struct.lists * tiles * (tiles + 1) // 2
-        parts = max(1, min(_BUSY_BLOCKS // working_blocks, struct.width // _SHALLOWEST_PART))
+        parts = _parts(struct.lists, height, depth=struct.width)
 
         xp = self._bus.xp
         grams = (xp.empty if struct.width else xp.zeros)((struct.lists, parts, height, height))
@@ -92,16 +89,16 @@ class ListProducts:
             self._square(
                 block, _Layout(*layout), along_depth=False, resumes=span.start > 0, out=grams
             )
-        return grams[:, 0] if parts == 1 else grams.sum(axis=1)
+        return _added(grams)
 
     def square(self, values: Array, sizes: np.ndarray | None) -> Array:
-        count, order, _ = values.shape
-        out = self._bus.xp.empty((count, 1, order, order))
+        count, order, depth = values.shape
+        out = self._bus.xp.empty((count, _parts(count, order, depth), order, order))
         sent_sizes = None if sizes is None else self._bus.indices(sizes)
         self._square(
             values, _Layout(sent_sizes, places=None), along_depth=True, resumes=False, out=out
         )
-        return out[:, 0]
+        return _added(out)
 
     def dots(self, budget: int, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         if len(positions) > 1 or vectors.shape[1] <= _FEW_VECTORS:
@@ -113,10 +110,12 @@ class ListProducts:
         count, per_list, n = vectors.shape
         is_shared = len(lists.positions) == 1 and isinstance(lists.positions, np.ndarray)
         is_kept = lists.positions.shape[1] <= _columns_that_fit(budget, n)
-        if not is_shared or (not is_kept and count * per_list <= _FEW_VECTORS):
+        if not is_shared:
             struct = self._struct(*lists)
             coef = self._dots(lists.tile, struct, vectors)
             return RoundTrip(coef, self._sums(lists.tile, struct, coef))
+        if not is_kept and count * per_list <= _FEW_VECTORS:
+            return self._round_trip_as_one_list(lists, vectors)
 
         pieces = []
         fitted = None
@@ -127,6 +126,15 @@ class ListProducts:
             fitted = part if fitted is None else fitted + part
             pieces.append(coef)
         return RoundTrip(self._joined(pieces), fitted)
+
+    def _round_trip_as_one_list(self, lists: Lists, vectors: Array) -> RoundTrip:
+        """All vectors then share each read of a column."""
+        count, per_list, n = vectors.shape
+        struct = self._struct(lists.tile, lists.positions, None)
+        of_one_list = self._dots(lists.tile, struct, vectors.reshape(1, -1, n))
+        coef = of_one_list.reshape(count, per_list, -1)  # a view
+        coef *= lists.variances[:, None]
+        return RoundTrip(coef, self._sums(lists.tile, struct, of_one_list).reshape(vectors.shape))
 
     def _joined(self, pieces: list[Array]) -> Array:
         return pieces[0] if len(pieces) == 1 else self._bus.xp.concatenate(pieces, axis=-1)
@@ -233,6 +241,18 @@ class ListProducts:
             fitted=fitted,
         )
         return fitted
+
+
+def _parts(count: int, order: int, depth: int) -> int:
+    """Into which to cut the depth of `count` squares, so that a card has enough blocks."""
+    tiles = kernels.tiles(order, kernels.SQUARE[_FLOAT64].constant("SIDE"))
+    working_blocks = max(1, count * tiles * (tiles + 1) // 2)
+    return max(1, min(_BUSY_BLOCKS // working_blocks, depth // _SHALLOWEST_PART))
+
+
+def _added(squares: Array) -> Array:
+    """(B, m, m), from their parts (B, parts, m, m)."""
+    return squares[:, 0] if squares.shape[1] == 1 else squares.sum(axis=1)
 
 
 def _columns_that_fit(budget: int, n: int) -> int:

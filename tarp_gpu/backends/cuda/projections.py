@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from tarp_gpu.backends.base import Projector
-from tarp_gpu.backends.cuda.kernels import RESIDUALS, ROW_COEFFICIENTS
+from tarp_gpu.backends.cuda.kernels import RESIDUALS, ROW_COEFFICIENTS, Kernel, tiles
 from tarp_gpu.sources.base import Array
+
+_LONG_VECTOR = 512  # entries, from which a vector gets a block rather than a warp
 
 
 class _Struct(NamedTuple):
@@ -44,14 +46,7 @@ def row_coefficients(xp: Any, projector: Projector, solutions: Array) -> Array:
     a = _Struct.of(projector)
     per_fold = solutions.shape[1]
     out = (xp.empty if a.rows is None else xp.zeros)((a.folds, per_fold, a.n))
-    ROW_COEFFICIENTS.launch_warps(
-        a.folds * per_fold,
-        a.vector_flops,
-        a=a,
-        solutions=xp.ascontiguousarray(solutions),
-        per_fold=per_fold,
-        out=out,
-    )
+    _launch(ROW_COEFFICIENTS, a, per_fold, solutions=xp.ascontiguousarray(solutions), out=out)
     return out
 
 
@@ -59,15 +54,29 @@ def _apply(xp: Any, a: _Struct, values: Array, is_transposed: bool) -> Array:
     """Only square values can be transposed."""
     count, per_fold, length = values.shape
     out = xp.empty((a.folds, per_fold, a.trained))
-    RESIDUALS.launch_warps(
-        a.folds * per_fold,
-        a.vector_flops,
-        a=a,
+    _launch(
+        RESIDUALS,
+        a,
+        per_fold,
         values=xp.ascontiguousarray(values),
         fold_step=per_fold * length if count > 1 else 0,
         vector_step=1 if is_transposed else length,
         entry_step=length if is_transposed else 1,
-        per_fold=per_fold,
         out=out,
     )
     return out
+
+
+def _launch(kernel: Kernel, a: _Struct, per_fold: int, **arguments: Any) -> None:
+    """With a team of threads for each vector."""
+    threads = kernel.constant("THREADS")
+    team = threads if a.trained >= _LONG_VECTOR else kernel.constant("WARP")
+    teams_in_a_block = threads // team
+    kernel.launch(
+        tiles(a.folds * per_fold, teams_in_a_block),
+        a.vector_flops * teams_in_a_block,
+        a=a,
+        team=team,
+        per_fold=per_fold,
+        **arguments,
+    )

@@ -66,6 +66,9 @@ LARGEST_KERNEL = 6000  # rows, at which six folds' kernels take nearly a gigabyt
 DRAWN_ANCHORS = 2000  # for more rows than that
 ANCHOR_JITTER = 1e-8  # on their kernel's diagonal, as two of them may coincide
 LEAST_KERNEL_SHARE = 0.05  # of the stack: less is not worth keeping training rows for
+# A row's weight multiplies the rounding of a kernel in float32. Past this, on the most rows, that
+# would come near the smallest penalty.
+HEAVIEST_ROUNDED_ROW = 4
 REACH_QUANTILE = 0.95  # of the held-out rows, which a kernel then serves in full
 REACH_ROWS = 1000  # enough to find that quantile
 
@@ -148,6 +151,7 @@ TRACE_PROBES = 8  # three times this many products bring it within a few percent
 
 # From this penalty up, a list's Gram matrix may be formed in float32. Its rounding is about 1e-7 an
 # entry. On collinear spectra, a tenth of this penalty would move predictions by 5e-5 sd(y).
+# Weights multiply the rounding, so this is for each unit of their mean.
 LEAST_ROUGH_PENALTY = 0.1
 
 # Of a matrix's trace: with any less on its diagonal, rounding could make it indefinite.

@@ -41,9 +41,9 @@ def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[dic
     backend = survey.backend
     row_set = survey.row_sets[traits[0]]
     targets = Targets.as_responses([trait.targets for trait in traits])
+    columns = survey.dense_columns(row_set)
     every_kind = Kinds.of_grid().dense
-    kinds = [kind for kind in every_kind if survey.is_spiky(row_set) or not kind.is_damped]
-    columns = {kind.is_damped: survey.dense_columns(row_set, kind.is_damped) for kind in kinds}
+    kinds = [kind for kind in every_kind if kind.is_damped in columns]
 
     def fit_batch(folds: FoldBatch, which: slice) -> list[Solved]:
         designs = {is_damped: columns[is_damped].design(folds) for is_damped in columns}

@@ -16,7 +16,7 @@ from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble, by
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
 from tarp_gpu.method.sweep.dense_columns import drawn_count, has_gram
 from tarp_gpu.method.sweep.effort import Effort
-from tarp_gpu.method.sweep.kernel_cells import fit_kernel
+from tarp_gpu.method.sweep.kernel_cells import fit_kernel, iterated_kernel_dtype
 from tarp_gpu.method.sweep.kinds.base import KernelFits, KernelSources, Kinds, LinearFits, Prior
 from tarp_gpu.method.sweep.race import Trial
 from tarp_gpu.method.sweep.screening import Probes, screen
@@ -235,6 +235,7 @@ def _sizes(problem: Problem, nonlinear: bool) -> memory.SweepSizes:
         folds=1 + max(map(len, problem.splits)),
         cells=sum(len(cells.penalties) for cells in grid),
         anchors=anchors if nonlinear else 0,
+        kernel_value_bytes=np.dtype(iterated_kernel_dtype(problem.weights)).itemsize,
         sketch_size=min(p, constants.SKETCH_SIZE) if nonlinear else 0,
         shortlist=min(p, shortlist_length(n)),
         traits_differ_in_rows=bool(np.ptp(problem.weights, axis=0).any()),

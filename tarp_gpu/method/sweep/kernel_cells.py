@@ -82,6 +82,11 @@ def fit_kernel(
     return fits
 
 
+def iterated_kernel_dtype(weights: np.ndarray) -> type:
+    """A step's time is that of reading the kernels, so they are in float32 if that is safe."""
+    return np.float32 if weights.max() <= constants.HEAVIEST_ROUNDED_ROW else np.float64
+
+
 def _for_folds(sketches: Sketches, make: Callable[[Array], Made]) -> Callable[[slice], Made]:
     """What `make` gives for some folds' sketches. It is called once if they share one."""
     if sketches.is_shared:
@@ -95,7 +100,7 @@ def _on_all_rows(job: _Job, anchors: np.ndarray) -> list[Solved]:
     count = len(job.traits)
     _, responses, n = job.targets.y.shape
     iterates = should_iterate(len(anchors), n, responses)
-    dtype = np.float32 if iterates else np.float64  # a step's time is that of reading the kernels
+    dtype = iterated_kernel_dtype(job.traits[0].weights) if iterates else np.float64
     kernels_of = _for_folds(job.sketches, lambda sketch: _kernels(backend, sketch, job.kind, dtype))
     (places,) = backend.send(anchors)
 

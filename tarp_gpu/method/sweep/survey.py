@@ -128,13 +128,20 @@ class Survey:
         damping = self._damping[row_set]
         return damping if is_damped else np.sign(damping)
 
-    def dense_columns(self, row_set: int, is_damped: bool) -> DenseColumns:
-        variances = self.variances(row_set, is_damped)
-        if self.is_tall:
-            return Held(variances, self.read(row_set, self.x.indices))
-        if self._has_gram:
-            return ByGram(variances, self._grams[row_set][is_damped])
-        return ByPasses(variances, self.dense, row_set)
+    def dense_columns(self, row_set: int) -> dict[bool, DenseColumns]:
+        """By whether they are damped. Damped ones are left out unless X `is_spiky`."""
+        tile = self.read(row_set, self.x.indices) if self.is_tall else None
+
+        def columns(is_damped: bool) -> DenseColumns:
+            variances = self.variances(row_set, is_damped)
+            if tile is not None:
+                return Held(variances, tile)
+            if self._has_gram:
+                return ByGram(variances, self._grams[row_set][is_damped])
+            return ByPasses(variances, self.dense, row_set)
+
+        choices = [False, True] if self.is_spiky(row_set) else [False]
+        return {is_damped: columns(is_damped) for is_damped in choices}
 
     def sketch(self, row_set: int) -> KnownSketch:
         """Of the dense columns, damped. It is made only for `nonlinear=True`."""

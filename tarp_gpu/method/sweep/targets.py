@@ -28,6 +28,7 @@ class Targets:
 
     y: np.ndarray  # (F, T, n)
     size: float  # the sum of the weights of all rows
+    mean_weight: float  # of the rows that have any
     noise: float  # multiplies every penalty on X
     roots: np.ndarray  # (F, n): of the row weights
     basis: np.ndarray  # (F, 1 + c, n): U
@@ -52,9 +53,11 @@ class Targets:
         smoother = prior_sds * (left @ (lengths[:, :, None] * unexplained * right)) * roots
         mean_direction = roots / np.linalg.norm(roots, axis=2, keepdims=True)
         covariate_directions = np.sqrt(1 - np.sqrt(unexplained)) * right
+        size = round(float(weights[0].sum()), 6)  # so that rounding cannot move a whole n
         return cls(
             y=np.broadcast_to(y, (len(weights), *y.shape[1:])),
-            size=round(float(weights[0].sum()), 6),  # so that rounding cannot move a whole n
+            size=size,
+            mean_weight=size / np.count_nonzero(weights[0]),
             noise=noise,
             roots=roots[:, 0],
             basis=np.concatenate([mean_direction, covariate_directions], axis=1),

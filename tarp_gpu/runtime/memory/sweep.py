@@ -17,6 +17,7 @@ _LISTS_IN_ALL = 3  # the folds' lists overlap, and together have about this many
 COPIES_OF_EQUATIONS = 5
 # To write an equation for each column: the columns, their training rows, and their residuals.
 COPIES_OF_COLUMNS = 3
+_DEVICE_COPIES_OF_COLUMNS = 2  # a kernel picks the training rows as it reads them
 # An iterating job factorises only as a last resort, and then takes at most this share of memory.
 _FACTORISING_SHARE = 0.25
 # A task's products with the probes. Their utilities and ranks take several times as much.
@@ -40,6 +41,7 @@ class SweepSizes:
     shortlist: int  # its length
     anchors: int  # of a kernel, or 0 without those
     sketch_size: int  # likewise
+    kernel_value_bytes: int  # of the kernels that are iterated on
     traits_differ_in_rows: bool
 
     @property
@@ -55,12 +57,23 @@ class SweepSizes:
         kernel = _FLOAT * self.n * self.anchors
         if self.anchors < self.n:  # two folds at a time, as features
             return 2 * (sketch + COPIES_OF_COLUMNS * kernel)
-        return self.folds * (sketch + kernel // 2) + kernel  # in float32, and one in the making
+        held = self.kernel_value_bytes * self.n * self.anchors
+        return self.folds * (sketch + held) + kernel  # and one in the making
 
     @property
     def equations_bytes(self) -> int:
         """Of one fold's, written out."""
         return _FLOAT * self.largest_order**2
+
+    @property
+    def columns_bytes(self) -> int:
+        """Of the columns in float64 from which one fold's equations are written."""
+        return _FLOAT * self.n * self.largest_order
+
+    @property
+    def narrowed_bytes(self) -> int:
+        """Of the listed columns' copy in float32, which an iterating job makes of float64."""
+        return self.listed_bytes // 2 if self.value_bytes == _FLOAT else 0
 
     @property
     def fitted_bytes(self) -> int:
@@ -82,10 +95,10 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
     needed = grams + sizes.listed_bytes + fitted_values + sizes.n * _PROFILE_BYTES_PER_ROW
     needed += sizes.kernel_bytes
     if iterates:
-        needed += sizes.listed_bytes // 2 if sizes.value_bytes == _FLOAT else 0  # in float32 too
+        needed += sizes.narrowed_bytes
     else:
         equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
-        columns = COPIES_OF_COLUMNS * _FLOAT * sizes.n * sizes.largest_order
+        columns = COPIES_OF_COLUMNS * sizes.columns_bytes
         needed += 2 * (equations + columns)  # on two threads
     require_memory(
         needed,
@@ -98,9 +111,13 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
 def require_room_on_device(sizes: SweepSizes, iterates: bool, free: int | None) -> None:
     """The same for a device, which must hold these whole, however small its batches are."""
     # The Gram matrices are let go before the listed columns are read.
-    needed = max(2 * sizes.gram_bytes, sizes.listed_bytes + sizes.kernel_bytes)
+    listed = sizes.listed_bytes + sizes.kernel_bytes
+    if iterates:
+        listed += sizes.narrowed_bytes
+    needed = max(2 * sizes.gram_bytes, listed)
     if not iterates:
         needed += COPIES_OF_EQUATIONS * sizes.equations_bytes
+        needed += _DEVICE_COPIES_OF_COLUMNS * sizes.columns_bytes
     remedies = ["fewer rows"]
     if sizes.anchors:
         remedies.append("nonlinear=False")

@@ -148,3 +148,10 @@ def test_a_constant_response_is_predicted_as_it_is(n):
 def test_a_mistaken_parameter_is_named(parameters, words):
     with pytest.raises(ValueError, match=words):
         TARPRegressorCV(**parameters).fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # that such weights count as many copies
+def test_heavy_rows_do_not_magnify_the_rounding_of_a_big_jobs_kernels():
+    many, response = simulate(720, p=3)
+    model = fit(many, response, sample_weight=np.full(720, 1000))
+    assert np.mean((model.predict(X_new[:, :3]) - y_new) ** 2) < 0.25 * y_new.var()

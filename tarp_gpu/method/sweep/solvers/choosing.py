@@ -105,7 +105,8 @@ def _one_by_one(design: Design, penalties: np.ndarray) -> Iterator[Fit]:
 
 def _factorised(design: Design, penalties: np.ndarray) -> Fit:
     folds = design.folds
-    system = design.system(is_rough=bool(penalties.min() >= constants.LEAST_ROUGH_PENALTY))
+    is_rough = penalties.min() >= constants.LEAST_ROUGH_PENALTY * folds.targets.mean_weight
+    system = design.system(bool(is_rough))
     fit = cholesky.solve(folds, system, penalties)
     folds.meter.advance(len(folds) * _factorising_flops(design, len(penalties)))
     return fit
