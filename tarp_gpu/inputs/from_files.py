@@ -10,12 +10,13 @@ import numpy as np
 
 from tarp_gpu.inputs.events import AmbiguousEventsError, decode_events, stated_events
 from tarp_gpu.inputs.follow_up import reject_swap
+from tarp_gpu.inputs.log_cpm import LogCPM
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
 from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data, ModelColumns
-from tarp_gpu.readers.data.checks import suggest_log_cpm
+from tarp_gpu.readers.data.checks import doubt_log_cpm, suggest_log_cpm
 from tarp_gpu.readers.data.opening import open_data
 from tarp_gpu.readers.data.table import TableData
 from tarp_gpu.readers.data.variables import Values, Variables, read_new_covariate, read_variables
@@ -75,7 +76,9 @@ def read_for_training(
         has_times=variables.event is not None,
     )
     _check_categorical(study.schema, variables.categorical)
-    if not (log_cpm or data.are_genotypes):
+    if isinstance(study.source, LogCPM):
+        doubt_log_cpm(study.source.counts)
+    elif not data.are_genotypes:
         suggest_log_cpm(study.source)
     identities = _identities(data, variables)
     assert identities.roster is None or len(identities.roster.ids) == len(study.rows)

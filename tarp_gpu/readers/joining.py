@@ -56,6 +56,12 @@ def join(
 
     if _lists_same_scans(table.texts(key.column), roster):
         return Sheet.in_order(table, name_columns)
+    if _are_row_numbers(table, key, roster):
+        warnings.warn(
+            f"{table.path} is joined to {roster.owner} by row numbers alone, which is wrong if "
+            "either was sorted and numbered again. To join by a column of names, give --id NAME.",
+            stacklevel=1,
+        )
     joined = _find_rows(table, key, roster, allow_records)
     rows = joined.rows
     return Sheet(
@@ -101,6 +107,19 @@ def _with_default_headings(
 def _lists_same_scans(ids: list[str], roster: Roster) -> bool:
     """Whether samples repeat, with a row for each scan in the same order on both sides."""
     return roster.families is None and ids == list(roster.ids) and len(set(ids)) < len(ids)
+
+
+def _are_row_numbers(table: Table, key: Key, roster: Roster) -> bool:
+    """Whether both sides only count their rows, under no heading, as R and pandas write them."""
+    if table.names[key.column] or not table.has_header or roster.families is not None:
+        return False
+    return _count_up(table.texts(key.column)) and _count_up(roster.ids)
+
+
+def _count_up(names: Sequence[str]) -> bool:
+    """From 0 or from 1."""
+    first = 0 if names[0] == "0" else 1
+    return all(name == str(number) for number, name in enumerate(names, first))
 
 
 def _find_rows(table: Table, key: Key, roster: Roster, allow_records: bool) -> Records:

@@ -108,7 +108,7 @@ class Sheet:
 
     def trait(self, column: int, lenient: bool = False) -> np.ndarray:
         """The `values` of a column that is to be predicted."""
-        values = self.values(column, "For classes, give --task classification.", lenient)
+        values = self.values(column, "Mend it, or for classes give --task classification.", lenient)
         are_plink_numbers = self.table.follows_plink and values.dtype != object
         if are_plink_numbers and set(values[~np.isnan(values)]) == {0, 1, 2}:
             warnings.warn(

@@ -56,16 +56,23 @@ def write_counts():
     counts = pd.DataFrame(counts, columns=names).rename("g{}".format).rename_axis("gene")
     counts.iloc[:, :50].to_csv("counts.tsv", sep="\t")
     counts.iloc[:, 50:].to_csv("new_counts.tsv", sep="\t")
-    weight = 20 + factor + 2 * (batch == 2)
-    sheet = pd.DataFrame({"sample": names, "weight": weight, "batch": batch})
+    sex = np.where(np.arange(70) % 2, "M", "F")
+    weight = 20 + factor + 2 * (sex == "M")
+    sheet = pd.DataFrame({"sample": names, "weight": weight, "sex": sex, "batch": batch})
+    death = 15 * np.exp(-factor) * rng.exponential(size=70)
+    sheet["months"] = np.minimum(death, 24)
+    sheet["status"] = np.where(death < 24, "dead", "alive")
     sheet.loc[:4, "weight"] = np.nan
     sheet[:50][::-1].to_csv("samples.csv", index=False)
-    sheet[50:].drop(columns="weight").to_csv("new_samples.csv", index=False)
+    sheet[50:][["sample", "sex"]].to_csv("new_samples.csv", index=False)
     return weight
 
 
 def test_the_walk_for_expression(shell):
-    assert walk(shell, "Expression", "liver", write_counts()) < 0.2
+    weight = write_counts()
+    assert walk(shell, "Expression", "liver", weight) < 0.2
+    alive = np.array(read("survival.csv")["survival_12"], float)
+    assert np.corrcoef(alive, weight[50:])[0, 1] < -0.5  # the heavy die sooner
 
 
 def test_the_commands_in_the_readme(shell):

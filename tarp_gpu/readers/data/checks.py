@@ -36,6 +36,7 @@ _LEAST_TOP_COUNT = 100
 _SPAN_OF_WHOLE_COUNTS = 3  # the largest value over the typical one
 _SPAN_OF_ESTIMATED_COUNTS = 100  # the same, for counts that have fractions
 _ZEROS_IN_ESTIMATED_COUNTS = 0.05  # as a share of the cells
+_LARGEST_LOG_COUNT = 25  # in base 2, which is 30 million reads
 
 
 def reject_summary_rows(table: Table, name_columns: Sequence[int], values: Source) -> None:
@@ -94,6 +95,18 @@ def suggest_log_cpm(predictors: Source) -> None:
         warnings.warn(
             "The predictors look like raw counts. If they are counts of reads, --log-cpm usually "
             "gives a far better model.",
+            stacklevel=1,
+        )
+
+
+def doubt_log_cpm(given: Source) -> None:
+    """Shares of 1 are as good as counts, so only values in the range of logs are doubted."""
+    values = _some_columns(given)
+    values = values[np.isfinite(values)]
+    if values.size and not _are_whole(values) and 1 < values.max() < _LARGEST_LOG_COUNT:
+        warnings.warn(
+            f"The predictors have fractions and reach only {values.max():.3g}, unlike raw counts. "
+            "If they are logs already, leave out --log-cpm.",
             stacklevel=1,
         )
 

@@ -58,15 +58,19 @@ class Column:
 
     def require_all(self, values: np.ndarray, roster: Roster | None) -> None:
         """To predict, no sample can be left out."""
+        remedy = (
+            f"Give each sample's {self.name!r}, take those that have none out of DATA, or fit "
+            "again without this covariate."
+        )
         absent = np.flatnonzero(self.sheet.rows < 0).tolist()
         if absent and roster is not None:
             names = examples(roster.ids[sample] for sample in absent)
-            raise ValueError(f"{self.sheet.table.path} lacks the samples {names}.")
+            raise ValueError(f"{self.sheet.table.path} lacks the samples {names}. {remedy}")
         is_missing = ~has_value(values)
         if is_missing.any():
             raise ValueError(
                 f"{self.first_place(is_missing)}: the value is missing. A covariate needs a value "
-                "in every row."
+                f"in every row. {remedy}"
             )
 
     def _note_codes(self, values: np.ndarray) -> None:

@@ -24,7 +24,7 @@ def open_data(files: Files, headings: Sequence[str], model: ModelColumns | None 
     if len(files.data) > 1:
         raise ValueError(
             f"Only genotypes can be several files, but {path} is a table. Give a sample sheet "
-            "as --pheno."
+            "as --pheno. Join files of single samples into one table, or predict one at a time."
         )
     if path.suffix.lower() == ".npy":
         return ArrayData(path, files, headings)

@@ -152,6 +152,8 @@ def test_a_mistaken_parameter_is_named(parameters, words):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # that such weights count as many copies
 def test_heavy_rows_do_not_magnify_the_rounding_of_a_big_jobs_kernels():
-    many, response = simulate(720, p=3)
-    model = fit(many, response, sample_weight=np.full(720, 1000))
-    assert np.mean((model.predict(X_new[:, :3]) - y_new) ** 2) < 0.25 * y_new.var()
+    """Without noise, the race goes on to the smallest penalty."""
+    rows = np.random.default_rng(0).normal(size=(920, 3))
+    curve = np.sin(2 * rows[:, 0]) * rows[:, 1]
+    model = fit(rows[:900], curve[:900], sample_weight=np.full(900, 1000))
+    assert np.mean((model.predict(rows[900:]) - curve[900:]) ** 2) < 0.1 * curve.var()
