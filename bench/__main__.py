@@ -7,6 +7,7 @@ import warnings
 from importlib import import_module
 
 from bench.report import describe_machine
+from tarp_gpu.estimators.remarks import NewDataWarning
 
 BENCHMARKS = {
     "speed": "the standard cases against the floor",
@@ -40,6 +41,7 @@ def main() -> None:
         add("--quick", action="store_true", help="tiny sizes, only to check that it runs")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="sklearn")  # the rivals run with their own defaults
+    warnings.simplefilter("ignore", NewDataWarning)  # `bench new_data` counts those
     print(describe_machine(options.backend))
     import_module(f"bench.{options.name}").main(options.backend, options.quick)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,7 +16,6 @@ from threadpoolctl import threadpool_limits
 import tarp_gpu
 from bench import data
 from bench.report import table
-from tarp_gpu.estimators.remarks import NewDataWarning
 
 
 def logistic_regression() -> Any:
@@ -121,7 +119,6 @@ def _counts(backend: str, quick: bool) -> Iterator[list[object]]:
 
 
 def main(backend: str, quick: bool) -> None:
-    warnings.simplefilter("ignore", NewDataWarning)  # `bench new_data` counts those
     header = ["data", "rp", "pcr", "`TARPRegressorCV`", "best other", "CV / best other"]
     table("Test error over the null model's / coverage", header, _regression(backend, quick))
     header = ["data", "nonlinear", "/ default", "best other", "/ best other"]

@@ -5,7 +5,6 @@ Tune nothing on these. If that ever happens, they must give way to others.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -23,7 +22,6 @@ from bench.accuracy import error_and_coverage
 from bench.report import table
 from tarp_gpu import TARPRegressorCV
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.estimators.remarks import NewDataWarning
 
 _SPLITS = 8
 _EXPRESSION_COHORTS = ("DBCD", "MCLcleaned", "NSBCD", "vdv")
@@ -131,7 +129,6 @@ def _rows(backend: str, quick: bool) -> Iterator[list[object]]:
 
 
 def main(backend: str, quick: bool) -> None:
-    warnings.simplefilter("ignore", NewDataWarning)
     header = ["task", "size", "default", "best linear", "/ that"]
     header += ["nonlinear / default", "nonlinear / best of all"]
     table("Test error over the null model's / coverage", header, _rows(backend, quick))
