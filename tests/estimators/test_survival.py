@@ -80,19 +80,23 @@ def test_it_is_a_cox_model_with_breslows_baseline_on_its_out_of_fold_predictions
 
 
 def test_its_probabilities_are_calibrated_and_a_covariates_effect_is_recovered():
+    """Chance moves an estimate by 0.12, so it is held against one that knows X's true effect."""
     gaps = []
-    effects = []
     for seed in range(4):
-        X, eta = correlated(3500, 200, seed)
-        treated = np.random.default_rng(seed).random((3500, 1)) < 0.5 + 0.1 * np.sign(X[:, :1])
-        eta = eta + 0.7 * treated[:, 0]
-        model = fit(X[:500], follow_up(eta, seed)[:500], covariates=treated[:500] * 1.0)
-        predicted = model.predict_survival(X[500:], [0.5], covariates=treated[500:] * 1.0)[:, 0]
+        X, of_x = correlated(3500, 200, seed)
+        # Each draw has its own seed, or the treatment would go with the times by accident.
+        draws = np.random.default_rng(100 + seed).random((3500, 1))
+        treated = 1.0 * (draws < 0.5 + 0.1 * np.sign(X[:, :1]))
+        eta = of_x + 0.7 * treated[:, 0]
+        outcome = follow_up(eta, 200 + seed)[:500]
+        model = fit(X[:500], outcome, covariates=treated[:500])
+        informed = CoxPHSurvivalAnalysis().fit(np.c_[treated, of_x][:500], outcome)
+        assert model.covariate_coef_[0] == pytest.approx(informed.coef_[0], abs=0.06)
+
+        predicted = model.predict_survival(X[500:], [0.5], covariates=treated[500:])[:, 0]
         errors = predicted - np.exp(-0.5 * np.exp(eta[500:]))
         gaps.append([fifth.mean() for fifth in np.split(errors[predicted.argsort()], 5)])
-        effects.append(model.covariate_coef_[0])
     assert np.abs(np.mean(gaps, axis=0)).max() < 0.03
-    assert np.mean(effects) == pytest.approx(0.7, abs=0.1)
 
 
 def test_without_a_signal_in_x_the_covariates_have_coxs_own_coefficients():
