@@ -55,7 +55,7 @@ __global__ void __launch_bounds__(THREADS, 2) overlaps(
     const double* rest,  // (lines, length)
     long long lines, int length, Earlier earlier,
     double* along) {     // (lines, earlier.kept)
-    const long long at = warp_number(first_block), line = at / earlier.kept;
+    const long long at = team_number(first_block, WARP), line = at / earlier.kept;
     if (line >= lines) return;
     const double* vector = earlier.vectors + (line * earlier.capacity + at % earlier.kept) * length;
     double sum = 0;

@@ -27,7 +27,7 @@ __global__ void __launch_bounds__(THREADS) list_columns(
     const long long* __restrict__ rows,  // (count, height), or null for all
     int height,
     Real* __restrict__ out) {            // (count, span, height)
-    const long long line = warp_number(first_block), b = line / span, k = start + line % span;
+    const long long line = team_number(first_block, WARP), b = line / span, k = start + line % span;
     if (b >= lists.count) return;
     const long long column = lists.positions[b * lists.step + k];
     const double root = lists.variances ? sqrt(lists.variances[b * lists.width + k]) : 1;
@@ -42,7 +42,7 @@ __global__ void __launch_bounds__(THREADS) list_dots(
     const double* __restrict__ vectors,  // (count, per_list, x.n)
     int per_list,
     double* __restrict__ coef) {         // (count, per_list, width)
-    const long long line = warp_number(first_block), b = line / lists.width, k = line % lists.width;
+    const long long line = team_number(first_block, WARP), b = line / lists.width, k = line % lists.width;
     if (b >= lists.count) return;
     const long long column = lists.positions[b * lists.step + k];
     const double mean = lists.mean[column];

@@ -23,13 +23,8 @@ struct Penalties {
     int count;
 };
 
-// A team of threads has one vector. It is a warp, or a whole block if the vectors are long.
-__device__ __forceinline__ long long team_number(long long first_block, int team) {
-    return (first_block + blockIdx.x) * (THREADS / team) + threadIdx.x / team;
-}
-
 // Takes U'U of a vector away from it, one of U's orthogonal rows at a time. Entry i is at(i), which
-// only one thread ever touches.
+// only one thread ever touches. The vector's team is a warp, or a whole block if it is long.
 template <typename At>
 __device__ __forceinline__ void project_out(const Projector& a, long long fold, int team, At at) {
     const int first = threadIdx.x % team;

@@ -4,8 +4,9 @@ constexpr int THREADS = 256;
 constexpr int WARP = 32;
 constexpr int WARPS = 8;  // in a block
 
-__device__ __forceinline__ long long warp_number(long long first_block) {
-    return (first_block + blockIdx.x) * WARPS + threadIdx.x / WARP;
+// Which job this thread works on, if each has a team of this many threads.
+__device__ __forceinline__ long long team_number(long long first_block, int team) {
+    return (first_block + blockIdx.x) * (THREADS / team) + threadIdx.x / team;
 }
 
 // Every thread of the warp gets the same sum, added in the same order.

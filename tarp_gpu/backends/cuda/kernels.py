@@ -66,15 +66,16 @@ class Kernel:
             grid = min(blocks_per_launch, blocks - first_block)
             compiled(self)((grid,), (threads,), (np.int64(first_block), *checked))
 
+    def launch_teams(self, size: int, count: int, cost: float, /, **arguments: Any) -> None:
+        """As `launch`, with at least `count` teams of `size` threads, each of this cost."""
+        in_a_block = self.constant("THREADS") // size
+        self.launch(tiles(count, in_a_block), cost * in_a_block, **arguments)
+
     def launch_threads(self, count: int, cost: float, /, **arguments: Any) -> None:
-        """As `launch`, with at least `count` threads, each of this cost."""
-        threads = self.constant("THREADS")
-        self.launch(tiles(count, threads), cost * threads, **arguments)
+        self.launch_teams(1, count, cost, **arguments)
 
     def launch_warps(self, count: int, cost: float, /, **arguments: Any) -> None:
-        """As `launch`, with at least `count` warps, each of this cost."""
-        warps = self.constant("WARPS")
-        self.launch(tiles(count, warps), cost * warps, **arguments)
+        self.launch_teams(self.constant("WARP"), count, cost, **arguments)
 
 
 def _by_dtype(filename: str, name: str) -> dict[np.dtype, Kernel]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from tarp_gpu.backends.base import Projector
-from tarp_gpu.backends.cuda.kernels import RESIDUALS, ROW_COEFFICIENTS, Kernel, tiles
+from tarp_gpu.backends.cuda.kernels import RESIDUALS, ROW_COEFFICIENTS, Kernel
 from tarp_gpu.sources.base import Array
 
 _LONG_VECTOR = 512  # entries, from which a vector gets a block rather than a warp
@@ -69,14 +69,7 @@ def _apply(xp: Any, a: _Struct, values: Array, is_transposed: bool) -> Array:
 
 def _launch(kernel: Kernel, a: _Struct, per_fold: int, **arguments: Any) -> None:
     """With a team of threads for each vector."""
-    threads = kernel.constant("THREADS")
-    team = threads if a.trained >= _LONG_VECTOR else kernel.constant("WARP")
-    teams_in_a_block = threads // team
-    kernel.launch(
-        tiles(a.folds * per_fold, teams_in_a_block),
-        a.vector_flops * teams_in_a_block,
-        a=a,
-        team=team,
-        per_fold=per_fold,
-        **arguments,
+    team = kernel.constant("THREADS" if a.trained >= _LONG_VECTOR else "WARP")
+    kernel.launch_teams(
+        team, a.folds * per_fold, a.vector_flops, a=a, team=team, per_fold=per_fold, **arguments
     )
