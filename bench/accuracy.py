@@ -22,8 +22,8 @@ def logistic_regression() -> Any:
     return make_pipeline(StandardScaler(), LogisticRegressionCV(scoring="neg_log_loss"))
 
 
-def _one_blas_thread() -> threadpool_limits:
-    """The rivals' L-BFGS is many times slower on several."""
+def one_blas_thread() -> threadpool_limits:
+    """The rivals' L-BFGS, and their many small fits, are slower on several."""
     return threadpool_limits(1)
 
 
@@ -91,7 +91,7 @@ def _classes(backend: str, quick: bool) -> Iterator[list[object]]:
     models.append(logistic_regression())
     total = np.zeros(len(models))
     for name in ["alon"] if quick else data.CLASSIFICATION_SETS:
-        with _one_blas_thread():
+        with one_blas_thread():
             losses = [
                 [log_loss(new, m.fit(X, y).predict_proba(X_new), labels=m.classes_) for m in models]
                 for X, y, X_new, new in data.splits(name, 1 if quick else 15)
@@ -110,7 +110,7 @@ def _counts(backend: str, quick: bool) -> Iterator[list[object]]:
         found = []
         for seed in range(1 if quick else 6):
             X, y, X_new, new = data.counts(scheme, 200, p, seed)
-            with _one_blas_thread():
+            with one_blas_thread():
                 rates = [model.fit(X, y).predict(X_new) for model in (ours, theirs)]
             losses = [mean_poisson_deviance(new, rate) for rate in rates]
             found.append([*losses, data.coverage(ours.predict_interval(X_new), new)])

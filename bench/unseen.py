@@ -15,10 +15,9 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
 from sklearn.model_selection import GridSearchCV
 from sklearn.preprocessing import StandardScaler
-from threadpoolctl import threadpool_limits
 
 from bench import data
-from bench.accuracy import error_and_coverage
+from bench.accuracy import error_and_coverage, one_blas_thread
 from bench.report import table
 from tarp_gpu import TARPRegressorCV
 from tarp_gpu.datasets import make_scheme
@@ -95,12 +94,14 @@ def _peer_errors(splits: list[data.Split]) -> pd.Series:
     by_split = []
     for X, y, X_new, y_new in splits:
         scaler = StandardScaler().fit(X)
+        scaled = scaler.transform(X)
+        scaled_new = scaler.transform(X_new)
         centred_new = y_new - y.mean()
         errors = {"null": np.mean(centred_new**2)}
         for name, peer in _peers(X.shape[1]).items():
-            with threadpool_limits(1):  # many small fits are slower on several BLAS threads
-                peer.fit(scaler.transform(X), y - y.mean())
-            errors[name] = np.mean((centred_new - peer.predict(scaler.transform(X_new))) ** 2)
+            with one_blas_thread():
+                peer.fit(scaled, y - y.mean())
+            errors[name] = np.mean((centred_new - peer.predict(scaled_new)) ** 2)
         by_split.append(errors)
     means = pd.DataFrame(by_split).mean()
     return means.drop("null") / means["null"]

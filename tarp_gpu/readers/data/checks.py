@@ -101,8 +101,7 @@ def suggest_log_cpm(predictors: Source) -> None:
 
 def doubt_log_cpm(given: Source) -> None:
     """Shares of 1 are as good as counts, so only values in the range of logs are doubted."""
-    values = _some_columns(given)
-    values = values[np.isfinite(values)]
+    values = _some_finite_values(given)
     if values.size and not _are_whole(values) and 1 < values.max() < _LARGEST_LOG_COUNT:
         warnings.warn(
             f"The predictors have fractions and reach only {values.max():.3g}, unlike raw counts. "
@@ -135,8 +134,7 @@ def _average_rows(block: np.ndarray) -> list[int]:
 
 def _look_like_counts(predictors: Source) -> bool:
     """Counts of reads are never negative, are whole or often 0, and span orders of magnitude."""
-    values = _some_columns(predictors)
-    values = values[np.isfinite(values)]
+    values = _some_finite_values(predictors)
     if not values.size or values.min() < 0 or values.max() < _LEAST_TOP_COUNT:
         return False
     typical = max(1, np.median(values))
@@ -148,6 +146,11 @@ def _look_like_counts(predictors: Source) -> bool:
 
 def _are_whole(values: np.ndarray) -> bool:
     return bool((values == values.round()).all())
+
+
+def _some_finite_values(values: Source) -> np.ndarray:
+    block = _some_columns(values)
+    return block[np.isfinite(block)]
 
 
 def _some_columns(values: Source) -> np.ndarray:
