@@ -70,7 +70,7 @@ __global__ void __launch_bounds__(THREADS, 2) take_out(
     const double* along,  // (lines, earlier.kept)
     long long lines, int length, Earlier earlier,
     double* rest) {       // (lines, length)
-    const long long at = (first_block + blockIdx.x) * THREADS + threadIdx.x, line = at / length;
+    const long long at = thread_number(first_block), line = at / length;
     if (line >= lines) return;
     const double* entries = earlier.vectors + line * earlier.capacity * length + at % length;
     double sum = 0;

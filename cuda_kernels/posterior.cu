@@ -1,11 +1,7 @@
 // The element-wise steps around the batched Cholesky factorisation and triangular solves.
 // Each kernel has a thread for each element of its output.
 
-constexpr int THREADS = 256;
-
-__device__ __forceinline__ long long element(long long first_block) {
-    return (first_block + blockIdx.x) * THREADS + threadIdx.x;
-}
+#include "warps.cuh"
 
 // cuSOLVER uses the other triangle as scratch, and leaves its verdicts on the device. Those pass a
 // NaN, which always reaches the diagonal.
@@ -13,7 +9,7 @@ __global__ void __launch_bounds__(THREADS) finish_factors(
     long long first_block, const int* verdicts, long long count, int order,
     double* factors,  // (count, order, order)
     int* failed) {
-    const long long at = element(first_block), line = at / order, b = line / order;
+    const long long at = thread_number(first_block), line = at / order, b = line / order;
     if (b >= count) return;
     if (at % order > line % order) factors[at] = 0;
     if (at % order == line % order && (verdicts[b] || !isfinite(factors[at]))) *failed = 1;
@@ -26,7 +22,7 @@ __global__ void __launch_bounds__(THREADS) noise_rates(
     const int* cuts,         // (count, cells)
     long long count, int order, int cells, double prior,
     double* rates) {         // (count, cells)
-    const long long at = element(first_block), b = at / cells;
+    const long long at = thread_number(first_block), b = at / cells;
     if (b >= count) return;
     const double* w = whitened + b * order;
     double explained = 0;
@@ -43,7 +39,7 @@ __global__ void __launch_bounds__(THREADS) pick_samples(
     const int* samples,    // (count, width), or null for all
     long long count, int order, int width,
     double* sides) {       // (count, width, order)
-    const long long at = element(first_block), line = at / order, b = line / width;
+    const long long at = thread_number(first_block), line = at / order, b = line / width;
     if (b >= count) return;
     sides[at] = design[(b * height + at % order) * n + (samples ? samples[line] : line % width)];
 }
@@ -56,7 +52,7 @@ __global__ void __launch_bounds__(THREADS) forecast(
     long long count, int order, int cells, int width,
     double* locations,       // (count, cells, width)
     double* leverages) {
-    const long long at = element(first_block), line = at / width, b = line / cells;
+    const long long at = thread_number(first_block), line = at / width, b = line / cells;
     if (b >= count) return;
     const double *v = solved + (b * width + at % width) * order, *w = whitened + b * order;
     double location = 0, leverage = 0;

@@ -79,7 +79,7 @@ __global__ void __launch_bounds__(THREADS, 2) penalise(
     double* shifted,         // (count, penalties.count, order, order)
     double* solutions,       // (count, penalties.count, responses, order)
     u64* addresses) {        // (2, count, penalties.count): of those two
-    const long long at = (first_block + blockIdx.x) * THREADS + threadIdx.x, line = at / order;
+    const long long at = thread_number(first_block), line = at / order;
     const long long system = line / (order + responses), b = system / penalties.count;
     if (b >= count) return;
     const long long i = line % (order + responses), j = at % order;
@@ -111,6 +111,6 @@ __global__ void __launch_bounds__(THREADS) check_factors(
     long long first_block, const int* verdicts, long long count, int order,
     const double* factors,  // (count, order, order)
     int* failed) {
-    const long long line = (first_block + blockIdx.x) * THREADS + threadIdx.x, b = line / order;
+    const long long line = thread_number(first_block), b = line / order;
     if (b < count && (verdicts[b] || !isfinite(factors[line * order + line % order]))) *failed = 1;
 }

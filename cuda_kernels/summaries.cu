@@ -1,9 +1,8 @@
 // Summaries of a tile's columns, which are standardised as they are read.
 
 #include "matrix.cuh"
+#include "warps.cuh"
 
-constexpr int THREADS = 256;
-constexpr int WARP = 32;
 constexpr int COLUMNS = 8;  // per block of `fourth_moments`
 
 // A warp owns a column, and reads its rows side by side.
@@ -42,7 +41,7 @@ __global__ void __launch_bounds__(THREADS) sketch(
     const long long* __restrict__ starts,     // (count, size + 1)
     long long count, long long width, long long size,
     double* __restrict__ values) {            // (count, size, x.n)
-    const long long at = (first_block + blockIdx.x) * THREADS + threadIdx.x;
+    const long long at = thread_number(first_block);
     if (at >= count * size * x.n) return;
     const int row = int(at % x.n);
     const long long bucket = at / x.n % size, number = at / x.n / size;

@@ -1,4 +1,4 @@
-// For kernels in which each warp, or each block, has a job of its own.
+// For kernels in which each thread, warp or block has a job of its own.
 
 constexpr int THREADS = 256;
 constexpr int WARP = 32;
@@ -7,6 +7,10 @@ constexpr int WARPS = 8;  // in a block
 // Which job this thread works on, if each has a team of this many threads.
 __device__ __forceinline__ long long team_number(long long first_block, int team) {
     return (first_block + blockIdx.x) * (THREADS / team) + threadIdx.x / team;
+}
+
+__device__ __forceinline__ long long thread_number(long long first_block) {
+    return team_number(first_block, 1);
 }
 
 // Every thread of the warp gets the same sum, added in the same order.
