@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 import warnings
 from importlib import import_module
+from pathlib import Path
 
+from bench.device import stages
 from bench.report import describe_machine
 from tarp_gpu.estimators.remarks import NewDataWarning
 
@@ -39,7 +41,15 @@ def main() -> None:
         add = names.add_parser(name, help=purpose).add_argument
         add("--backend", choices=("numpy", "cuda"), default="numpy")
         add("--quick", action="store_true", help="tiny sizes, only to check that it runs")
+    add = names.add_parser("device", help="a card beside the CPU, within nine minutes").add_argument
+    add("--out", type=Path, required=True, help="a folder for the results")
+    add("--data", type=Path, help="a folder with soynam.npz and riboflavin.npz")
+    add("--only", nargs="+", default=[], metavar="STAGE", help="these, after build and card")
+    add("--quick", action="store_true", help="tiny sizes, on the emulator if there is no card")
     options = parser.parse_args()
+    if options.name == "device":
+        has_finished = stages.main(options.out, options.data, options.only, options.quick)
+        raise SystemExit(0 if has_finished else 1)
     warnings.filterwarnings("ignore", module="sklearn")  # the rivals run with their own defaults
     warnings.simplefilter("ignore", NewDataWarning)  # `bench new_data` counts those
     print(describe_machine(options.backend))

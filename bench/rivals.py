@@ -29,8 +29,9 @@ CAP = 25  # seconds
 def plain_loop(case: Case) -> Any:
     """The method one replicate at a time, in plain NumPy or CuPy calls."""
     xp, (n, p) = open_backend(Options(case.backend)).xp, case.X.shape
-    mean, sd = case.X.mean(axis=0), case.X.std(axis=0, ddof=1)
-    X, X_new, y = (case.X - mean) / sd, (case.X_new - mean) / sd, case.y - case.y.mean()
+    X, X_new, y = map(xp.asarray, (case.X, case.X_new, case.y - case.y.mean()))
+    mean, sd = X.mean(axis=0), X.std(axis=0, ddof=1)
+    X, X_new = (X - mean) / sd, (X_new - mean) / sd
     utility = xp.abs(y @ X)
     delta = (1 + math.log(p / n)) / 2 if case.delta == "auto" else case.delta
     q, total = (utility / utility.max()) ** delta, 0
@@ -43,7 +44,7 @@ def plain_loop(case: Case) -> Any:
         R = ((u < psi).astype(np.float64) - (u > 1 - psi)) / math.sqrt(2 * psi)
         Z = X[:, kept] @ R
         total += X_new[:, kept] @ (R @ xp.linalg.solve(Z.T @ Z + xp.eye(m), Z.T @ y))
-    return total / 100 + case.y.mean()
+    return np.array(total.tolist()) / 100 + case.y.mean()
 
 
 def standardised(make: Callable[[], Any]) -> Callable[[Case], Any]:

@@ -15,8 +15,6 @@ from bench.data import simulations
 from bench.report import table
 from bench.timing import Work, floor, peak_bytes, side_by_side
 from tarp_gpu import TARPRegressor
-from tarp_gpu.backends import open_backend
-from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.ranges import stage_seconds
 
 # Rows, columns and delta.
@@ -31,7 +29,7 @@ Rows = list[Row]
 
 @dataclass(frozen=True)
 class Case:
-    """Scheme II, already on the backend, with 100 rows to predict."""
+    """Scheme II, on the host, with 100 rows to predict."""
 
     name: str
     backend: str
@@ -50,10 +48,9 @@ class Case:
 
 
 def cases(sizes: dict[str, Any], backend: str, quick: bool) -> Iterator[Case]:
-    place = open_backend(Options(backend)).asarray
     for name, (n, p, delta) in sizes.items():
         (split,) = simulations(2, *((20, 300) if quick else (n, p)), count=1, n_new=100)
-        yield Case(name, backend, delta, *map(place, split))
+        yield Case(name, backend, delta, *split)
 
 
 def in_plain_numpy(job: Work) -> object:

@@ -72,7 +72,10 @@ def floor(
     (dims, kept), n = replicate_sizes(model), len(y)
     square = backend.xp.ones((order, order), dtype=backend.dtype)
     product = backend.xp.empty_like(square)
-    jobs: list[Work] = [lambda: backend.xp.matmul(square, square, out=product), lambda: y @ X]
+    jobs: list[Work] = [
+        lambda: backend.xp.matmul(square, square, out=product),
+        lambda: backend.asarray(y) @ backend.asarray(X),  # a device must be sent X too
+    ]
 
     if model.projection == "pcr":
         sides = np.minimum(kept, n)

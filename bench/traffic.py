@@ -34,7 +34,7 @@ _SWEEPS = ("default sweep", "eight traits", "nonlinear", "survival")
 _CASES = (
     Case(1, 100, 1000, "auto", jobs=_SINGLE + _SWEEPS),
     Case(2, 200, 10_000, 2, jobs=(*_SINGLE, "default sweep")),
-    Case(1, 720, 800, "auto", jobs=("default sweep",)),  # just large enough to iterate
+    Case(1, 720, 800, "auto", jobs=("default sweep",)),  # just large enough for a CPU to iterate
 )
 
 

@@ -15,13 +15,16 @@ from tarp_gpu import TARPRegressorCV
 _TRAITS = 50
 
 
-def _fit(case: Case, y: Any) -> None:
-    TARPRegressorCV(backend=case.backend, random_state=0).fit(case.X, y)
+def _fit(case: Case, y: Any, backend: str) -> None:
+    TARPRegressorCV(backend=backend, random_state=0).fit(case.X, y)
 
 
 def _row(name: str, case: Case, y: Any, rounds: int) -> list[object]:
-    fit = partial(_fit, case, y)
-    seconds, plain = side_by_side(case.backend, fit, partial(in_plain_numpy, fit), rounds=rounds)
+    fit = partial(_fit, case, y, case.backend)
+    rival = partial(_fit, case, y, "numpy")
+    if case.backend == "numpy":
+        rival = partial(in_plain_numpy, rival)
+    seconds, plain = side_by_side(case.backend, fit, rival, rounds=rounds)
     with bar_against_clock() as bar:
         fit()
     return [name, seconds, plain, plain / seconds, f"{bar.worst_gap:.0%}"]
@@ -36,5 +39,6 @@ def _rows(backend: str, quick: bool) -> Iterator[list[object]]:
 
 
 def main(backend: str, quick: bool) -> None:
-    header = ["case", "seconds", "in NumPy alone", "ratio", "bar's gap"]
+    rival = "in NumPy alone" if backend == "numpy" else "on the CPU"
+    header = ["case", "seconds", rival, "ratio", "bar's gap"]
     table("`TARPRegressorCV.fit`", header, _rows(backend, quick))

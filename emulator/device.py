@@ -79,6 +79,7 @@ class Settings:
     reverse: bool = False  # the order of blocks, and of the threads in each
     optimise: bool = True  # or else compile quickly
     runtime_version: int = 13000
+    float32_speed: int = 64  # over float64's, as reported. A card for computing has 2
     capacity: int = 8 << 30  # bytes
     advertised: int | None = None  # the capacity that is reported, as if another process took some
 

@@ -15,8 +15,9 @@ from emulator.linking import Address, Handle, Int, Size, Text, ignore, last_faul
 
 NAME = b"CPU emulator (not a GPU)"
 _OUT_OF_MEMORY, _NO_DEVICE = 2, 100
-# By cudaDeviceAttr: threads in a block and in a warp, multiprocessors, and sm_86.
-_ATTRIBUTES = {1: 1024, 10: 32, 16: 84, 75: 8, 76: 6}
+# By cudaDeviceAttr: threads in a block and in a warp, kHz, multiprocessors, and sm_86.
+_ATTRIBUTES = {1: 1024, 10: 32, 13: 1_700_000, 16: 84, 75: 8, 76: 6}
+_FLOAT32_SPEED = 87  # the attribute
 _DIRECTIONS = {(False, True): "upload", (True, False): "download", (True, True): "copy"}
 
 _numbers = itertools.count(16)  # the first few handles mean the default streams
@@ -93,7 +94,8 @@ def can_access_peer(out: Address) -> None:
 
 @stands_in("cudaDeviceGetAttribute")
 def attribute(out: Address, which: Int) -> None:
-    store(out, _ATTRIBUTES.get(which, 0), c_int)
+    attributes = _ATTRIBUTES | {_FLOAT32_SPEED: device.settings.float32_speed}
+    store(out, attributes.get(which, 0), c_int)
 
 
 @stands_in("cudaGetDeviceProperties")

@@ -84,4 +84,4 @@ def test_every_package_goes_into_the_wheel():
     )
     listed = set(re.findall(r'"(.+)"', listing[1]))
     packages = {module_name(path, ROOT) for path in (ROOT / "tarp_gpu").rglob("__init__.py")}
-    assert listed == packages | {"tarp_gpu.cuda_kernels"}
+    assert listed == packages

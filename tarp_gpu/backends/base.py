@@ -343,6 +343,7 @@ class Backend(Protocol):
     dtype: np.dtype  # of the projection products
     budget: int  # bytes of working memory
     device_memory: int | None  # the free bytes of a device, or None for the host
+    launch_flops: float  # what a device could factorise while one launch is made. 0 for the host
 
     def run(self, work: Callable[[], Result]) -> Result:
         """Do one whole job. It may be started again with a smaller budget."""
@@ -365,8 +366,8 @@ class Backend(Protocol):
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         """Host copies, for one wait. Raises for any factorisation that has failed so far."""
 
-    def should_hold(self, source: Source) -> bool:
-        """Whether to copy the whole source to the backend's memory before reading it."""
+    def resident(self, source: Source) -> Source:
+        """The source to read for the rest of a job: on a device, a copy there if it fits."""
 
     def read(self, source: Source, span: slice) -> Array:
         """(n, k) columns in their own dtype."""

@@ -65,6 +65,9 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="also time the sweep's stages, and save it all",
     )
+    selftest_parser.add_argument(
+        "--quick", action="store_true", help="use a tiny problem, whose times mean little"
+    )
 
     fit_parser = _add_command(commands, "fit")
     _add_output(fit_parser, metavar="MODEL")

@@ -26,7 +26,11 @@ from tarp_gpu.estimators.sweeps import TARPRegressorCV
 from tarp_gpu.storage.files import atomic_write
 
 SIZE = (200, 20_000, 100)  # rows, columns and replicates
+_QUICK_SIZE = (24, 200, 4)
 _NEW_ROWS = 20  # which the whole fits predict
+
+
+Size = tuple[int, int, int]
 
 
 class _Measured(NamedTuple):
@@ -38,6 +42,7 @@ def selftest(arguments: Namespace) -> int:
     """Check the GPU's answers against NumPy's, and time both."""
     if arguments.report is not None:
         check_output(arguments.report, [])
+    size = _QUICK_SIZE if arguments.quick else SIZE
     lines: list[str] = []
 
     def say(line: str) -> None:
@@ -45,14 +50,14 @@ def selftest(arguments: Namespace) -> int:
         lines.append(line + "\n")
 
     try:
-        return _examine(say, times_sweeps=arguments.report is not None)
+        return _examine(say, size, times_sweeps=arguments.report is not None)
     finally:  # A report that stops short is the one most worth having.
         if arguments.report is not None:
             with atomic_write(arguments.report) as file:
                 file.write("".join(lines).encode())
 
 
-def _examine(say: Say, times_sweeps: bool) -> int:
+def _examine(say: Say, size: Size, times_sweeps: bool) -> int:
     """Describe the machine, test its GPU if it has one, and return the exit status."""
     say(f"tarp_gpu {__version__}, Python {platform.python_version()}, {platform.platform()}")
     say(", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn")))
@@ -60,19 +65,19 @@ def _examine(say: Say, times_sweeps: bool) -> int:
 
     obstacle = device.find_obstacle()
     if obstacle is None or obstacle.faulty:
-        say(_describe_device())
+        say(device.describe_device())
     if obstacle is not None:
         say(f"No usable CUDA device: {obstacle.reason}. Nothing was tested on a GPU.")
         say(f"Fits will use the NumPy backend. As for CUDA: {device.INSTALL_ADVICE}")
         return 1 if obstacle.faulty else 0  # having no GPU is not a failure
 
-    n, p, n_replicates = SIZE
+    n, p, n_replicates = size
     say(f"\n{n} samples, {p:,} columns and {n_replicates} replicates")
     say(f"{'':26}{'error':>9}{'numpy ms':>10}{'cuda ms':>10}{'plain CuPy ms':>15}")
-    references = _measure_numpy()
+    references = _measure_numpy(size)
     failures = 0
     for precision in ("float32", "float64"):
-        failures += _compare(say, precision, references)
+        failures += _compare(say, size, precision, references)
     if times_sweeps:
         failures += compare_sweeps(say)
     if failures:
@@ -82,19 +87,19 @@ def _examine(say: Say, times_sweeps: bool) -> int:
     return 0
 
 
-def _measure_numpy() -> dict[str, _Measured]:
+def _measure_numpy(size: Size) -> dict[str, _Measured]:
     host = open_backend(Options("numpy"))
-    checks = _checks(_example(host))
+    checks = _checks(Example(host, *size), size)
     return {name: _measure(host, check) for name, check in checks.items()}
 
 
-def _compare(say: Say, precision: str, references: dict[str, _Measured]) -> int:
+def _compare(say: Say, size: Size, precision: str, references: dict[str, _Measured]) -> int:
     """Run every check on the GPU, with a line for each, and count those that fail."""
     backend = open_backend(Options(backend="cuda", precision=precision))
-    example = _example(backend)
+    example = Example(backend, *size)
     plain_cupy = plain_stages(example) if precision == "float64" else {}
     failures = 0
-    for name, check in _checks(example).items():
+    for name, check in _checks(example, size).items():
         label = f"{name}, {precision}"
         try:
             measured = _measure(backend, check)
@@ -130,22 +135,17 @@ def _time_plain_cupy(stage: Callable[[], object]) -> str:
     return f"{1e3 * seconds:.2f}"
 
 
-def _example(backend: Backend) -> Example:
-    n, p, n_replicates = SIZE
-    return Example(backend, n, p, n_replicates)
-
-
-def _checks(example: Example) -> dict[str, Check]:
+def _checks(example: Example, size: Size) -> dict[str, Check]:
     """Each stage of a fit on its own, and then some whole fits."""
     backend = example.backend
-    stages = example.checks() | {"large solve": _large_solve(backend)}
+    stages = example.checks() | {"large solve": _large_solve(backend, size)}
     checks: dict[str, Check] = {name: partial(backend.run, stage) for name, stage in stages.items()}
-    return checks | _whole_fits(backend)
+    return checks | _whole_fits(backend, size)
 
 
-def _large_solve(backend: Backend) -> Check:
+def _large_solve(backend: Backend, size: Size) -> Check:
     """A system so large that the unbatched routines take it."""
-    n, _, _ = SIZE
+    n, _, _ = size
     order = 3 * n
     matrix = backend.asarray(np.eye(order)[None] + 1)
 
@@ -157,8 +157,8 @@ def _large_solve(backend: Backend) -> Check:
     return solve
 
 
-def _whole_fits(backend: Backend) -> dict[str, Check]:
-    n, p, n_replicates = SIZE
+def _whole_fits(backend: Backend, size: Size) -> dict[str, Check]:
+    n, p, n_replicates = size
     X, y, _ = make_scheme(1, n + _NEW_ROWS, p, random_state=0)
     X_train, X_new = np.split(X, [n])
     y_train = y[:n]
@@ -186,20 +186,3 @@ def _whole_fits(backend: Backend) -> dict[str, Check]:
         "fit pcr": partial(single_setting, "pcr"),
         "default sweep": default_sweep,
     }
-
-
-def _describe_device() -> str:
-    import cupy
-
-    runtime = cupy.cuda.runtime
-    try:
-        card = runtime.getDeviceProperties(runtime.getDevice())
-        free_bytes, total_bytes = runtime.memGetInfo()
-    except runtime.CUDARuntimeError as error:
-        return f"CuPy {cupy.__version__} cannot describe the device: {error}"
-    return (
-        f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, "
-        f"{card['multiProcessorCount']} multiprocessors, "
-        f"{free_bytes / 1e9:.1f} of {total_bytes / 1e9:.1f} GB free; CuPy {cupy.__version__}, "
-        f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
-    )

@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Backend, Options, Result
+from tarp_gpu.backends.costs import Workload
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.estimators import parameters, saving
 from tarp_gpu.estimators.parameters import RandomState
@@ -29,6 +30,7 @@ from tarp_gpu.method.family import Family
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.examining import NewRows, examine
 from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.replicates.cost import fit_workload
 from tarp_gpu.method.replicates.fitting import fit, require_room_to_fit
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.finite import NotFiniteError
@@ -118,7 +120,10 @@ class TARPBase(BaseEstimator):
         study = self._study(X, y, **given)
         responses = self._encode(study)
         problem = self._problem(study, responses.y)
-        backend = open_backend(self._options())
+        # An X on a device stays there, and each Dask worker has its own devices.
+        is_on_host = not (problem.source.on_device or problem.source.distributed)
+        workload = self._workload(problem, study.schema) if is_on_host else None
+        backend = open_backend(self._options(), workload)
         self._require_room(backend, problem, study.schema)  # before the folds, which read X
         problem = replace(problem, splits=self._splits(study, problem.seed) or problem.splits)
 
@@ -176,6 +181,10 @@ class TARPBase(BaseEstimator):
             seed=seed,
             verbose=bool(self.verbose),
         )
+
+    def _workload(self, problem: Problem, schema: Schema) -> Workload:
+        """For backend="auto". The calibration's folds about double the replicates."""
+        return fit_workload(problem, [self._setting(schema)], repeats=2)
 
     def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
         """Refuse a fit that is too large even without its folds."""
@@ -302,8 +311,11 @@ class TARPBase(BaseEstimator):
     def _run_on(self, rows: Study, job: Callable[[Backend], Result]) -> Result:
         """It returns an array or a tuple of arrays. Those are CuPy's if X was, or else NumPy's."""
         on_device = rows.source.on_device
+        # Without replicates this is one pass over X, which a CPU ends before X could be sent.
+        is_heavy = any(model.ensemble is not None for model in self._models)
+        wants_device = self.backend_ == "cuda" and (is_heavy or self.backend == "cuda")
         # A model fitted on a GPU must still predict where there is none.
-        backend_name = "auto" if self.backend_ == "cuda" or on_device else "numpy"
+        backend_name = "auto" if wants_device or on_device else "numpy"
         backend = open_backend(replace(self._options(), backend=backend_name))
         with stage("predict"), _naming_columns(rows):
             return _deliver(backend.run(lambda: job(backend)), on_device)

@@ -13,6 +13,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import ParameterGrid
 
 from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.costs import Workload
 from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Grid, positional
 from tarp_gpu.estimators.classifier import LogisticPredictor
@@ -23,12 +24,13 @@ from tarp_gpu.messages import warn
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.replicates.cost import fit_workload
 from tarp_gpu.method.replicates.fitting import require_room_to_fit
 from tarp_gpu.method.replicates.grid import fit_grid
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.method.sweep.assembly import SweptTrait
 from tarp_gpu.method.sweep.constants import CLASS_DOUBT, PAPER_REPLICATES
-from tarp_gpu.method.sweep.fitting import fit_sweep, require_room_to_sweep
+from tarp_gpu.method.sweep.fitting import fit_sweep, require_room_to_sweep, sweep_workload
 from tarp_gpu.method.sweep.trait import SweepOptions
 from tarp_gpu.runtime.limits import require_count
 
@@ -77,6 +79,12 @@ class Sweep(Predictor):
         for name in {name for part in grid.param_grid for name in part}:
             parameters.one_of("Each key of param_grid", name, *parameters.HYPERPARAMETERS)
         return list(grid)
+
+    def _workload(self, problem: Problem, schema: Schema) -> Workload:
+        if self.param_grid is None:
+            return sweep_workload(problem, self.nonlinear, _DEFAULT_FOLDS)
+        settings = [self._setting(schema, **cell) for cell in self._users_grid()]
+        return fit_workload(problem, settings, repeats=_DEFAULT_FOLDS)
 
     def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
         if self.param_grid is None:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from bench.data import write_plink
 from tarp_gpu import TARPRegressor, TARPRegressorCV, TARPSurvivalCV, open_plink
+from tarp_gpu.backends import costs
 from tarp_gpu.backends.base import Screens
 from tarp_gpu.backends.cuda import device, kernels
 from tarp_gpu.cli import main, selftest, sweep_timings
@@ -115,6 +116,13 @@ def test_survival_asks_no_more_than_numbers_do(machine):
     follow_up = np.rec.fromarrays([np.arange(41) % 3 > 0, np.exp(y / y.std())])
     counts = sweep_traffic(machine, X[:, :90], follow_up, TARPSurvivalCV, n_replicates=2)
     assert (counts <= sweep_traffic(machine, X[:, :90], y, n_replicates=2)).all()
+
+
+def test_a_job_that_a_cpu_iterates_on_takes_few_launches_too(machine):
+    machine.settings.optimise = True
+    X, y, _ = make_scheme(1, 720, 800, random_state=0)
+    launches, _, _ = sweep_traffic(machine, X, y, cv=[(np.arange(100), np.arange(100, 720))])
+    assert launches < 300
 
 
 def test_conjugate_gradients_wait_seldom_and_for_all_traits_at_once(machine, monkeypatch):
@@ -326,18 +334,25 @@ def test_the_current_device_and_stream_are_respected(machine):
         fit(X).predict(elsewhere)
 
 
-def test_auto_checks_the_device_once(emulated):
+@pytest.fixture
+def slow_cpu(monkeypatch):
+    """Then "auto" wants a device for any job."""
+    monkeypatch.setattr(costs, "_CORE_FLOPS", 1.0)
+
+
+def test_auto_checks_the_device_once(emulated, slow_cpu):
     with emulated.recording() as traffic:
         assert fit(X, backend="auto").backend_ == fit(X, backend="auto").backend_ == "cuda"
     assert len(traffic.of("library", "eigh")) == 1
 
 
-def test_auto_warns_once_and_uses_numpy_when_the_check_fails(wrong_kernel):
+def test_auto_warns_once_and_uses_numpy_when_the_check_fails(wrong_kernel, slow_cpu):
     with pytest.warns(UserWarning, match="project differs from NumPy's") as caught:
         assert {fit(X, backend="auto").backend_ for _ in range(2)} == {"numpy"}
     assert len(caught) == 1
 
 
+@pytest.mark.usefixtures("slow_cpu")
 def test_without_cupy_auto_is_quiet_and_cuda_says_what_to_install(emulated, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with warnings.catch_warnings():

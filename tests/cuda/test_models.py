@@ -4,8 +4,6 @@ import pickle
 import sys
 from typing import Any, NamedTuple
 
-import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -307,9 +305,11 @@ def test_sources(cupy, tmp_path, kind):
 
 @pytest.mark.parametrize(("projection", "screening"), [("rp", "correlation"), ("pcr", "holp")])
 def test_a_dask_array(cupy, projection, screening):
+    import dask.array
+
     model = TARPRegressor(projection, screening=screening, calibration_cv=2, **QUICK)
     with dask.config.set(scheduler="synchronous"):
-        compare(model, da.from_array(X, chunks=(45, 50)), y)
+        compare(model, dask.array.from_array(X, chunks=(45, 50)), y)
 
 
 @pytest.mark.parametrize("form", ["C", "F", "strided", "float32", "int8", "int32", "bool"])

@@ -1,7 +1,5 @@
 """Ctrl-C. How soon it takes effect is measured by `python -m bench genome`."""
 
-import os
-import signal
 import threading
 
 import numpy as np
@@ -12,7 +10,7 @@ from tarp_gpu import TARPRegressor
 from tarp_gpu.backends import stream
 
 
-def test_ctrl_c_ends_the_work_and_leaves_the_earlier_model(small, monkeypatch):
+def test_ctrl_c_ends_the_work_and_leaves_the_earlier_model(small, monkeypatch, ctrl_c):
     monkeypatch.setenv("TARP_GPU_NATIVE", "0")  # tests/native interrupts the compiled kernels
     X, y, X_new, _ = small
     model = TARPRegressor(n_jobs=2, calibration_cv=None, random_state=0).fit(X, y)
@@ -22,7 +20,7 @@ def test_ctrl_c_ends_the_work_and_leaves_the_earlier_model(small, monkeypatch):
     def interrupt_once(*arguments, **keywords):
         calls.append(threading.current_thread())
         if len(calls) == 5:
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
         return signs(*arguments, **keywords)
 
     monkeypatch.setattr(stream, "signs", interrupt_once)

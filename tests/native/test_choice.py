@@ -1,7 +1,6 @@
 """Which kernels run, and that whole fits behave alike on all of them."""
 
 import os
-import signal
 import threading
 from unittest.mock import patch
 
@@ -111,7 +110,7 @@ def test_a_bed_that_shrinks_during_a_fit_gives_an_error(afresh, monkeypatch, tmp
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_reaches_a_kernel_in_the_middle_of_its_work(afresh, n_jobs, monkeypatch):
+def test_ctrl_c_reaches_a_kernel_in_the_middle_of_its_work(afresh, n_jobs, monkeypatch, ctrl_c):
     native = open_backend(Options("numpy", n_jobs=n_jobs))
     checkpoint = Workers.checkpoint
     first_call = threading.Lock()
@@ -120,7 +119,7 @@ def test_ctrl_c_reaches_a_kernel_in_the_middle_of_its_work(afresh, n_jobs, monke
 
     def interrupt_once(workers):
         if first_call.acquire(blocking=False):
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
         checkpoint(workers)
 
     def factorise(_):

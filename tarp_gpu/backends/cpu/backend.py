@@ -63,6 +63,7 @@ class NumpyBackend:
     name = "numpy"
     xp: Any = np
     device_memory: int | None = None
+    launch_flops = 0.0
     _gram_block_rows = 1024  # enough that BLAS, and not standardising, takes the time
 
     def __init__(self, options: Options) -> None:
@@ -95,8 +96,8 @@ class NumpyBackend:
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         return list(arrays)
 
-    def should_hold(self, source: Source) -> bool:
-        return False
+    def resident(self, source: Source) -> Source:
+        return source
 
     def read(self, source: Source, span: slice) -> Array:
         block = source.read(span)

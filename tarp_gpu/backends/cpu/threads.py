@@ -25,6 +25,19 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def thread_count(n_jobs: int | None) -> int:
+    """How many threads a job gets. None is as many as BLAS has outside any job."""
+    if n_jobs is not None:
+        return effective_n_jobs(n_jobs)
+    with _SERIAL_BLAS.lock:
+        return _SERIAL_BLAS.usual_threads if _SERIAL_BLAS.jobs else _blas_threads()
+
+
+def _blas_threads() -> int:
+    limits = [library["num_threads"] for library in _blas().info()]
+    return min(limits) if limits else effective_n_jobs(-1)
+
+
 class _SerialBlas:
     """BLAS's thread limit is process-wide, so concurrent jobs share one change to it."""
 
@@ -35,16 +48,15 @@ class _SerialBlas:
         self.limiter: Any = None
 
     @contextmanager
-    def hold(self) -> Iterator[int]:
-        """Hold BLAS at one thread. Yields the limit that it had before any job began."""
+    def hold(self) -> Iterator[None]:
+        """Hold BLAS at one thread."""
         with self.lock:
             if self.jobs == 0:
-                limits = [library["num_threads"] for library in _blas().info()]
-                self.usual_threads = min(limits) if limits else effective_n_jobs(-1)
+                self.usual_threads = _blas_threads()
                 self.limiter = _blas().limit(limits=1)
             self.jobs += 1
         try:
-            yield self.usual_threads
+            yield
         finally:
             with self.lock:
                 self.jobs -= 1
@@ -67,8 +79,8 @@ class Workers:
 
     def run(self, work: Callable[[], Result]) -> Result:
         """Do one job. No thread outlives it, however it ends."""
-        with _SERIAL_BLAS.hold() as blas_threads:
-            self.threads = blas_threads if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+        with _SERIAL_BLAS.hold():
+            self.threads = thread_count(self.n_jobs)
             self.owner = threading.current_thread()
             if self.threads > 1:
                 self.pool = ThreadPoolExecutor(self.threads, thread_name_prefix="tarp_gpu")

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -33,6 +32,7 @@ from tarp_gpu.backends.base import (
     SketchPlan,
     Tile,
 )
+from tarp_gpu.backends.costs import LAUNCH_SECONDS, SHARE_OF_PEAK
 from tarp_gpu.backends.cuda import (
     blocks,
     draw,
@@ -47,10 +47,13 @@ from tarp_gpu.backends.cuda import (
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.list_products import ListProducts
 from tarp_gpu.backends.cuda.solver import Solver
+from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, as_positions
 
 _SHARE = 0.4  # of free memory. X may take as much again, and the rest is slack for the pool
+_PACKED_SHARE = 1.5  # of the budget, for an X of packed calls
 _BATCH_COPIES = 8  # of its design that solving a replicate may need at once
+_FLOPS_PER_CYCLE = 256  # of a multiprocessor in float32. Some older ones do half as many
 _MAX_ATTEMPTS = 10  # at a job that runs out of memory, each with half the budget of the last
 
 
@@ -65,10 +68,12 @@ class CudaBackend(Solver):
         free_on_device, _ = self.xp.cuda.runtime.memGetInfo()
         self.device_memory: int | None = free_on_device + free_in_pool
         self.budget = int(_SHARE * (free_on_device + free_in_pool))
+        self.launch_flops = LAUNCH_SECONDS * SHARE_OF_PEAK * peak_flops()
         self._list_products = ListProducts(self.bus)
 
     def run(self, work: Callable[[], Result]) -> Result:
         for _ in range(_MAX_ATTEMPTS):
+            budget = self.budget
             try:
                 result = work()
                 if self.failed is not None:
@@ -79,6 +84,7 @@ class CudaBackend(Solver):
                     raise
                 reason = str(error)
             finally:
+                self.budget = budget  # of which `resident` may have taken some
                 self.failed = None
                 self._list_products = ListProducts(self.bus)  # lets go of its columns
                 self.bus.close()
@@ -117,12 +123,20 @@ class CudaBackend(Solver):
             raise NotPositiveError
         return copies
 
-    def should_hold(self, source: Source) -> bool:
-        # Packed calls are a quarter of what would be held, and only the kept ones are read again.
-        if source.on_device or source.distributed or blocks.is_packed(source):
-            return False
-        held_bytes = math.prod(source.shape) * blocks.readable(source.dtype).itemsize
-        return held_bytes <= self.budget
+    def resident(self, source: Source) -> Source:
+        if source.on_device or source.distributed:
+            return source
+        nbytes = blocks.sent_bytes(source)
+        if blocks.is_sent_packed(source):
+            # Calls are read at every step of a tall fit, so they may take half of the budget too.
+            if nbytes > _PACKED_SHARE * self.budget:
+                return source
+            self.budget = min(self.budget, 2 * self.budget - nbytes)
+            return blocks.HeldCalls(self.bus, self.budget, source)
+        if nbytes > self.budget:
+            return source
+        values = self.gather(source, weights=np.empty((0, source.shape[0]))).values
+        return Dense(values.T, source.gaps)
 
     def read(self, source: Source, span: slice) -> Array:
         if not blocks.is_packed(source):
@@ -226,6 +240,22 @@ class CudaBackend(Solver):
 
     def sketch(self, tile: Tile, plan: SketchPlan) -> Array:
         return summaries.sketch(self.bus, tile, plan)
+
+
+def peak_flops() -> float:
+    """The current device's float64 rate on paper. A measured one would vary, and so would fits."""
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    multiprocessors, kilohertz, float32_speed = (
+        runtime.deviceGetAttribute(attribute, runtime.getDevice())
+        for attribute in (
+            runtime.cudaDevAttrMultiProcessorCount,
+            runtime.cudaDevAttrClockRate,
+            runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio,
+        )
+    )
+    return multiprocessors * _FLOPS_PER_CYCLE * 1e3 * kilohertz / float32_speed
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -9,7 +9,16 @@ import numpy as np
 
 from tarp_gpu.backends.cuda.bus import PINNED_BYTES, Bus
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Array, SomeRows, Source, Subset, compact, split
+from tarp_gpu.sources.base import (
+    Array,
+    Columns,
+    SomeRows,
+    Source,
+    Subset,
+    compact,
+    split,
+    split_span,
+)
 
 ELEMENT_COST = 10  # of reading and summing one value of X, in flops or what takes as long
 
@@ -66,6 +75,25 @@ class Block(NamedTuple):
     x: Matrix
 
 
+class HeldCalls(Source):
+    """Packed calls that were sent once, and that `blocks` then reads on the device."""
+
+    gaps = True
+    packed = True
+
+    def __init__(self, bus: Bus, budget: int, source: Source) -> None:
+        self.shape = source.shape
+        self.dtype = source.dtype
+        self.blocks = list(blocks(bus, budget, source, scratch=0))
+        self._on_host = source
+
+    def read(self, columns: Columns) -> Array:
+        return self._on_host.read(columns)
+
+    def rows(self, rows: slice) -> Source:
+        return self.take(np.arange(self.shape[0])[rows])
+
+
 class _View(NamedTuple):
     """The source that lies beneath any views, and what they show of it. None stands for all."""
 
@@ -86,6 +114,25 @@ def readable(dtype: np.dtype) -> np.dtype:
 def is_packed(source: Source) -> bool:
     """Whether the source, or what it is a view of, has two-bit calls."""
     return _unwrap(source).whole.packed
+
+
+def is_sent_packed(source: Source) -> bool:
+    """With few of a file's samples, their decoded calls are fewer bytes than its packed ones."""
+    return is_packed(source) and source.shape[1] > 0 and _variant_bytes(source) <= source.shape[0]
+
+
+def sent_bytes(source: Source) -> int:
+    """Of the whole source, in the form in which it crosses the bus."""
+    n, p = source.shape
+    if source.on_device:
+        return 0
+    if is_sent_packed(source):
+        return p * _variant_bytes(source)
+    return p * n * readable(source.dtype).itemsize
+
+
+def _variant_bytes(source: Source) -> int:
+    return _unwrap(source).whole.read_packed(slice(0, 1))[0].codes.shape[1]
 
 
 def spans(budget: int, count: int, nbytes: int) -> list[slice]:
@@ -109,11 +156,10 @@ def blocks(bus: Bus, budget: int, source: Source, scratch: int) -> Iterator[Bloc
     whole = view.whole
     if isinstance(whole, Dense) and whole.on_device and _is_readable(whole.array):
         return _blocks_in_place(bus, budget, source, view, scratch)
-    if whole.packed and p:
-        variant_bytes = whole.read_packed(slice(0, 1))[0].codes.shape[1]
-        # With few of a file's samples, their decoded calls are fewer bytes than its packed ones.
-        if variant_bytes <= n:
-            return _packed_blocks(bus, view, spans(budget, p, variant_bytes + scratch))
+    if isinstance(whole, HeldCalls):
+        return _held_blocks(bus, view, _widest(budget, scratch, p))
+    if is_sent_packed(source):
+        return _packed_blocks(bus, view, spans(budget, p, _variant_bytes(source) + scratch))
     column_bytes = n * readable(source.dtype).itemsize
     return _copied_blocks(bus, source, spans(budget, p, column_bytes + scratch))
 
@@ -126,13 +172,34 @@ def _blocks_in_place(
     n, p = source.shape
     rows = _send_indices(bus, view.rows)
     columns = _send_indices(bus, view.columns)
-    widest = budget // _BLOCK_SHARE // scratch if scratch else p
-    for span in split(p, widest):
+    for span in split(p, _widest(budget, scratch, p)):
         if columns is None:
             x = Matrix.of(view.whole.array[:, span], source.gaps)
         else:
             x = Matrix.of(view.whole.array, source.gaps)._replace(columns=columns[span])
         yield Block(span.start, x._replace(rows=rows, n=n, width=span.stop - span.start))
+
+
+def _widest(budget: int, scratch: int, p: int) -> int:
+    """The columns in a block that is on the device already, and so takes only its scratch."""
+    return budget // _BLOCK_SHARE // scratch if scratch else p
+
+
+def _held_blocks(bus: Bus, view: _View, widest: int) -> Iterator[Block]:
+    wanted = np.arange(view.whole.shape[1]) if view.columns is None else view.columns
+    rows = _send_indices(bus, view.rows)
+    for start, x in view.whole.blocks:
+        inside = slice(*np.searchsorted(wanted, [start, start + x.width]).tolist())
+        for span in split_span(inside, widest):
+            part = x._replace(width=span.stop - span.start)
+            if rows is not None:
+                part = part._replace(rows=x.rows[rows], n=len(rows))
+            columns = compact(wanted[span] - start)
+            if isinstance(columns, slice):  # a pass over all of them then sends nothing
+                part = part._replace(data=x.data[:, columns.start * x.column_step :])
+            else:
+                part = part._replace(columns=_send_indices(bus, columns))
+            yield Block(span.start, part)
 
 
 def _packed_blocks(bus: Bus, view: _View, column_spans: list[slice]) -> Iterator[Block]:

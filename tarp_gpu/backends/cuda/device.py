@@ -51,8 +51,8 @@ def find_obstacle() -> Obstacle | None:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Obstacle("CuPy is not installed", cupy_installed=False)
         detail = " ".join(str(error).split())[:_LONGEST_DETAIL]
-        reason = f"CuPy cannot use a CUDA device ({type(error).__name__}: {detail})"
-        return Obstacle(reason, faulty=has_device)
+        failure = "the check of the device failed" if has_device else "CuPy finds no CUDA device"
+        return Obstacle(f"{failure} ({type(error).__name__}: {detail})", faulty=has_device)
 
 
 def _compute_capability(cupy: Any) -> int:
@@ -93,6 +93,23 @@ def _check_known_answers() -> Obstacle | None:
         if error > tolerance(device):
             return Obstacle(f"the device's {name} differs from NumPy's by {error:.1e}", faulty=True)
     return None
+
+
+def describe_device() -> str:
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    try:
+        card = runtime.getDeviceProperties(runtime.getDevice())
+        free_bytes, total_bytes = runtime.memGetInfo()
+    except runtime.CUDARuntimeError as error:
+        return f"CuPy {cupy.__version__} cannot describe the device: {error}"
+    return (
+        f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, "
+        f"{card['multiProcessorCount']} multiprocessors, "
+        f"{free_bytes / 1e9:.1f} of {total_bytes / 1e9:.1f} GB free; CuPy {cupy.__version__}, "
+        f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+    )
 
 
 def elapsed(backend_name: str, work: Callable[[], object]) -> float:

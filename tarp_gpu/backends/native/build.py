@@ -16,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 _HERE = Path(__file__).resolve().parent
+_STREAM_HEADER = _HERE.parents[1] / "cuda_kernels" / "stream.cuh"
 _AVX2 = "-mavx2 -mfma -mbmi -mbmi2"
 # Each build's further flags, narrowest first. Those that have any are for x86-64.
 WIDTHS = {
@@ -44,20 +45,11 @@ def allowed_widths() -> list[str]:
     return widths[: widths.index(wanted) + 1]
 
 
-def _stream_header() -> Path:
-    """The CUDA sources lie inside an installed package, and beside a checked-out one."""
-    package = _HERE.parents[1]
-    installed = package / "cuda_kernels" / "stream.cuh"
-    if installed.exists():
-        return installed
-    return package.parent / "cuda_kernels" / "stream.cuh"
-
-
 def fingerprint() -> str:
     """A digest of the C++. Each module carries the one that it was built from."""
     headers = sorted(_HERE.glob("src/*.h"))
     digest = hashlib.sha256()
-    for file in [_stream_header(), _HERE / "src" / "module.cpp", *headers]:
+    for file in [_STREAM_HEADER, _HERE / "src" / "module.cpp", *headers]:
         digest.update(file.read_bytes())
     return digest.hexdigest()
 
@@ -69,7 +61,7 @@ def _command(width: str, target: Path) -> list[str]:
     command += [f"-DMODULE=_{width}", f"-DFINGERPRINT=sha{fingerprint()}"]
     if sys.platform == "darwin":  # Python's own symbols are found when the module is loaded
         command += ["-undefined", "dynamic_lookup"]
-    command.append(f"-I{_stream_header().parent}")
+    command.append(f"-I{_STREAM_HEADER.parent}")
     command.append(f"-I{sysconfig.get_path('include')}")
     command.append(f"-I{sysconfig.get_path('platinclude')}")
     command += shlex.split(os.environ.get("CXXFLAGS", ""))

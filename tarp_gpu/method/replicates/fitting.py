@@ -31,7 +31,7 @@ from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.budget import trait_passes
 from tarp_gpu.runtime.memory.replicates import may_keep_factors, require_room
 from tarp_gpu.runtime.progress import progress
-from tarp_gpu.runtime.tiles import Columns, hold, hold_if_small
+from tarp_gpu.runtime.tiles import Columns, hold_if_small
 from tarp_gpu.sources.base import Source, union
 
 Weigh = Callable[[HeldOut], np.ndarray]  # from a trait's out-of-fold predictions to weights (C,)
@@ -72,9 +72,8 @@ def fit_settings(
         counts = [fold_replicates(problem.n_replicates, len(splits)) for splits in problem.splits]
     else:
         counts = [problem.n_replicates for _ in problem.splits]
-    held = problem
-    if backend.should_hold(problem.source):
-        held = replace(problem, source=hold(backend, problem.source))
+    with stage("gather"):
+        held = replace(problem, source=backend.resident(problem.source))
 
     fitted: list[Fitted] = []
     most_folds = 1 + max(len(splits) for splits in problem.splits)

@@ -128,6 +128,10 @@ LEAST_VARYING_SHARE = 0.2  # of the drawn columns. With fewer, as for rare varia
 
 SMALLEST_ITERATED_ORDER = 700  # of the equations: the smaller of the rows and the columns
 ITERATED_ORDER_PER_RESPONSE = 200
+# At the smallest order, all of a sweep's factors take this many flops for each step that it would
+# iterate. A device that could do more while a step is launched goes on factorising for longer.
+FACTOR_FLOPS_PER_STEP = 4e7
+LAUNCHES_PER_STEP = 8
 LARGEST_GRAM = 8000  # rows, at which it takes half a gigabyte
 STEP_SLOWNESS = 1.5  # a step waits for memory, so its flops take this much longer than a factor's
 FEWEST_STEPS = 20  # hardly any system converges sooner, so a factor that is cheaper is used at once

@@ -58,7 +58,7 @@ def fit_dense(survey: Survey, traits: Sequence[Trait], meter: Meter) -> list[dic
         return Race(backend, traits, as_folds=False)
 
     plain = columns[False]
-    iterates = plain.should_iterate(traits[0].measured_rows, targets.y.shape[1])
+    iterates = plain.should_iterate(backend, traits[0].measured_rows, targets.y.shape[1])
     with stage("dense"):
         batches = over_folds(backend, targets, meter, iterates, plain.nbytes, fit_batch)
         batches = to_host(backend, batches)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tarp_gpu.backends import stream
-from tarp_gpu.backends.base import Tile
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.method.standardising import reciprocal
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Design, KnownGram, StreamedColumns
@@ -51,7 +51,7 @@ class DenseColumns(ABC):
     def design(self, folds: FoldBatch) -> Design: ...
 
     @abstractmethod
-    def should_iterate(self, rows: int, responses: int) -> bool: ...
+    def should_iterate(self, backend: Backend, rows: int, responses: int) -> bool: ...
 
     @property
     @abstractmethod
@@ -72,8 +72,8 @@ class ByGram(DenseColumns):
     def design(self, folds: FoldBatch) -> Design:
         return KnownGram(folds, self.gram[None])
 
-    def should_iterate(self, rows: int, responses: int) -> bool:
-        return should_iterate(rows, len(self.gram), responses)
+    def should_iterate(self, backend: Backend, rows: int, responses: int) -> bool:
+        return should_iterate(backend, rows, len(self.gram), responses)
 
     @property
     def nbytes(self) -> int:
@@ -90,7 +90,7 @@ class ByPasses(DenseColumns):
     def design(self, folds: FoldBatch) -> Design:
         return StreamedColumns(folds, self.x, self.row_set, self.variances / self.variances.sum())
 
-    def should_iterate(self, rows: int, responses: int) -> bool:
+    def should_iterate(self, backend: Backend, rows: int, responses: int) -> bool:
         return True
 
     @property
@@ -109,8 +109,8 @@ class Held(DenseColumns):
         columns = ListedColumns(folds, x, np.arange(len(x.columns))[None])
         return columns.with_variances(np.tile(self.variances, (len(folds), 1)))
 
-    def should_iterate(self, rows: int, responses: int) -> bool:
-        return should_iterate(rows, len(self.x.columns), responses)
+    def should_iterate(self, backend: Backend, rows: int, responses: int) -> bool:
+        return should_iterate(backend, rows, len(self.x.columns), responses)
 
     @property
     def nbytes(self) -> int:

@@ -9,13 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Result, Tile
+from tarp_gpu.backends.costs import Workload
+from tarp_gpu.backends.cuda.blocks import sent_bytes
+from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.assembly import FittedCells, SweptTrait, assemble, by_kind, stack_of
 from tarp_gpu.method.sweep.dense import DenseFits, fit_dense
 from tarp_gpu.method.sweep.dense_columns import drawn_count, has_gram
-from tarp_gpu.method.sweep.effort import Effort
+from tarp_gpu.method.sweep.effort import Effort, workload_of
 from tarp_gpu.method.sweep.kernel_cells import fit_kernel, iterated_kernel_dtype
 from tarp_gpu.method.sweep.kinds.base import KernelFits, KernelSources, Kinds, LinearFits, Prior
 from tarp_gpu.method.sweep.race import Trial
@@ -28,7 +31,6 @@ from tarp_gpu.method.sweep.trait import SweepOptions, Trait
 from tarp_gpu.method.sweep.weighted import fit_weighted
 from tarp_gpu.runtime.memory import sweep as memory
 from tarp_gpu.runtime.progress import Meter, share_done
-from tarp_gpu.runtime.tiles import hold
 from tarp_gpu.sources.base import even_split, union, working_dtype
 
 
@@ -36,8 +38,8 @@ def fit_sweep(backend: Backend, problem: Problem, options: SweepOptions) -> list
     sizes = _sizes(problem, options.nonlinear)
     require_room_to_sweep(backend, problem, options.nonlinear)
     runs = even_split(len(problem.y), memory.traits_at_once(sizes, problem.source, backend.budget))
-    if backend.should_hold(problem.source):
-        problem = replace(problem, source=hold(backend, problem.source))
+    with stage("gather"):
+        problem = replace(problem, source=backend.resident(problem.source))
 
     def finish(team: list[FittedCells]) -> Iterable[SweptTrait]:
         return assemble(backend, team)
@@ -54,9 +56,15 @@ def fit_sweep(backend: Backend, problem: Problem, options: SweepOptions) -> list
 def require_room_to_sweep(backend: Backend, problem: Problem, nonlinear: bool) -> None:
     sizes = _sizes(problem, nonlinear)
     responses = len(problem.y) * sizes.responses  # the dense cells may solve them all together
-    iterates = should_iterate(sizes.n, sizes.shortlist, responses)
-    memory.require_room(sizes, iterates)
+    iterates = should_iterate(backend, sizes.n, sizes.shortlist, responses)
+    memory.require_room(sizes, iterates or backend.device_memory is not None)
     memory.require_room_on_device(sizes, iterates, backend.device_memory)
+
+
+def sweep_workload(problem: Problem, nonlinear: bool, folds: int) -> Workload:
+    """Before the problem has its folds."""
+    sizes = replace(_sizes(problem, nonlinear), folds=1 + folds)
+    return workload_of(sizes, len(problem.y), sent_bytes(problem.source))
 
 
 def fit_cells(
@@ -68,7 +76,7 @@ def fit_cells(
     """Every cell on every fold, for each trait."""
     sizes = _sizes(traits[0].problem, traits[0].options.nonlinear)
     alike = group_by(traits, lambda trait: trait.targets.all_but_y())
-    effort = Effort.of(sizes, traits=len(traits), groups=len(alike))
+    effort = Effort.of(backend, sizes, traits=len(traits), groups=len(alike))
     meter.expect(effort.total)
 
     # The first pass: the units and the Gram matrix, which is all that the dense cells need.
@@ -129,7 +137,9 @@ def _teams(
         team_size = min(most_at_once, backend.batch_size(len(group), 2 * sizes.equations_bytes))
         teams += [group[span] for span in even_split(len(group), team_size)]
     is_local = not alike[0][0].problem.source.distributed
-    are_small = most_at_once > 1 and not should_iterate(sizes.n, sizes.shortlist, sizes.responses)
+    are_small = most_at_once > 1 and not should_iterate(
+        backend, sizes.n, sizes.shortlist, sizes.responses
+    )
     return teams, is_local and are_small and len(teams) >= sizes.folds
 
 

@@ -99,7 +99,7 @@ def _on_all_rows(job: _Job, anchors: np.ndarray) -> list[Solved]:
     backend = job.backend
     count = len(job.traits)
     _, responses, n = job.targets.y.shape
-    iterates = should_iterate(len(anchors), n, responses)
+    iterates = should_iterate(backend, len(anchors), n, responses)
     dtype = iterated_kernel_dtype(job.traits[0].weights) if iterates else np.float64
     kernels_of = _for_folds(job.sketches, lambda sketch: _kernels(backend, sketch, job.kind, dtype))
     (places,) = backend.send(anchors)

@@ -49,7 +49,7 @@ def fit_weighted(
     targets = Targets.as_folds([trait.targets for trait in traits])
     shortlists = as_folds(by_trait)
     length = shortlists.joint.columns.shape[1]
-    iterates = should_iterate(first.measured_rows, length, len(first.y))
+    iterates = should_iterate(backend, first.measured_rows, length, len(first.y))
     if iterates:
         x = narrowed(backend, x, shortlists.columns)
 

@@ -8,7 +8,7 @@ from tarp_gpu.runtime.limits import require_device_memory, require_memory
 
 _FLOAT = 8  # bytes
 _BOOKKEEPING = 400  # bytes for each replicate, beside the arrays that are counted by name
-_KEPT_COLUMNS_PER_ROW = 10  # assumed, since the columns are not known until X has been read
+KEPT_COLUMNS_PER_ROW = 10  # assumed, since the columns are not known until X has been read
 
 # Up to this many replicates and past this m, a refusal blames the dimension alone.
 _USUAL_REPLICATES = 1000
@@ -68,7 +68,7 @@ def _trait_bytes(sizes: FitSizes, keeps_factors: bool) -> float:
     thetas = 2 * _FLOAT * sizes.replicates * sizes.responses * m
     bookkeeping = _BOOKKEEPING * sizes.replicates
 
-    kept_columns = min(sizes.p, _KEPT_COLUMNS_PER_ROW * sizes.n)
+    kept_columns = min(sizes.p, KEPT_COLUMNS_PER_ROW * sizes.n)
     inclusion_bits = sizes.screens * sizes.replicates * kept_columns / 8
     # A location for each response, a second moment and an sd.
     held_out_moments = _FLOAT * (sizes.responses + 2) * sizes.settings * sizes.held_out_rows

@@ -126,6 +126,11 @@ def require_room_on_device(sizes: SweepSizes, iterates: bool, free: int | None) 
     require_device_memory(needed, free, f"The default sweep of n = {sizes.n:,} rows", remedies)
 
 
+def written_bytes(order: int, n: int) -> int:
+    """The most that factorising one fold's equations holds."""
+    return _FLOAT * order * (COPIES_OF_EQUATIONS * order + COPIES_OF_COLUMNS * n)
+
+
 def folds_written_at_once(nbytes: float, device_memory: int | None) -> int:
     """How many folds of an iterating job may be factorised together, if each needs this much."""
     return int(_FACTORISING_SHARE * (device_memory or usable_memory()) / nbytes)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from tarp_gpu.backends.base import Backend
 from tarp_gpu.messages import warn
 from tarp_gpu.method.sweep import constants
 from tarp_gpu.method.sweep.designs import Design, Fit
 from tarp_gpu.method.sweep.solvers import cholesky, conjugate_gradients
-from tarp_gpu.runtime.memory.sweep import folds_written_at_once
+from tarp_gpu.runtime.memory.sweep import folds_written_at_once, written_bytes
 from tarp_gpu.sources.base import Array, split, split_span
 
 # From a penalty and its fitted values (F, T, n): whether no smaller penalty is worth solving.
@@ -31,13 +32,18 @@ class Solved(NamedTuple):
     is_dropped: np.ndarray  # (C,)
 
 
-def should_iterate(rows: int, columns: int, responses: int) -> bool:
+def should_iterate(backend: Backend, rows: int, columns: int, responses: int) -> bool:
     """A factor serves any number of responses, but each has its own products."""
     order = min(rows, columns)
     if order > constants.LARGEST_GRAM:
         return True
-    enough_for_responses = order >= responses * constants.ITERATED_ORDER_PER_RESPONSE
-    return order >= constants.SMALLEST_ITERATED_ORDER and enough_for_responses
+    smallest: float = constants.SMALLEST_ITERATED_ORDER
+    if order < max(smallest, responses * constants.ITERATED_ORDER_PER_RESPONSE):
+        return False
+    step_flops = constants.LAUNCHES_PER_STEP * backend.launch_flops
+    if order >= smallest * (step_flops / constants.FACTOR_FLOPS_PER_STEP) ** (1 / 3):
+        return True
+    return not folds_written_at_once(written_bytes(order, rows), backend.device_memory)
 
 
 def solve(design: Design, penalties: Sequence[float], is_over: IsOver | None = None) -> Solved:
@@ -87,7 +93,9 @@ def _one_by_one(design: Design, penalties: np.ndarray) -> Iterator[Fit]:
 
     most_steps = constants.MOST_STEPS
     if folds_written_at_once(design.costs.writing_bytes, folds.backend.device_memory):
-        most_steps = min(most_steps, int(_factorising_flops(design, len(penalties)) / step_flops))
+        launching = constants.LAUNCHES_PER_STEP * folds.backend.launch_flops / len(folds)
+        step_cost = max(step_flops, launching * constants.STEP_SLOWNESS)
+        most_steps = min(most_steps, int(_factorising_flops(design, len(penalties)) / step_cost))
     solved = 0
     if most_steps >= constants.FEWEST_STEPS:
         safe = folds.penalties_by_fold(penalties)

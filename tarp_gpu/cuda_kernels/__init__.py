@@ -1,0 +1,1 @@
+"""The CUDA sources, which `backends/cuda/kernels.py` reads."""
