@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+import emulator
 from bench.device.runner import Row
 from bench.report import describe_machine
 from bench.timing import Work
@@ -42,18 +43,18 @@ def build_cpu_kernels() -> Iterator[Row]:
     yield "CPU kernels", loading.describe()
 
 
-def describe(quick: bool) -> Iterator[Row]:
+def describe() -> Iterator[Row]:
     began = time.perf_counter()
     yield "card", describe_device()
     yield "machine", describe_machine("cuda")
     yield "s to start and check the card, with any compiling", time.perf_counter() - began
-    yield "GB/s, read and written on the card", bandwidth(quick) / 1e9
-    yield "float32 matrix product, Gflop/s", matrix_rate("float32", quick) / 1e9
-    yield "float64 matrix product, Gflop/s", matrix_rate("float64", quick) / 1e9
+    yield "GB/s, read and written on the card", bandwidth() / 1e9
+    yield "float32 matrix product, Gflop/s", matrix_rate("float32") / 1e9
+    yield "float64 matrix product, Gflop/s", matrix_rate("float64") / 1e9
     yield "float64 on paper, Gflop/s", peak_flops() / 1e9
 
     bus = Bus()
-    block = np.ones((16 if quick else 4096, 4096))
+    block = np.ones((16 if emulator.installed() else 4096, 4096))
     seconds = best(lambda: [bus.send_block(block) for _ in range(4)])
     yield "GB/s, from the host through pinned buffers", 4 * block.nbytes / seconds / 1e9
     bus.close()
@@ -66,30 +67,30 @@ def best(work: Work, backend: str = "cuda", rounds: int = 3) -> float:
 
 
 @cache
-def bandwidth(quick: bool) -> float:
+def bandwidth() -> float:
     import cupy
 
-    array = cupy.zeros(1 << (16 if quick else 30), np.uint8)
+    array = cupy.zeros(1 << (16 if emulator.installed() else 30), np.uint8)
     return 2 * array.nbytes / best(array.copy)
 
 
 @cache
-def matrix_rate(dtype: str, quick: bool) -> float:
+def matrix_rate(dtype: str) -> float:
     import cupy
 
-    order = 64 if quick else 4096
+    order = 64 if emulator.installed() else 4096
     square = cupy.asarray(np.random.default_rng(0).random((order, order), dtype))
     return 2 * order**3 / best(lambda: square @ square)
 
 
-def profile(fit: Work, quick: bool) -> Iterator[Row]:
+def profile(fit: Work) -> Iterator[Row]:
     """The host's share of one more fit, and the slowest of our kernels and library calls in it."""
     import cupy
     from cupy_backends.cuda import libs
 
     stream = cupy.cuda.get_current_stream()
-    bytes_a_second = bandwidth(quick)
-    flops_a_second = matrix_rate("float64", quick)
+    bytes_a_second = bandwidth()
+    flops_a_second = matrix_rate("float64")
     events = []
     floors: Counter[str] = Counter()
     waits = []

@@ -99,7 +99,7 @@ def measure(make: Callable[[], Job], model: Any, quick: bool) -> Iterator[Row]:
     yield "expected on the CPU, s", workload.cpu_seconds(thread_count(None), is_compiled=True)
     yield "expected on CUDA, s", workload.device_seconds(peak_flops())
     yield '`backend="auto"` uses', open_backend(Options(), workload).name
-    yield from card.profile(fit, quick)
+    yield from card.profile(fit)
 
     predict = fit_ridge(X, y)
     yield "plain CuPy ridge, test MSE", np.mean((predict(X_new) - y_new) ** 2)

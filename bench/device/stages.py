@@ -38,7 +38,7 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
     biobank = partial(jobs.cohort, scratch, *size(100_000, 500_000))
     return [
         Stage("build", 90, card.build_cpu_kernels),
-        Stage("card", 120, partial(card.describe, quick)),
+        Stage("card", 120, card.describe),
         job("small", 60, small),
         job("traits", 60, traits),
         job("soynam", 60, real("soynam", 3800, 4323)),

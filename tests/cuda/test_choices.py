@@ -53,7 +53,7 @@ def test_auto_takes_the_backend_that_should_be_sooner(
     emulated, monkeypatch, model, shape, float32_speed, expected
 ):
     emulated.settings.float32_speed = float32_speed
-    monkeypatch.setattr(device, "find_obstacle", lambda: None)
+    monkeypatch.setattr(device, "find_obstacle", Mock(return_value=None))
     assert chosen_for(monkeypatch, model, *shape) == expected
 
 
@@ -107,7 +107,6 @@ def test_a_tall_packed_job_sends_x_once(emulated, monkeypatch, tmp_path):
     monkeypatch.setattr(constants, "LARGEST_GRAM", 100)
     monkeypatch.setattr(constants, "RACE_MARGIN", 0.5)
     monkeypatch.setattr(constants, "RESIDUAL_TOLERANCE", 0.1)
-    monkeypatch.setattr(device, "find_obstacle", lambda: None)
     monkeypatch.setattr(base, "open_backend", lambda *_: cases.device(budget=600_000))
     sent = []
     send_block = blocks.Bus.send_block

@@ -121,7 +121,8 @@ def test_survival_asks_no_more_than_numbers_do(machine):
 def test_a_job_that_a_cpu_iterates_on_takes_few_launches_too(machine):
     machine.settings.optimise = True
     X, y, _ = make_scheme(1, 720, 800, random_state=0)
-    launches, _, _ = sweep_traffic(machine, X, y, cv=[(np.arange(100), np.arange(100, 720))])
+    folds = [(np.arange(100), np.arange(100, 720))]  # more would only make the emulator slower
+    launches, _, _ = sweep_traffic(machine, X, y, cv=folds, n_replicates=2)
     assert launches < 300
 
 
