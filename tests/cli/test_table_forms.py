@@ -148,6 +148,8 @@ REFUSED = {
 
 @pytest.mark.parametrize("form", REFUSED)
 def test_a_faulty_table_is_refused_with_the_cause(shell, form):
+    if form == "workbook":
+        pytest.importorskip("openpyxl")
     content, cause = REFUSED[form]
     write("train.csv", content)
     assert cause in shell.refuse(FIT)
