@@ -14,7 +14,7 @@ from bench import data
 from bench.report import table
 from bench.timing import side_by_side
 from tarp_gpu import TARPRegressor, TARPRegressorCV, datasets
-from tarp_gpu.method.widths import Widths
+from tarp_gpu.method.sweep import assembly
 
 _LEVEL = 0.9
 _ABSENT_SHARES = (0.1, 0.5, 0.9)
@@ -53,9 +53,9 @@ def _warns(model: Any, X: np.ndarray) -> bool:
 
 def _measure(model: Any, split: data.Split, seed: int) -> _Measures:
     X, y, X_new, y_new = split
-    with patch.object(Widths, "fit", wraps=Widths.fit) as fit_widths:
+    with patch.object(assembly, "fit_widths", wraps=assembly.fit_widths) as fit_widths:
         model.set_params(random_state=seed).fit(X, y)
-    errors = fit_widths.call_args.kwargs["errors"]
+    (errors,) = fit_widths.call_args.kwargs["errors"]
     ends = model.predict_interval(X_new, _LEVEL)
     far = np.argsort(model.novelty(X_new))[-max(len(y_new) // 5, 1) :]
 

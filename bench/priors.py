@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,16 +19,16 @@ from bench import data
 from bench.report import table
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
+from tarp_gpu.method import constants
 from tarp_gpu.method.families.gaussian import Gaussian
+from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.fitting import fit_cells
-from tarp_gpu.method.sweep.stack import Stack
-from tarp_gpu.method.sweep.trait import SweepOptions, Trait
-from tarp_gpu.runtime.progress import Meter
+from tarp_gpu.method.sweep.batch import SweepOptions
+from tarp_gpu.method.sweep.fitting import fit_sweep
+from tarp_gpu.method.sweep.stack import Stack, weigh
 from tarp_gpu.sources.arrays import Dense
 
-_GRID = constants.GRID + constants.KERNEL_GRID
+_GRID = list(constants.GRID.values())
 _NEUTRAL_TRUST = np.array([1 / 3, 1, 100])  # the temper, the focus and the rows for mixing
 _PULL = 1e-3  # of the logs, towards the neutral values
 _HELD_SDS = 20  # as `predict` holds a wild value
@@ -39,8 +38,8 @@ _STEPS = 12  # of L-BFGS, after which the third digit no longer moves
 class Evidence(NamedTuple):
     """Every cell, on one split."""
 
-    trait: Trait
-    predictions: np.ndarray  # (F, C, 1, n) for the training rows
+    held_out: HeldOut
+    errors: np.ndarray  # (1, C, 1, h) of those rows
     is_dropped: np.ndarray
     products: np.ndarray  # (C, C): of the test errors
     null_error: float
@@ -63,18 +62,21 @@ def _evidence(split: data.Split, seed: int, backend_name: str) -> Evidence:
         n_replicates=100,
         seed=seed,
     )
-    trait = Trait.of(problem, 0, SweepOptions(psi=(0.1, 0.4), best_only=False, nonlinear=True))
+
+    def finish(stack: Stack) -> list[Evidence]:
+        fitted = np.hstack([fits.fitted[:, 0] for fits in stack.cells.values()])
+        errors = stack.batch.predictions(fitted, 0, np.flatnonzero(weights == 0))[0, :, 0] - y_new
+        evidence = Evidence(
+            held_out=stack.held_out,
+            errors=stack.batch.errors(stack.held_out),
+            is_dropped=np.hstack([fits.is_dropped for fits in stack.cells.values()]),
+            products=errors @ errors.T / len(y_new),
+            null_error=np.mean((y_new - y.mean()) ** 2),
+        )
+        return [evidence]
+
     backend = open_backend(Options(backend_name))
-    (cells,) = backend.run(partial(fit_cells, backend, [trait], lambda team: team, Meter.unseen()))
-    predictions = trait.predictions(np.hstack([fits.fitted for fits in cells.kinds]))
-    errors = predictions[0, :, 0, len(y) :] - y_new
-    return Evidence(
-        trait=replace(trait, problem=replace(problem, source=Dense(X[:, :1]))),  # lets X go
-        predictions=predictions[..., : len(y)],
-        is_dropped=np.concatenate([fits.is_dropped for fits in cells.kinds]),
-        products=errors @ errors.T / len(y_new),
-        null_error=np.mean((y_new - y.mean()) ** 2),
-    )
+    return backend.run(lambda: fit_sweep(backend, problem, SweepOptions(nonlinear=True), finish))[0]
 
 
 def _errors(logs: np.ndarray, splits: Sequence[Evidence]) -> np.ndarray:
@@ -89,9 +91,8 @@ def _errors(logs: np.ndarray, splits: Sequence[Evidence]) -> np.ndarray:
     ]
     errors = np.zeros(2)
     for split in splits:
-        trait = replace(split.trait, link=replace(split.trait.link, trust=trust))
-        both = Stack(trait, split.predictions, grid, split.is_dropped).weights()
-        errors += [weights @ split.products @ weights for weights in both]
+        whole, linear = weigh(split.errors, split.held_out, grid, split.is_dropped, trust)[:, 0, 0]
+        errors += [weights @ split.products @ weights for weights in (linear, whole)]
     return errors / sum(split.null_error for split in splits)
 
 

@@ -14,7 +14,7 @@ from bench import data
 from bench.report import table
 from bench.timing import bar_against_clock, side_by_side
 from tarp_gpu import TARPRegressorCV
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
 
 _SOYNAM_ROWS = 3800
 

@@ -18,7 +18,7 @@ from tarp_gpu import TARPRegressor, TARPRegressorCV
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cuda import blocks, list_products, products, projections, solver
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
 from tarp_gpu.method.sweep.solvers import conjugate_gradients
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
 

@@ -461,6 +461,11 @@ class Backend(Protocol):
     def residual_grams(self, a: Projector, grams: Array) -> Array:
         """(B, r, r): A G A', for grams (B or 1, r, r) between the r rows. It may change those."""
 
+    def normal_equations(
+        self, a: Projector, features: Array, y: Array, sizes: np.ndarray | None = None
+    ) -> Equations:
+        """For y (B, T, r) on A times features (B or 1, k, n). Past `sizes` (B,), those are 0."""
+
     def ridge(self, equations: Equations, penalties: Penalties) -> Array:
         """(B, C T, m): the answers for each penalty. It fails as `cholesky` does."""
 

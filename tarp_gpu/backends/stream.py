@@ -25,7 +25,6 @@ _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 _LAST_SHIFT = np.uint64(31)
 
 _ROWS_PER_HASH = 4  # of R, at 16 bits each
-_HASHES_PER_WORD = GROUP // 2  # an inclusion draw takes 32 bits, so a hash makes two
 _HALF_RANGE = 2.0**32  # how many values half a hash can take
 _TOP_HALVES = np.s_[:, 1::2]  # of little-endian hashes that are viewed as uint32
 _CACHED_WORDS = 4096  # drawn at a time, so that their hashes stay in the cache
@@ -120,11 +119,12 @@ def inclusion_bits(keys: np.ndarray, columns: np.ndarray, q: np.ndarray, count: 
     hashes = hashes[hits]
     limits = (np.ceil(q_of_others[hits] * _HALF_RANGE) - 1).astype(np.uint32)
 
-    # A hash's lowest bits say which replicate drew the smallest. Then the others draw.
+    # A hash's lowest bits say which replicate drew the smallest. Others draw, two to a hash.
     words = np.uint32(1) << (hashes & np.uint64(GROUP - 1)).astype(np.uint32)
+    word = np.dtype(np.uint32 if count > GROUP // 2 else np.uint16)  # few need only half the hashes
     for span in split(len(words), _CACHED_WORDS):
-        others = child(hashes[span, None], np.arange(_HASHES_PER_WORD)).view(np.uint32)
-        words[span] |= np.packbits(others <= limits[span, None], bitorder="little").view(np.uint32)
+        others = child(hashes[span, None], np.arange(4 * word.itemsize)).view(np.uint32)
+        words[span] |= np.packbits(others <= limits[span, None], bitorder="little").view(word)
 
     bits = np.zeros((len(keys), len(columns)), dtype=np.uint32)
     bits.ravel()[possible[hits]] = words

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -40,15 +40,10 @@ from tarp_gpu.storage import write
 
 Self = TypeVar("Self", bound="TARPBase")
 Grid = list[dict[str, Any]]  # the hyperparameters of each cell
+# y (traits, T, n) as the method takes it, and the labels that a classifier will predict.
+Responses = tuple[np.ndarray, np.ndarray | None]
 
 _DEVICE_KINDS = "biuf"  # the kinds of dtype that go back to a GPU: booleans and numbers
-
-
-class Responses(NamedTuple):
-    """y as the method takes it."""
-
-    y: np.ndarray  # (traits, T, n)
-    classes: np.ndarray | None = None  # the labels that a classifier will predict
 
 
 def positional(default: Any) -> Any:
@@ -118,8 +113,8 @@ class TARPBase(BaseEstimator):
     def _fit(self: Self, X: Any, y: Any, **given: Any) -> Self:
         """The whole of `fit`. `given` has its other arguments, as `read_study` names them."""
         study = self._study(X, y, **given)
-        responses = self._encode(study)
-        problem = self._problem(study, responses.y)
+        responses, classes = self._encode(study)
+        problem = self._problem(study, responses)
         # An X on a device stays there, and each Dask worker has its own devices.
         is_on_host = not (problem.source.on_device or problem.source.distributed)
         workload = self._workload(problem, study.schema) if is_on_host else None
@@ -134,7 +129,7 @@ class TARPBase(BaseEstimator):
 
         with stage("fit"), _naming_columns(study):
             models, grids, schema = backend.run(job)
-        fewest_rows = problem.fewest_rows(by_class=responses.classes is not None)
+        fewest_rows = problem.fewest_rows(by_class=classes is not None)
         models = [replace(model, fewest_rows=fewest_rows) for model in models]
         if any(problem.splits):
             schema = replace(schema, fitted_rows=study.rows, n_rows_given=study.n_given)
@@ -142,7 +137,7 @@ class TARPBase(BaseEstimator):
         self._adopt(
             backend=backend.name,
             schema=schema,
-            classes=responses.classes,
+            classes=classes,
             models=models,
             grids=grids,
         )
@@ -287,6 +282,10 @@ class TARPBase(BaseEstimator):
             return np.mean([findings.novelty for findings in new.findings if findings], axis=0)
 
         return self._run_on(rows, work)
+
+    def _from_eta(self, X: Any, covariates: Any, convert: Callable[[np.ndarray], Result]) -> Result:
+        """What `convert` makes of the linear predictors (T, n) of a model that has one trait."""
+        return self._answer(X, covariates, lambda backend, rows, new: convert(new.eta[0]))
 
     def _answer(
         self,

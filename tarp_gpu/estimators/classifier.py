@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from tarp_gpu.backends.base import Backend
 from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_classes
 from tarp_gpu.method.families import logistic
-from tarp_gpu.method.novelty.examining import NewRows
 from tarp_gpu.runtime.limits import require_count
 from tarp_gpu.sources.base import Array
 
@@ -34,11 +31,11 @@ class LogisticPredictor(ClassifierMixin, Predictor):
         def rows_first(scores: np.ndarray) -> np.ndarray:
             return scores[0] if len(scores) == 1 else scores.T
 
-        return self._from_scores(X, covariates, rows_first)
+        return self._from_eta(X, covariates, rows_first)
 
     def predict_proba(self, X: Any, *, covariates: Any = None) -> Array:
         """Probabilities (n, K), in the order of `classes_`."""
-        return self._from_scores(X, covariates, lambda scores: logistic.probabilities(scores).T)
+        return self._from_eta(X, covariates, lambda scores: logistic.probabilities(scores).T)
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The most probable class of each row."""
@@ -47,17 +44,7 @@ class LogisticPredictor(ClassifierMixin, Predictor):
             codes = logistic.all_classes(scores).argmax(axis=0)
             return self.classes_[codes]
 
-        return self._from_scores(X, covariates, most_probable)
-
-    def _from_scores(
-        self, X: Any, covariates: Any, convert: Callable[[np.ndarray], Array]
-    ) -> Array:
-        """What `convert` makes of the scores (T, n) of new rows."""
-
-        def work(backend: Backend, rows: Study, new: NewRows) -> Array:
-            return convert(new.eta[0])  # a classifier has one trait
-
-        return self._answer(X, covariates, work)
+        return self._from_eta(X, covariates, most_probable)
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
         return super()._study(X, y, class_weight=self.class_weight, **given)
@@ -72,7 +59,7 @@ class LogisticPredictor(ClassifierMixin, Predictor):
         classes, indicators = encode_classes(study.y)
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Two are needed.")
-        return Responses(y=indicators[None], classes=classes)
+        return indicators[None], classes
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"classes_": self._classes}

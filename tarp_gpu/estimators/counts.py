@@ -33,11 +33,7 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The expected counts (n,)."""
-
-        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
-            return poisson.rate(np, new.eta[0, 0])
-
-        return self._answer(X, covariates, work)
+        return self._from_eta(X, covariates, lambda eta: poisson.rate(np, eta[0]))
 
     def predict_interval(
         self, X: Any, level: float = 0.9, kind: str | None = None, *, covariates: Any = None
@@ -77,4 +73,4 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
             raise ValueError(
                 f"Counts cannot be negative, but y is {counts[first]:g} at row {study.rows[first]}."
             )
-        return Responses(y=counts[None, None])
+        return counts[None, None], None

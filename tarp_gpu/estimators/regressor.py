@@ -112,10 +112,10 @@ class GaussianPredictor(RegressorMixin, Predictor):
     def _encode(self, study: Study) -> Responses:
         if study.y.ndim == 1:
             y = as_numbers(study.y, rows=study.rows)
-            return Responses(y=y[None, None])
+            return y[None, None], None
         # A row that was not measured has no weight, so any finite value will do there.
         by_trait = np.ascontiguousarray(np.nan_to_num(study.y).T)
-        return Responses(y=by_trait[:, None])
+        return by_trait[:, None], None
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

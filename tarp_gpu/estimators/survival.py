@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from tarp_gpu.backends.base import Backend
 from tarp_gpu.estimators.base import Grid, Responses
 from tarp_gpu.estimators.curves import Curve, checked_times
 from tarp_gpu.estimators.sweeps import Sweep
@@ -16,9 +15,10 @@ from tarp_gpu.inputs import Study, on_host
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.concordance import concordance
 from tarp_gpu.method.families.survival import Survival
-from tarp_gpu.method.novelty.examining import NewRows
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.sweep.assembly import SweptTrait
+from tarp_gpu.method.sweep import assembly
+from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.sources.base import Array
 
 _FEWEST_EVENTS = 5  # one for each of the usual folds
@@ -57,11 +57,7 @@ class TARPSurvivalCV(Sweep):
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The log hazard ratios (n,). A higher one means an earlier event."""
-
-        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
-            return new.eta[0, 0]
-
-        return self._answer(X, covariates, work)
+        return self._from_eta(X, covariates, lambda eta: eta[0])
 
     def predict_survival(self, X: Any, times: Any, *, covariates: Any = None) -> Array:
         """(n, len(times)): the probability of no event by each time, in the units of y's.
@@ -69,11 +65,7 @@ class TARPSurvivalCV(Sweep):
         Past the last follow-up it stays as it was then, and draws a warning.
         """
         times = checked_times(times, self._baseline)
-
-        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
-            return self._baseline.survival(new.eta[0, 0], times)
-
-        return self._answer(X, covariates, work)
+        return self._from_eta(X, covariates, lambda eta: self._baseline.survival(eta[0], times))
 
     def predict_survival_function(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """(n,): each row's curve as a function of time, for scikit-survival's Brier scorer.
@@ -108,7 +100,7 @@ class TARPSurvivalCV(Sweep):
                 f"There are too few events: {count} in {len(study.y)} rows, where a fit needs at "
                 f"least {_FEWEST_EVENTS}."
             )
-        return Responses(y=study.y.astype(np.float64)[None, None])
+        return study.y.astype(np.float64)[None, None], None
 
     def _problem(self, study: Study, y: np.ndarray) -> Problem:
         assert study.times is not None
@@ -116,12 +108,12 @@ class TARPSurvivalCV(Sweep):
         family = Survival(study.times, y[0, 0], problem.row_weights, problem.covariates)
         return replace(problem, family=family)
 
-    def _cells_of(self, trait: SweptTrait) -> Grid:
+    def _finish(self, stack: Stack) -> list[tuple[Model, Grid]]:
         """No single setting fits survival, so the cells go by their own names."""
-        assert trait.model.cell_labels is not None
-        kinds, penalties = (array.tolist() for array in trait.model.cell_labels)
-        pairs = zip(kinds, penalties, strict=True)
-        return [{"kind": kind, "penalty": penalty} for kind, penalty in pairs]
+        (model,) = assembly.models(stack)
+        assert model.cell_labels is not None
+        pairs = zip(*(array.tolist() for array in model.cell_labels), strict=True)
+        return [(model, [{"kind": kind, "penalty": penalty} for kind, penalty in pairs])]
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"oof_concordance_": self._models[0].concordance}

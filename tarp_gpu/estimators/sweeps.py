@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 from sklearn.base import is_classifier
 from sklearn.model_selection import ParameterGrid
 
@@ -21,17 +20,19 @@ from tarp_gpu.estimators.predictors import Predictor
 from tarp_gpu.estimators.regressor import GaussianPredictor
 from tarp_gpu.inputs import Schema, Split, Study, make_folds
 from tarp_gpu.messages import warn
+from tarp_gpu.method.constants import CLASS_DOUBT, PAPER_REPLICATES
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.cost import fit_workload
 from tarp_gpu.method.replicates.fitting import require_room_to_fit
 from tarp_gpu.method.replicates.grid import fit_grid
-from tarp_gpu.method.replicates.settings import Setting
-from tarp_gpu.method.sweep.assembly import SweptTrait
-from tarp_gpu.method.sweep.constants import CLASS_DOUBT, PAPER_REPLICATES
-from tarp_gpu.method.sweep.fitting import fit_sweep, require_room_to_sweep, sweep_workload
-from tarp_gpu.method.sweep.trait import SweepOptions
+from tarp_gpu.method.sweep import assembly
+from tarp_gpu.method.sweep.batch import SweepOptions
+from tarp_gpu.method.sweep.effort import require_room_to_sweep, sweep_workload
+from tarp_gpu.method.sweep.fitting import fit_sweep
+from tarp_gpu.method.sweep.nearest import nearest_settings
+from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.runtime.limits import require_count
 
 _DEFAULT_FOLDS = 5  # as in scikit-learn
@@ -115,15 +116,15 @@ class Sweep(Predictor):
         if self.param_grid is None:
             options = SweepOptions(self._setting(schema).psi, best_only, self.nonlinear)
             self._warn_of_unused_parameters()
-            traits = fit_sweep(backend, problem, options)
-            return [trait.model for trait in traits], list(map(self._cells_of, traits))
+            models, grids = zip(*fit_sweep(backend, problem, options, self._finish), strict=True)
+            return list(models), list(grids)
         grid = self._users_grid()
         settings = [self._setting(schema, **cell) for cell in grid]
         return fit_grid(backend, problem, settings, best_only), [grid] * len(problem.y)
 
-    def _cells_of(self, trait: SweptTrait) -> Grid:
-        """What `cv_results_` lists as a default sweep's parameters."""
-        return list(map(_as_parameters, trait.nearest_settings))
+    def _finish(self, stack: Stack) -> list[tuple[Model, Grid]]:
+        """Each trait's model, and what `cv_results_` lists as its cells' parameters."""
+        return list(zip(assembly.models(stack), nearest_settings(stack), strict=True))
 
     def _warn_of_unused_parameters(self) -> None:
         """One warning, for all that the user has set and the default sweep will not follow."""
@@ -177,17 +178,6 @@ def _search_attributes(grid: Grid, model: Model) -> dict[str, Any]:
     }
 
 
-def _as_parameters(setting: Setting) -> dict[str, Any]:
-    low, high = setting.dimension or ("auto", "auto")
-    return {
-        "projection": setting.projection,
-        "screening": setting.screening,
-        "delta": "auto" if setting.delta is None else setting.delta,
-        "dimension": low if low == high else (low, high),
-        "prior_scale": setting.prior_scale,
-    }
-
-
 def _results(
     cells: list[dict[str, Any]], scores: np.ndarray, dropped: np.ndarray | None
 ) -> dict[str, Any]:
@@ -201,7 +191,7 @@ def _results(
         **{f"split{k}_test_score": column for k, column in enumerate(scores.T)},
         "mean_test_score": mean,
         "std_test_score": scores.std(axis=1),
-        "rank_test_score": rankdata(-ranked, method="min").astype(np.int32),
+        "rank_test_score": (1 + np.searchsorted(np.sort(-ranked), -ranked)).astype(np.int32),
         **({} if dropped is None else {"dropped": dropped}),
     }
 

@@ -94,9 +94,9 @@ class TARPProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TARPBase
             target_type = "continuous" if _looks_continuous(study.y) else "classes"
         if target_type == "continuous":
             y = as_numbers(study.y, rows=study.rows)
-            return Responses(y=y[None, None])
+            return y[None, None], None
         _, indicators = encode_classes(study.y)
-        return Responses(y=indicators[None])
+        return indicators[None], None
 
     def _attributes(self) -> dict[str, Any]:
         # If m is 0, `transform` gives one column of zeros.

@@ -9,6 +9,7 @@ import numpy as np
 
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
+from tarp_gpu.method.constants import NULL_PENALTY
 from tarp_gpu.method.kernels import Kernel, Shift
 from tarp_gpu.method.novelty.profile import Profile
 from tarp_gpu.method.standardising import Units
@@ -16,8 +17,6 @@ from tarp_gpu.method.widths import Widths
 
 # What an engine keeps in order to give each new row its own spread. Only that engine reads it.
 EnsembleT = TypeVar("EnsembleT")
-
-NULL_PENALTY = 1e6  # of a cell: so large that only the mean and the covariates are left
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,10 @@ _BLOCKS = 5  # into which a single fold's rows are dealt, so that each has other
 
 @dataclass(frozen=True)
 class Predictive:
-    """The predictive distributions of C cells for n rows. Each may be a mixture."""
+    """The predictive distributions of C cells for n rows. Each may be a mixture.
+
+    In a `HeldOut`, each array has a leading axis of fits.
+    """
 
     mean: np.ndarray  # (C, T, n)
     variance: np.ndarray  # (C, n): the mean of the components' variances + that of their means
@@ -28,22 +31,21 @@ class Predictive:
         )
 
     def mix(self, weights: np.ndarray) -> Predictive:
-        """One cell: the mixture with weights (C,), or (C, n) to give each row its own."""
-        weights = weights.reshape(len(weights), -1)
-        mean = (weights[:, None] * self.mean).sum(axis=0, keepdims=True)
-        between_cells = ((self.mean - mean) ** 2).sum(axis=1)
-        variance = (weights * (self.variance + between_cells)).sum(axis=0, keepdims=True)
-        spread = (weights * self.spread).sum(axis=0, keepdims=True)
+        """One cell: the mixture with weights (..., C, 1), or (..., C, n) for each row's own."""
+        mean = (weights[..., None, :] * self.mean).sum(axis=-3, keepdims=True)
+        between_cells = ((self.mean - mean) ** 2).sum(axis=-2)
+        variance = (weights * (self.variance + between_cells)).sum(axis=-2, keepdims=True)
+        spread = (weights * self.spread).sum(axis=-2, keepdims=True)
         return Predictive(mean=mean, variance=variance, spread=spread)
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Out-of-fold predictions of every cell for one trait, on h held-out rows."""
+    """Out-of-fold predictions of every cell, for B fits that hold out the same h rows."""
 
     rows: np.ndarray  # (h,): their places in X. A row that two folds hold out is here twice
     fold: np.ndarray  # (h,): the split that holds each out, counted from 0
-    y: np.ndarray  # (T, h)
+    y: np.ndarray  # (B, T, h)
     weights: np.ndarray  # (h,)
     cells: Predictive
     n: int  # how many rows there are, held out or not
@@ -52,34 +54,42 @@ class HeldOut:
     def of(
         cls, tests: Sequence[np.ndarray], y: np.ndarray, weights: np.ndarray, cells: Predictive
     ) -> HeldOut:
-        """From each fold's held-out rows, and the trait's y (T, n) and weights (n,)."""
+        """From each fold's held-out rows, the fits' y (B, T, n), and the rows' weights (n,)."""
         rows = np.concatenate(tests)
         fold = np.repeat(np.arange(len(tests)), [len(test) for test in tests])
-        return cls(rows, fold, y[:, rows], weights[rows], cells, n=len(weights))
+        return cls(rows, fold, y[:, :, rows], weights[rows], cells, n=len(weights))
 
-    def size(self, used: np.ndarray) -> float:
-        """The total weight of the rows that `used` (h,) marks. Each row of X counts once."""
-        _, first_places = np.unique(self.rows[used], return_index=True)
-        return self.weights[used][first_places].sum()
+    def size(self, used: np.ndarray) -> np.ndarray:
+        """(...): the total weight of the rows that `used` (..., h) marks, each counted once."""
+        _, first_places = np.unique(self.rows, return_index=True)
+        return used[..., first_places] @ self.weights[first_places]
 
-    def average(self, values: np.ndarray) -> float:
-        """The weighted mean of values (h,)."""
-        return float(np.average(values, weights=self.weights))
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """(...): the weighted means of values (..., h)."""
+        return np.average(values, axis=-1, weights=self.weights)
 
     def counted_once(self) -> np.ndarray:
         """(h,): the weights, scaled so that rows which are held out again add nothing to them."""
         return self.weights * self.size(self.weights > 0) / self.weights.sum()
 
-    def blocks(self) -> list[np.ndarray]:
-        """Masks (h,) of the folds. A row that is held out twice stays in the first."""
+    def blocks(self) -> np.ndarray:
+        """(h,): each row's fold, counted from 0. One that is held out twice stays in the first."""
         _, first_places, row_codes = np.unique(self.rows, return_index=True, return_inverse=True)
-        block = self.fold[first_places][row_codes]
-        if len(np.unique(block)) == 1:
-            block = row_codes % _BLOCKS
-        return [block == label for label in np.unique(block)]
+        _, blocks = np.unique(self.fold[first_places][row_codes], return_inverse=True)
+        return blocks if blocks.any() else row_codes % _BLOCKS
+
+    def judges(self) -> np.ndarray:
+        """(J, h): the sets of rows on which weights are chosen. All, and then all but each block.
+
+        A single held-out row has no others, and so judges itself.
+        """
+        blocks = self.blocks()
+        return (np.arange(-1, blocks.max() + 1)[:, None] != blocks) | (not blocks.any())
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        """(T, n): each row's mean of values (T, h), or NaN if it is never held out."""
-        counts = np.bincount(self.rows, minlength=self.n).astype(np.float64)
-        counts[counts == 0] = np.nan
-        return np.array([np.bincount(self.rows, row, minlength=self.n) for row in values]) / counts
+        """(..., n): each row's mean of values (..., h), or NaN if it is never held out."""
+        order = np.argsort(self.rows, kind="stable")
+        rows, starts, counts = np.unique(self.rows[order], return_index=True, return_counts=True)
+        means = np.full((*values.shape[:-1], self.n), np.nan)
+        means[..., rows] = np.add.reduceat(values[..., order], starts, axis=-1) / counts
+        return means

@@ -8,82 +8,90 @@ mislead it.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from tarp_gpu.method import constants
+from tarp_gpu.method.newton import minimise
 from tarp_gpu.method.quantiles import weighted_quantile
 
-# For the constant, the power of novelty, and the slope and the curve in the prediction's sds. A
-# row's predictive sd under ridge regression grows as its novelty, and half that power did best.
-_PRIOR_MEAN = np.array([0.0, 0.4, 0.0, 0.0])
-_PRIOR_SD = np.array([100.0, 0.2, 0.15, 0.1])
-_POWER = 1  # its place among those
-_POWER_RANGE = 0.1, 1.0  # an unusual row always gets a wider interval, but not more than in step
-_TAIL = 0.02  # the parabola is flat beyond the predictions that leave this share outside
-_LEAST_NOVELTY = 0.5  # a row at the very centre still has the noise
-_MOST_STEPS = 200
-_TOLERANCE = 1e-12
+_POWER = 1  # of novelty: its place among the coefficients
+_TOLERANCE = 1e-8  # of a coefficient
 
 
 @dataclass(frozen=True)
 class Widths:
-    coef: np.ndarray  # (4,)
-    centre: float  # the mean of the held-out predictions
-    scale: float  # their sd, or 0
-    low: float  # the range of predictions in which the width follows them
-    high: float
-    most_novelty: float  # past this, nothing was learnt, and the width grows in step with novelty
+    """Of one model. While B are learnt, `coef` is (B, 4) and each of the numbers is (B, 1)."""
 
-    @classmethod
-    def fit(
-        cls,
-        errors: np.ndarray,  # (h,), absolute
-        predictions: np.ndarray,
-        novelty: np.ndarray,
-        weights: np.ndarray,  # adding up to the number of rows that they stand for
-        most_novelty: float,
-    ) -> Widths:
-        """Scaled so that the errors over their sds have a mean square of 1."""
-        centre = float(np.average(predictions, weights=weights))
-        widths = cls(
-            coef=_PRIOR_MEAN,
-            centre=centre,
-            scale=float(np.average((predictions - centre) ** 2, weights=weights) ** 0.5),
-            low=weighted_quantile(predictions, weights, _TAIL),
-            high=weighted_quantile(predictions, weights, 1 - _TAIL),
-            most_novelty=most_novelty,
-        )
-        relative = errors / np.average(errors, weights=weights)
-        coef = _posterior_mode(widths._design(predictions, novelty), relative, weights)
-        coef[_POWER] = np.clip(coef[_POWER], *_POWER_RANGE)
-        unscaled = replace(widths, coef=coef).sd(predictions, novelty)
-        coef[0] += np.log(np.average((relative / unscaled) ** 2, weights=weights)) / 2
-        coef[0] += np.log(np.average(errors, weights=weights))
-        return replace(widths, coef=coef)
+    coef: np.ndarray  # (4,)
+    centre: Any  # the mean of the held-out predictions
+    scale: Any  # their sd, or 0
+    low: Any  # the range of predictions in which the width follows them
+    high: Any
+    most_novelty: Any  # past this, nothing was learnt, and the width grows in step with novelty
 
     def sd(self, predictions: np.ndarray, novelty: np.ndarray) -> np.ndarray:
         beyond = np.maximum(novelty / self.most_novelty, 1)
-        return np.exp(self._design(predictions, novelty) @ self.coef) * beyond
+        return np.exp(self.design(predictions, novelty) @ self.coef[..., None])[..., 0] * beyond
 
-    def _design(self, predictions: np.ndarray, novelty: np.ndarray) -> np.ndarray:
-        standard = np.zeros(len(predictions))
-        if self.scale > 0:
-            standard = (np.clip(predictions, self.low, self.high) - self.centre) / self.scale
-        log_novelty = np.log(np.clip(novelty, _LEAST_NOVELTY, self.most_novelty))
-        return np.column_stack([np.ones(len(standard)), log_novelty, standard, standard**2 - 1])
+    def design(self, predictions: np.ndarray, novelty: np.ndarray) -> np.ndarray:
+        """(..., h, 4)."""
+        standard = np.clip(predictions, self.low, self.high) - self.centre
+        standard /= np.where(self.scale > 0, self.scale, np.inf)
+        log_novelty = np.log(np.clip(novelty, constants.LEAST_NOVELTY, self.most_novelty))
+        return np.stack([np.ones(standard.shape), log_novelty, standard, standard**2 - 1], axis=-1)
 
 
-def _posterior_mode(design: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def fit_widths(
+    errors: np.ndarray,  # (B, h), absolute, and not all 0
+    predictions: np.ndarray,  # (B, h)
+    novelty: np.ndarray,  # (B, h)
+    weights: np.ndarray,  # (h,), adding up to the number of rows that they stand for
+    most_novelty: np.ndarray,  # (B,)
+) -> tuple[list[Widths], np.ndarray]:
+    """With the rows' sds (B, h), over which the errors have a mean square of 1."""
+    shares = (weights / weights.sum())[:, None]
+    centre = predictions @ shares
+    widths = Widths(
+        coef=np.tile(constants.WIDTH_PRIOR_MEAN, (len(errors), 1)),
+        centre=centre,
+        scale=np.sqrt((predictions - centre) ** 2 @ shares),
+        low=weighted_quantile(predictions, weights, constants.WIDTH_TAIL),
+        high=weighted_quantile(predictions, weights, 1 - constants.WIDTH_TAIL),
+        most_novelty=most_novelty[:, None],
+    )
+    mean_error = errors @ shares
+    relative = errors / mean_error
+    coef = _posterior_mode(widths.design(predictions, novelty), relative, weights, widths.coef)
+    coef[:, _POWER] = np.clip(coef[:, _POWER], *constants.WIDTH_POWER_RANGE)
+    widths = replace(widths, coef=coef)
+    mean_square = (relative / widths.sd(predictions, novelty)) ** 2 @ shares
+    coef[:, :1] += np.log(mean_square) / 2 + np.log(mean_error)
+
+    numbers = np.hstack([centre, widths.scale, widths.low, widths.high, widths.most_novelty])
+    by_fit = [Widths(own, *rest) for own, rest in zip(coef, numbers.tolist(), strict=True)]
+    return by_fit, widths.sd(predictions, novelty)
+
+
+def _posterior_mode(
+    design: np.ndarray, errors: np.ndarray, weights: np.ndarray, prior_mean: np.ndarray
+) -> np.ndarray:
     """For errors with a Laplace law, whose log scale is design @ coef. Wild ones count little."""
-    precision = _PRIOR_SD**-2.0
-    coef = _PRIOR_MEAN.copy()
-    for _ in range(_MOST_STEPS):
-        ratios = errors * np.exp(-design @ coef)
-        gradient = design.T @ (weights * (ratios - 1)) - precision * (coef - _PRIOR_MEAN)
-        # The curvature is `ratios`. Raising it to 1 keeps Newton's steps from overshooting.
-        curvature = design.T @ (design * (weights * np.maximum(ratios, 1))[:, None])
-        step = np.linalg.solve(curvature + np.diag(precision), gradient)
-        coef += step
-        if np.abs(step).max() < _TOLERANCE:
-            break
-    return coef
+    precision = np.array(constants.WIDTH_PRIOR_SD) ** -2.0
+    across = design.swapaxes(1, 2)
+
+    def objective(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        log_scales = (coef[:, None] @ across)[:, 0]
+        with np.errstate(over="ignore", invalid="ignore"):  # such a step is halved
+            ratios = errors * np.exp(-log_scales)
+        loss = (ratios + log_scales) @ weights + (coef - prior_mean) ** 2 @ precision / 2
+        return loss, ratios @ weights, ratios
+
+    def newton_step(coef: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+        gradient = across @ (weights * (ratios - 1))[:, :, None]
+        gradient -= (precision * (coef - prior_mean))[:, :, None]
+        curvature = across @ (design * (weights * ratios)[:, :, None]) + np.diag(precision)
+        return np.linalg.solve(curvature, gradient)[:, :, 0]
+
+    return minimise(objective, newton_step, prior_mean, _TOLERANCE)[0]

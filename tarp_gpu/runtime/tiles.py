@@ -25,6 +25,8 @@ _TILE_PARTS = 3
 _HELD_PARTS = 2
 # Picking out columns copies their units and bits, so it is done only if it halves the reading.
 _LARGEST_SHARE_PICKED = 0.5
+# Columns. A wider tile is no faster, and a host's memory is slow the first time that it is touched.
+_WIDEST_STREAMED_TILE = 1 << 17
 
 
 class _Units(NamedTuple):
@@ -79,6 +81,37 @@ class Columns:
             self.inverse_sd = self._tile.inverse_sd
         return self._tile
 
+    def release(self) -> None:
+        """Lets go of any tile. The units stay."""
+        self._tile = None
+
+    def only(self, columns: np.ndarray) -> Columns:
+        """For work that reads some of these measured columns again and again, and no others."""
+        if self.fits:
+            return self
+        some = self._subset(slice(None), columns)
+        if some.fits:
+            some.whole()  # now, before threads ask for it
+        else:
+            some.source = hold_if_small(self.backend, some.source)
+        return some
+
+    def read(self, fold: int, columns: np.ndarray) -> Tile:
+        """A tile that has these measured columns of X, and perhaps others, in one fold's units."""
+        if self.fits:
+            return self.whole().of_fold(fold)
+        return self._subset(slice(fold, fold + 1), columns).whole()
+
+    def _subset(self, folds: slice, columns: np.ndarray) -> Columns:
+        places = np.searchsorted(self.indices, columns)
+        return Columns(
+            self.backend,
+            self.source.subset(places),
+            columns,
+            mean=self.mean[folds].take(places, axis=1),
+            inverse_sd=self.inverse_sd[folds].take(places, axis=1),
+        )
+
     def reduce(
         self,
         task: Task,
@@ -118,14 +151,7 @@ class Columns:
             return self, bits
         if self.mean is None:
             self._reduce_and_measure(only_measure, [])  # the model needs every column's units
-        picked = Columns(
-            self.backend,
-            self.source.subset(kept),
-            self.indices[kept],
-            mean=self.mean.take(kept, axis=1),
-            inverse_sd=self.inverse_sd.take(kept, axis=1),
-        )
-        return picked, bits.take(kept, axis=1)
+        return self._subset(slice(None), self.indices[kept]), bits.take(kept, axis=1)
 
     @property
     def _n_folds(self) -> int:
@@ -193,6 +219,8 @@ def _stream_and_measure(
         return Results(sums=sums, per_column=[*pieces, tile.mean, tile.inverse_sd])
 
     width = _tile_width(backend, sources, n_folds=len(row_weights))
+    if backend.xp is np:
+        width = min(width, _WIDEST_STREAMED_TILE)
     return merge(backend.xp, map(run_on_tile, split(len(indices), width)))
 
 

@@ -192,8 +192,8 @@ def even_split(count: int, longest: int) -> list[slice]:
 
 
 def union(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """The columns that are in any of these increasing lists, in increasing order."""
-    if len(columns) == 1:
+    """The columns that are in any of these arrays of increasing lists, in increasing order."""
+    if len(columns) == 1 and columns[0].ndim == 1:
         return columns[0]
     last = max(listed.max(initial=0) for listed in columns)
     wanted = np.zeros(last + 1, dtype=bool)

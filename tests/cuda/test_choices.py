@@ -15,7 +15,7 @@ from tarp_gpu.backends.costs import Workload
 from tarp_gpu.backends.cuda import blocks, device
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.estimators import base
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
 from tests.cuda import cases
 

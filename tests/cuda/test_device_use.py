@@ -17,8 +17,8 @@ from tarp_gpu.backends.base import Screens
 from tarp_gpu.backends.cuda import device, kernels
 from tarp_gpu.cli import main, selftest, sweep_timings
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.designs import Design
+from tarp_gpu.method import constants
+from tarp_gpu.method.sweep.solvers import designs
 from tests.cuda import cases
 
 pytestmark = pytest.mark.cuda_emulated
@@ -112,6 +112,20 @@ def test_a_sweeps_requests_do_not_grow_with_its_traits_or_folds(machine, nonline
     assert (sweep_traffic(machine, X[:20, :90], X[:20, :5], cv=3, **parameters) <= few + 1).all()
 
 
+def test_a_further_trait_costs_few_calls_of_our_functions(machine):
+    def calls(traits):
+        seen = []
+        sys.setprofile(lambda frame, event, _: event == "call" and seen.append(frame.f_globals))
+        try:
+            sweep_traffic(machine, X[:20, :90], X[:20, :traits], cv=2, n_replicates=2)
+        finally:
+            sys.setprofile(None)
+        return sum(names.get("__name__", "").startswith("tarp_gpu.") for names in seen)
+
+    calls(2)  # the kernels are compiled
+    assert 0 < (calls(12) - calls(2)) / 10 < 120
+
+
 def test_survival_asks_no_more_than_numbers_do(machine):
     follow_up = np.rec.fromarrays([np.arange(41) % 3 > 0, np.exp(y / y.std())])
     counts = sweep_traffic(machine, X[:, :90], follow_up, TARPSurvivalCV, n_replicates=2)
@@ -130,8 +144,8 @@ def test_conjugate_gradients_wait_seldom_and_for_all_traits_at_once(machine, mon
     big = {"SMALLEST_ITERATED_ORDER": 0, "ITERATED_ORDER_PER_RESPONSE": 0, "STEP_SLOWNESS": 1e-6}
     for name, value in (big | {"RACE_MARGIN": np.inf}).items():
         monkeypatch.setattr(constants, name, value)
-    steps = Mock(side_effect=Design.residual_product)
-    monkeypatch.setattr(Design, "residual_product", lambda *arguments: steps(*arguments))
+    steps = Mock(side_effect=designs.residual_product)
+    monkeypatch.setattr(designs, "residual_product", steps)
     launches, waits, _ = sweep_traffic(machine, X[:, :60], y, cv=2, n_replicates=2)
     steps_of_one = steps.call_count
     assert waits < steps_of_one / 3

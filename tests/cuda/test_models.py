@@ -18,7 +18,8 @@ from tarp_gpu import TARPClassifier, TARPRegressor
 from tarp_gpu.backends.cuda import device
 from tarp_gpu.backends.cuda.backend import CudaBackend
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
+from tests.method.sweep.test_batch import assert_each_folds_coefficients_give_its_predictions
 from tests.sources.models import outputs as all_answers
 from tests.test_docs import ROOT, examples
 
@@ -181,6 +182,10 @@ def test_kernels_and_spiky_columns(cupy, monkeypatch, changes):
     _, gpu = compare(model, curved, X[:, 0] ** 2, precision="auto", **extra)
     assert gpu.linear_share_ < 0.5
     assert not gpu.cv_results_["dropped"][gpu.cv_results_["kind"].index("marginal") - 1]
+
+
+def test_each_folds_coefficients_give_its_honest_predictions(cupy):
+    assert_each_folds_coefficients_give_its_predictions(24, 70, "cuda")
 
 
 @pytest.mark.parametrize("budget", [None, 100_000])

@@ -21,7 +21,7 @@ from sksurv.util import Surv
 import tarp_gpu
 from bench.data import write_plink
 from tarp_gpu import TARPSurvivalCV
-from tarp_gpu.method.sweep import fitting
+from tarp_gpu.method.sweep import assembly
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",
@@ -126,38 +126,31 @@ def test_noise_is_at_chance_and_follows_kaplan_meier():
     assert max(gaps[::2]) < 0.05
 
 
-def test_a_folds_own_times_have_no_say_in_its_cells(monkeypatch):
-    assemble = fitting.assemble
+@pytest.fixture
+def stacks(monkeypatch):
+    """Those of each fit that is made."""
+    models = assembly.models
     seen = []
+    monkeypatch.setattr(assembly, "models", lambda stack: seen.append(stack) or models(stack))
+    return seen
 
-    def spy(backend, team):
-        (cells,) = team
-        fitted = np.hstack([fits.fitted for fits in cells.kinds])
-        seen.append(cells.trait.targets.predictions(fitted))
-        return assemble(backend, team)
 
-    monkeypatch.setattr(fitting, "assemble", spy)
+def test_a_folds_own_times_have_no_say_in_its_cells(stacks):
     changed = y.copy()
     changed["time"][:30] = 100 * X[:30, 0] ** 2
     changed["event"][:30] ^= True
     for outcome in (y, changed):
         fit(X, outcome, covariates=X[:, 1:2] ** 2, parameters={"cv": KFold(3), "nonlinear": True})
+    seen = [np.concatenate([fits.fitted[0] for fits in s.cells.values()], axis=1) for s in stacks]
     assert_allclose(seen[0][1], seen[1][1], atol=1e-12)
     assert np.abs(seen[0][2] - seen[1][2]).max() > 0.1
 
 
-def test_the_folds_share_out_the_events_and_keep_groups_whole(monkeypatch):
-    seen = []
-    fit_cells = fitting.fit_cells
-
-    def spy(backend, traits, *arguments):
-        seen.append(traits[0].folds.tests[1:])
-        return fit_cells(backend, traits, *arguments)
-
-    monkeypatch.setattr(fitting, "fit_cells", spy)
+def test_the_folds_share_out_the_events_and_keep_groups_whole(stacks):
     rare = Surv.from_arrays(np.arange(90) % 9 == 0, y["time"])
     fit(X, rare)
     fit(X, rare, groups=np.arange(90) // 3)
+    seen = [stack.batch.folds.tests[1:] for stack in stacks]
     for tests in seen:
         assert [rare["event"][test].sum() for test in tests] == [2] * 5
     assert all((np.bincount(test // 3) % 3 == 0).all() for test in seen[1])

@@ -41,8 +41,8 @@ def test_the_widest_build_runs_unless_another_is_named(modules, afresh, monkeypa
 
 def test_a_build_of_another_random_stream_is_not_used(afresh, monkeypatch, tmp_path):
     changed = tmp_path / "stream.cuh"
-    changed.write_text(build._stream_header().read_text().replace("GROUP = 32", "GROUP = 16"))
-    monkeypatch.setattr(build, "_stream_header", lambda: changed)
+    changed.write_text(build._STREAM_HEADER.read_text().replace("GROUP = 32", "GROUP = 16"))
+    monkeypatch.setattr(build, "_STREAM_HEADER", changed)
     assert type(open_backend(Options("numpy"))) is NumpyBackend
     assert "older than their sources" in loading.describe()
 

@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tarp_gpu.backends.base import Lists, NotPositiveError, Options, SketchPlan
+from tarp_gpu.backends.base import (
+    Equations,
+    Lists,
+    NotPositiveError,
+    Options,
+    Penalties,
+    Projector,
+    SketchPlan,
+)
 from tarp_gpu.backends.cpu import list_products
 from tarp_gpu.backends.native.backend import NativeBackend
 from tarp_gpu.sources.base import MISSING_INT8
@@ -56,7 +64,7 @@ def test_products_of_every_dtype(native, gaps):
 @pytest.mark.parametrize("dtype", ["float64", "float32", "int8"])
 @pytest.mark.parametrize(
     ("n", "listed", "vectors"),
-    [(1, 1, 1), (7, 3, 2), (41, 150, 5), (1100, 37, 1), (1, 1, 7)],
+    [(1, 1, 1), (7, 3, 2), (41, 150, 5), (1100, 37, 1), (1, 1, 7), (500, 150, 25)],
 )
 def test_products_of_listed_columns(native, monkeypatch, n, listed, vectors, dtype, gaps):
     monkeypatch.setattr(list_products, "_TASK_VALUES", 2000)  # so that a list is several tasks
@@ -149,6 +157,40 @@ def test_factors_and_triangular_solves(native, order):
             actual = native.solve_triangular(factors, sides, transpose)
             expected = PLAIN.solve_triangular(factors, sides, transpose)
             agree([actual], [expected])
+
+
+@pytest.mark.parametrize(("n", "order", "rank"), [(2, 1, 1), (9, 8, 2), (41, 17, 3), (70, 45, 1)])
+@pytest.mark.parametrize("shared", [False, True])
+def test_small_ridge_regressions(native, n, order, rank, shared):
+    rng = np.random.default_rng(7)
+    rows = np.arange(n)[n // 9 :]
+    roots = rng.random((3, 1, len(rows))) * (rng.random((3, 1, len(rows))) < 0.9)
+    basis = rng.normal(size=(3, rank, len(rows))) * (roots > 0) / n
+    a = Projector(n, rows if len(rows) < n else None, roots, basis)
+    A = (np.eye(len(rows)) - basis.swapaxes(1, 2) @ basis) * roots
+    sizes = None if shared else np.array([order, order // 2, 0])
+    features = rng.normal(size=(1 if shared else 3, order, n))
+    if not shared:
+        features *= np.arange(order)[:, None] < sizes[:, None, None]
+    y = rng.normal(size=(3, 2, len(rows))) * (roots > 0)
+
+    residuals = A @ features[:, :, rows].swapaxes(1, 2)
+    matrices, sides = residuals.swapaxes(1, 2) @ residuals, y @ residuals
+    grams = features[:, :, rows].swapaxes(1, 2) @ features[:, :, rows]
+    scales = rng.random((3, order)) if shared else None
+    S = np.eye(order) * (1 if scales is None else scales[:, None])
+    penalties = Penalties(np.array([0.01, 2]), floors=np.array([0, 0.5, 0]))
+    answers = [
+        S @ np.linalg.solve(S @ matrices @ S + shift * np.eye(order), S @ sides.swapaxes(1, 2))
+        for shift in np.maximum(penalties.values[:, None], penalties.floors)[:, :, None, None]
+    ]
+    for backend in (native, PLAIN):
+        agree(backend.normal_equations(a, features, y, sizes)[:2], [matrices, sides])
+        agree([backend.residual_grams(a, grams.copy())], [residuals @ residuals.swapaxes(1, 2)])
+        actual = backend.ridge(Equations(matrices, sides, scales), penalties)
+        agree([actual], [np.concatenate(answers, axis=2).swapaxes(1, 2)])
+    with pytest.raises(NotPositiveError):
+        native.ridge(Equations(-1 - matrices, sides), penalties)
 
 
 @pytest.mark.parametrize("value", [0.0, -1.0, np.nan])

@@ -53,7 +53,8 @@ _DRAWS = 1 << 16  # words of bits that a task draws for one screen
 
 # The size of a batch of replicates that are solved together.
 _BATCH_BYTES = 3 << 20  # of its designs
-_BATCH_LIMIT = 25  # replicates
+_BATCH_LIMIT = 25  # replicates, unless there are enough for this many batches of more:
+_MANY_BATCHES = 32
 _MIN_BATCHES = 4  # so that threads can share a few replicates
 
 _SIGNS_SHARE = 16  # `project` may keep R's signs in one part in this many of the budget
@@ -85,7 +86,7 @@ class NumpyBackend:
     def batch_size(self, count: int, nbytes: int) -> int:
         most_that_fit = _BATCH_BYTES // nbytes
         even_share = -(-count // _MIN_BATCHES)
-        return max(1, min(most_that_fit, _BATCH_LIMIT, even_share))
+        return max(1, min(most_that_fit, max(_BATCH_LIMIT, count // _MANY_BATCHES), even_share))
 
     def asarray(self, array: Array) -> Array:
         return array
@@ -206,6 +207,13 @@ class NumpyBackend:
 
     def residual_grams(self, a: Projector, grams: Array) -> Array:
         return ridge.residual_grams(a, grams)
+
+    def normal_equations(
+        self, a: Projector, features: Array, y: Array, sizes: np.ndarray | None = None
+    ) -> Equations:
+        residuals = self.residuals(a, features)
+        sides = (residuals @ y.swapaxes(1, 2)).swapaxes(1, 2)
+        return Equations(self.square(residuals, sizes), sides)
 
     def ridge(self, equations: Equations, penalties: Penalties) -> Array:
         return ridge.ridge(self, equations, penalties)

@@ -13,7 +13,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Lists, RoundTrip, Tile
 from tarp_gpu.backends.cpu.threads import Workers
-from tarp_gpu.sources.base import compact, even_split, find_gaps, split
+from tarp_gpu.sources.base import Array, compact, even_split, find_gaps, split
 
 _BLOCK_VALUES = 1 << 17  # a megabyte, in float64
 _NARROWEST_BLOCK = 16  # columns
@@ -21,13 +21,14 @@ _LARGEST_OFFSET = 100  # a mean of this many sds cancels two digits, if it is ta
 _GRAM_BLOCK_COLUMNS = 512  # fewer would leave BLAS waiting for the sums to be loaded and stored
 _TASK_VALUES = 1 << 21  # of the columns that one task multiplies by vectors
 _GRAM_TASK_FLOPS = 1 << 29  # where a Gram matrix is one block, its columns are shared out instead
+_SMALL_TASKS = 8  # small lists go together, until they are one part in this many of a full task
 
 
 class GramBlock(NamedTuple):
-    """A block of one list's Gram matrix, and where it goes."""
+    """A block of the Gram matrices of some lists, and where it goes."""
 
-    positions: np.ndarray  # (k,)
-    scales: np.ndarray  # (k,): the roots of the variances
+    positions: np.ndarray  # (B, k)
+    scales: np.ndarray  # (B, k): the roots of the variances
     down: np.ndarray  # the rows of X that run down the block
     across: np.ndarray
     is_on_diagonal: bool
@@ -36,15 +37,15 @@ class GramBlock(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Some columns that B lists share, and the J vectors of each by which to multiply them."""
+    """G lists of columns. Each has B sets of variances, and J vectors for each of those."""
 
-    positions: np.ndarray  # (k,)
-    variances: np.ndarray | None  # (B, k), or None for the products alone
-    vectors: np.ndarray  # (B J, n)
-    coef: np.ndarray  # (B J, k): where the products go
+    positions: np.ndarray  # (G, k)
+    variances: np.ndarray | None  # (G, B, k), or None for the products alone
+    vectors: np.ndarray  # (G, B J, n)
+    coef: np.ndarray  # (G, B J, k): where the products go
 
 
-# It fills a run's `coef`. Given variances, it returns the fitted values (B J, n).
+# It fills a run's `coef`. Given variances, it returns the fitted values (G, B J, n).
 Multiply = Callable[[Tile, Run], np.ndarray]
 
 
@@ -77,7 +78,7 @@ def gram(
                 out=grams[b, down, across],
                 mirror=grams[b, across, down],
             )
-            for b in range(count)
+            for b in split(count, _GRAM_TASK_FLOPS // (_SMALL_TASKS * order**2 * max(width, 1)))
             for down, across in combinations_with_replacement(bands, 2)
         ]
         list(workers.map(lambda block: fill(lists.tile, block), blocks))
@@ -97,11 +98,11 @@ def dots(
     count, width = positions.shape
     products = np.empty((count, vectors.shape[1], width))
 
-    def of_run(task: tuple[int, slice]) -> None:
+    def of_run(task: tuple[slice, slice]) -> None:
         b, run = task
         multiply(tile, Run(positions[b, run], None, vectors[b], coef=products[b, :, run]))
 
-    list(workers.map(of_run, product(range(count), _runs(tile, width))))
+    list(workers.map(of_run, _tasks(tile, count, width)))
     return products
 
 
@@ -116,7 +117,7 @@ def round_trip(
     coef = np.empty((*grouped_vectors.shape[:2], width))
     fitted = np.zeros(grouped_vectors.shape)
 
-    def of_run(task: tuple[int, slice]) -> np.ndarray:
+    def of_run(task: tuple[slice, slice]) -> np.ndarray:
         group, run = task
         columns = Run(
             positions=lists.positions[group, run],
@@ -126,44 +127,57 @@ def round_trip(
         )
         return multiply(lists.tile, columns)
 
-    tasks = [(group, run) for group in range(groups) for run in _runs(lists.tile, width)]
+    tasks = _tasks(lists.tile, groups, width)
     for (group, _), part in zip(tasks, workers.map(of_run, tasks), strict=True):
         fitted[group] += part
     return RoundTrip(coef.reshape(count, -1, width), fitted.reshape(vectors.shape))
 
 
-def _runs(tile: Tile, width: int) -> list[slice]:
-    """One, or an even number: a solver waits for a few of these, and cores come in pairs."""
+def _tasks(tile: Tile, count: int, width: int) -> list[tuple[slice, slice]]:
+    """Some lists, and a run of their columns.
+
+    A long list has an even number: a solver waits for a few of these, and cores come in pairs.
+    """
     longest = max(_NARROWEST_BLOCK, _TASK_VALUES // tile.values.shape[1])
     if width <= longest:
-        return [slice(0, width)]
+        together = longest // (_SMALL_TASKS * max(width, 1))
+        return [(some, slice(0, width)) for some in split(count, together)]
     pairs = -(-width // (2 * longest))
-    return even_split(width, -(-width // (2 * pairs)))
+    return list(product(split(count, 1), even_split(width, -(-width // (2 * pairs)))))
 
 
 def fill_gram_block(tile: Tile, block: GramBlock) -> None:
-    def scaled(rows: np.ndarray, span: slice) -> np.ndarray:
-        positions = block.positions[span]
+    def scaled(rows: np.ndarray, b: int, span: slice) -> np.ndarray:
+        positions = block.positions[b, span]
         first = rows[0]
         values = tile.values[compact(positions), first : rows[-1] + 1]
         if values.shape[1] > len(rows):
             values = values.take(rows - first, axis=1)
         deviations = _centred(tile, positions, values)
-        deviations *= (tile.inverse_sd[0, positions] * block.scales[span])[:, None]
+        deviations *= (tile.inverse_sd[0, positions] * block.scales[b, span])[:, None]
         return deviations
 
     sums = np.zeros(block.out.shape)
-    for span in even_split(len(block.positions), _GRAM_BLOCK_COLUMNS):
-        right = scaled(block.across, span)
-        left = right if block.is_on_diagonal else scaled(block.down, span)
-        sums += left.T @ right
+    count, width = block.positions.shape
+    for b, span in product(range(count), even_split(width, _GRAM_BLOCK_COLUMNS)):
+        right = scaled(block.across, b, span)
+        left = right if block.is_on_diagonal else scaled(block.down, b, span)
+        sums[b] += left.T @ right
     block.out[...] = sums
-    block.mirror[...] = sums.T
+    block.mirror[...] = sums.swapaxes(1, 2)
 
 
 def multiply_blocks(tile: Tile, run: Run) -> np.ndarray:
-    """A `Multiply`. The units go on the products where they can, which spares passes over X."""
-    positions, variances, vectors, coef = run
+    """A `Multiply`."""
+    lists = range(len(run.positions))
+    own = ((None if array is None else array[g] for array in run) for g in lists)
+    return np.array([_multiply_list(tile, *arrays) for arrays in own])
+
+
+def _multiply_list(
+    tile: Tile, positions: Array, variances: Array, vectors: Array, coef: Array
+) -> np.ndarray:
+    """The units go on the products where they can, which spares passes over X."""
     count, n = vectors.shape
     mean = tile.mean[0, positions]
     inverse_sd = tile.inverse_sd[0, positions]

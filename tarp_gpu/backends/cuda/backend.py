@@ -12,6 +12,7 @@ import numpy as np
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
+    Equations,
     Gathered,
     Item,
     Iterates,
@@ -222,6 +223,13 @@ class CudaBackend(Solver):
 
     def residual_grams(self, a: Projector, grams: Array) -> Array:
         return projections.residual_grams(self.xp, a, grams)
+
+    def normal_equations(
+        self, a: Projector, features: Array, y: Array, sizes: np.ndarray | None = None
+    ) -> Equations:
+        residuals = self.residuals(a, features)
+        sides = (residuals @ y.swapaxes(1, 2)).swapaxes(1, 2)
+        return Equations(self.square(residuals, sizes), sides)
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         return self._list_products.dots(self.budget, tile, positions, vectors)

@@ -16,11 +16,14 @@ from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
+    Equations,
     Forecast,
     Gathered,
     Limits,
     NotPositiveError,
     Options,
+    Penalties,
+    Projector,
     Regression,
     Replicates,
     Scanned,
@@ -42,11 +45,12 @@ from tarp_gpu.backends.native.arguments import (
     tile_struct,
 )
 from tarp_gpu.backends.native.origins import Origin
-from tarp_gpu.sources.base import Array, Source, even_split
+from tarp_gpu.sources.base import Array, Source, compact, even_split, split
 
 # The most that one task does.
 _SCAN_BYTES = 1 << 23  # of the values that it scans, or of their correlations
 _GATHER_BYTES = 1 << 22  # of the values that it gathers or standardises, in float64
+_STANDARDISED_VALUES = 1 << 16  # that are written out for BLAS at a time
 _DRAWS = 1 << 18  # words of bits
 _TASK_FLOPS = 1 << 27
 
@@ -56,7 +60,13 @@ _DRAWN_COLUMNS = 128
 _BACK_PROJECTED_COLUMNS = 2048
 
 _HASH_FLOPS = 16  # hashing an entry of R takes about as long as this many
-_GRAM_ROWS = 400  # past this a Gram matrix leaves the cache, and BLAS is faster
+
+# Past these, BLAS is faster.
+_GRAM_ROWS = 400  # a Gram matrix then leaves the cache
+_MANY_VECTORS = 24  # that one list is multiplied by, if it has at most this many rows:
+_SHORT_COLUMNS = 512
+_CACHED_VALUES = 1 << 17  # of one system, times the rows of its projector's basis
+_FEW_RESPONSES = 8  # of one factor
 
 
 class _ScannedSpan(NamedTuple):
@@ -250,12 +260,63 @@ class NativeBackend(NumpyBackend):
 
     def _multiply_list(self, tile: Tile, run: list_products.Run) -> np.ndarray:
         positions, variances, vectors, coef = run
+        if vectors.shape[1] >= _MANY_VECTORS and vectors.shape[2] <= _SHORT_COLUMNS:
+            return np.array([self._by_blas(tile, run, g) for g in range(len(positions))])
+        fitted = np.empty(vectors.shape if variances is not None else vectors[:, :0].shape)
         if variances is None:
-            variances = np.empty((0, len(positions)))
-        fitted = np.empty_like(vectors if len(variances) else vectors[:0], dtype=float, order="C")
+            variances = np.empty(coef[:, :0].shape)
         inputs = integers(positions), doubles(variances), doubles(vectors)
         self._call("list_products", tile_struct(tile), *inputs, coef, fitted)
         return fitted
+
+    def _by_blas(self, tile: Tile, run: list_products.Run, g: int) -> np.ndarray:
+        """For one list with so many vectors that writing out its columns costs little."""
+        vectors = run.vectors[g]
+        fitted = np.zeros(vectors.shape)
+        for span in split(run.positions.shape[1], _STANDARDISED_VALUES // vectors.shape[1]):
+            block = self.standardise(tile[compact(run.positions[g, span])], 0)
+            coef = np.matmul(vectors, block.T, out=run.coef[g, :, span])
+            if run.variances is not None:
+                by_list = coef.reshape(run.variances.shape[1], -1, len(block))  # a view
+                by_list *= run.variances[g, :, None, span]
+                fitted += coef @ block
+        return fitted
+
+    def normal_equations(
+        self, a: Projector, features: Array, y: Array, sizes: np.ndarray | None = None
+    ) -> Equations:
+        count, responses, _ = y.shape
+        _, order, n = features.shape
+        if (order + responses) * n * a.basis.shape[1] > _CACHED_VALUES:
+            return super().normal_equations(a, features, y, sizes)
+        equations = np.empty((count, order, order)), np.empty((count, responses, order))
+        self._call(
+            "normal_equations",
+            integers(np.arange(n) if a.rows is None else a.rows),
+            *map(doubles, (a.roots[:, 0], a.basis, features, y)),
+            integers(np.full(count, order) if sizes is None else sizes),
+            *equations,
+        )
+        return Equations(*equations)
+
+    def residual_grams(self, a: Projector, grams: Array) -> Array:
+        count, rank, order = a.basis.shape
+        if rank * order**2 > _CACHED_VALUES:
+            return super().residual_grams(a, grams)
+        grams = doubles(grams) if len(grams) == count else grams.repeat(count, axis=0)
+        self._call("residual_grams", doubles(a.roots[:, 0]), doubles(a.basis), grams)
+        return grams
+
+    def ridge(self, equations: Equations, penalties: Penalties) -> Array:
+        matrices, sides, scales = equations
+        count, responses, order = sides.shape
+        if responses > _FEW_RESPONSES:
+            return super().ridge(equations, penalties)
+        scales = np.ones((count, order)) if scales is None else scales
+        shifts = np.maximum(penalties.values, penalties.floors[:, None])
+        solutions = np.empty((count, len(penalties.values) * responses, order))
+        self._call("ridge", *map(doubles, (matrices, sides, scales, shifts)), solutions)
+        return solutions
 
     def back_project(
         self,

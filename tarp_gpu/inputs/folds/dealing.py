@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 from tarp_gpu.inputs.folds.base import Split, as_codes, count_codes, first_rows
-from tarp_gpu.inputs.folds.sharing import SharingRules
+from tarp_gpu.inputs.folds.sharing import Bundles, SharingRules
 from tarp_gpu.inputs.study import Study
 
 _SEED_LIMIT = 2**32  # scikit-learn takes only seeds below this
@@ -24,11 +24,18 @@ class Dealer:
         self.stratify = stratify
         self.seed = seed
         self.rules = SharingRules(study, stratify=stratify, shuffled=seed is not None)
+        self._dealt: dict[tuple[bytes, ...], list[Split]] = {}  # most traits get the same
 
     def splits_of(self, trait: int) -> list[Split]:
         rows = np.flatnonzero(self.study.measured(trait))
         y_codes = as_codes(self.study.response(trait)[rows])
         bundles = self.rules.bundles(trait, rows, y_codes)
+        key = rows.tobytes(), bundles.codes.tobytes(), y_codes.tobytes() if self.stratify else b""
+        if key not in self._dealt:
+            self._dealt[key] = self._deal(rows, y_codes, bundles)
+        return self._dealt[key]
+
+    def _deal(self, rows: np.ndarray, y_codes: np.ndarray, bundles: Bundles) -> list[Split]:
         if bundles.are_groups:
             fold_of_row = self._deal_groups(y_codes, bundles.codes)
         else:

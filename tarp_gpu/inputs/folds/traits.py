@@ -76,4 +76,5 @@ def _usable(splits: list[Split]) -> list[Split]:
 
 def _fingerprint(splits: list[Split]) -> bytes:
     """Equal for equal lists of splits. A -1 ends each list of rows."""
-    return b"".join(np.r_[train, -1, test, -1].tobytes() for train, test in splits)
+    pieces = [rows for train, test in splits for rows in (train, [-1], test, [-1])]
+    return np.concatenate([[-1], *pieces]).tobytes()

@@ -10,12 +10,10 @@ import numpy as np
 from scipy.special import xlogy
 
 from tarp_gpu.method.baseline import Baseline
+from tarp_gpu.method.newton import minimise
 
 _LEAST_LOG_RISK = -600.0  # below the largest. A row's risk, and so any sum of them, stays positive
-_MOST_STEPS = 100
-_MOST_HALVINGS = 40
 _TOLERANCE = 1e-10  # of a coefficient
-_ROUNDING = 1e-13  # relative: a step may raise the loss by this much
 
 
 class RiskSets:
@@ -59,27 +57,19 @@ class RiskSets:
         prior_precision: np.ndarray,  # (k,), positive
         offset: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """(k,): the posterior mode of their coefficients, by Newton's method."""
+        """(k,): the posterior mode of their coefficients."""
 
-        def loss(coef: np.ndarray) -> float:
-            of_prior = prior_precision @ (coef - prior_mean) ** 2 / 2
-            return self.weights @ self.losses(coef @ variables + offset) + of_prior
+        def objective(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            eta = coef @ variables + offset
+            loss = self.weights @ self.losses(eta) + prior_precision @ (coef - prior_mean) ** 2 / 2
+            return loss, loss, eta
 
-        coef = prior_mean.astype(np.float64)
-        for _ in range(_MOST_STEPS if len(coef) else 0):
-            score, information = self._derivatives(variables, coef @ variables + offset)
+        def newton_step(coef: np.ndarray, eta: np.ndarray) -> np.ndarray:
+            score, information = self._derivatives(variables, eta)
             score -= prior_precision * (coef - prior_mean)
-            step = np.linalg.solve(information + np.diag(prior_precision), score)
-            allowed = loss(coef)
-            allowed += _ROUNDING * abs(allowed)
-            for _ in range(_MOST_HALVINGS):
-                if loss(coef + step) <= allowed:
-                    break
-                step /= 2
-            coef += step
-            if np.abs(step).max() < _TOLERANCE:
-                break
-        return coef
+            return np.linalg.solve(information + np.diag(prior_precision), score)
+
+        return minimise(objective, newton_step, prior_mean, _TOLERANCE)[0]
 
     def _derivatives(self, variables: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log partial likelihood's gradient (k,), and minus its curvature (k, k)."""

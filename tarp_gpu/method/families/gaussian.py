@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,10 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from tarp_gpu.method.calibration import Scores, paper_half_width
-from tarp_gpu.method.family import WIDE_PRECISION
+from tarp_gpu.method.constants import TRUST_FOR_NUMBERS
+from tarp_gpu.method.family import WIDE_PRECISION, Link
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.model import EnsembleT, Model
 from tarp_gpu.method.predictive import HeldOut, Predictive
+from tarp_gpu.method.standardising import mean_and_scale, reciprocal
 
 
 @dataclass(frozen=True)
@@ -29,33 +32,40 @@ class Gaussian:
     def df(self, n: float) -> float:
         return n + 2 * self.shape
 
+    def link(self, y: np.ndarray, weights: np.ndarray) -> Link:
+        """From standard units to y's own."""
+        mean, sd = mean_and_scale(y, np.broadcast_to(weights[0], y[:, 0].shape))
+        standard = (y - mean[:, :, None]) * reciprocal(sd)[:, :, None]
+        return Link(standard[:, None], slope=sd[:, 0], shift=mean, trust=TRUST_FOR_NUMBERS)
+
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
         """The squared errors. Calibration does not move a mean, so it does not change them."""
-        return (held_out.y[0] - held_out.cells.mean[:, 0]) ** 2
+        return (held_out.y - held_out.cells.mean[:, :, 0]) ** 2
 
-    def calibrate(self, model: Model[EnsembleT], held_out: HeldOut | None) -> Model[EnsembleT]:
+    def calibrate(
+        self, models: Sequence[Model[EnsembleT]], held_out: HeldOut
+    ) -> list[Model[EnsembleT]]:
         """A row's score is |error| / sd^power."""
-        if held_out is None:
-            return model
-        (squared_errors,) = self.losses(held_out)
-        (variance,) = held_out.cells.variance
-        loss = held_out.average(squared_errors)
-        if model.ensemble is None:
-            model = replace(model, spread=loss**0.5)
-            if model.widths is None:
-                variance = np.full_like(variance, loss)
-
-        scale = variance ** (model.sd_power / 2)
+        squared_errors = self.losses(held_out)[:, 0]
+        losses = held_out.average(squared_errors).tolist()
+        variances = held_out.cells.variance[:, 0]
+        scales = variances ** (models[0].sd_power / 2)
         # A constant y has neither error nor spread, and scores 0.
-        scores = np.zeros_like(scale)
-        np.divide(np.sqrt(squared_errors), scale, out=scores, where=scale > 0)
-        return replace(
-            model,
-            scores=Scores.of(scores, held_out.weights),
-            loss=loss,
-            out_of_fold=held_out.by_row(held_out.cells.mean[0]),
-            out_of_fold_variance=held_out.by_row(variance[None])[0],
-        )
+        scores = np.zeros_like(scales)
+        np.divide(np.sqrt(squared_errors), scales, out=scores, where=scales > 0)
+        out_of_fold = held_out.by_row(held_out.cells.mean[:, 0])
+        out_of_fold_variances = held_out.by_row(variances)
+        return [
+            replace(
+                model,
+                spread=losses[fit] ** 0.5 if model.ensemble is None else None,
+                scores=Scores.of(scores[fit], held_out.weights),
+                loss=losses[fit],
+                out_of_fold=out_of_fold[fit],
+                out_of_fold_variance=out_of_fold_variances[fit],
+            )
+            for fit, model in enumerate(models)
+        ]
 
 
 def sd(model: Model, predictive: Predictive, extra_variance: np.ndarray) -> np.ndarray:

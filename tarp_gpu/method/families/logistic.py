@@ -5,21 +5,22 @@ There are K classes and T responses. T is K, except that two classes have just o
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import log_softmax, softmax
 
+from tarp_gpu.method import constants
 from tarp_gpu.method.families.exponential import ExponentialFamily
 from tarp_gpu.method.families.platt import platt
+from tarp_gpu.method.family import Link
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.model import EnsembleT, Model
 from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.sources.base import Array
 
-_EVENTS_PER_COVARIATE = 10  # with fewer rows of the rarest class, noise could separate the classes
-_SLACK = 30.0  # log odds beside X can be several times those of a covariate alone
 _MIN_INFORMATION = 1e-9  # a fold may lack a class, and then has none about it
 
 
@@ -53,36 +54,64 @@ class Logistic(ExponentialFamily):
 
         events = (folds.y * folds.weights[:, None]).sum(axis=2)  # (F, T)
         rarest = np.minimum(events, folds.sizes[:, None] - events).min(axis=1)
-        is_scarce = rarest[folds.owners] < _EVENTS_PER_COVARIATE * c  # judged on all rows
+        is_scarce = rarest[folds.owners] < constants.EVENTS_PER_COVARIATE * c  # on all rows
         squared_effects = _squared_effects(folds, events)[is_scarce].max(axis=1)
-        precision[is_scarce, 1:] = 1 / (1 / c + _SLACK * squared_effects)
+        precision[is_scarce, 1:] = 1 / (1 / c + constants.COVARIATE_SLACK * squared_effects)
         return precision
+
+    def link(self, y: np.ndarray, weights: np.ndarray) -> Link:
+        """To rough log odds, which are a class's own where its score is its share of the rows.
+
+        Classes are fitted on their indicators, as in discriminant analysis. One factor then serves
+        them all, with no Newton steps.
+        """
+        n = weights[0].sum()
+        class_sizes = y @ weights[0]
+        slope = constants.LOG_ODDS_PER_PROBABILITY
+        odds = class_sizes + 0.5  # half a row keeps the log of an absent class finite
+        if y.shape[1] == 1:
+            # Two classes have one score, which is the difference of theirs.
+            slope *= 2
+            odds = odds / (n - class_sizes + 0.5)
+        return Link(
+            y[:, None],
+            slope=np.full(len(y), slope),
+            shift=np.log(odds) - slope * class_sizes / n,
+            trust=constants.TRUST_FOR_CLASSES,
+            information=constants.CLASS_INFORMATION,
+        )
 
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
         """The log losses."""
         eta = held_out.cells.mean
         if calibrated:
-            slopes, shifts = self._calibrations(held_out)
-            eta = slopes[:, None, None] * eta + shifts[:, :, None]
-        return log_losses(held_out.y, eta)
+            _, _, eta = self._calibrations(held_out)
+        return log_losses(held_out.y[:, None], eta)
 
-    def calibrate(self, model: Model[EnsembleT], held_out: HeldOut | None) -> Model[EnsembleT]:
+    def calibrate(
+        self, models: Sequence[Model[EnsembleT]], held_out: HeldOut
+    ) -> list[Model[EnsembleT]]:
         """Folds a slope, and a shift for each class, into the linear predictor."""
-        if held_out is None:
-            return model
-        (slope,), (shift,) = self._calibrations(held_out)
-        eta = slope * held_out.cells.mean[0] + shift[:, None]
-        loss = held_out.average(log_losses(held_out.y, eta))
-        return replace(model.rescaled(slope, shift), loss=loss, out_of_fold=held_out.by_row(eta))
+        slopes, shifts, eta = (array[:, 0] for array in self._calibrations(held_out))
+        losses = held_out.average(log_losses(held_out.y, eta)).tolist()
+        out_of_fold = held_out.by_row(eta)
+        return [
+            replace(
+                model.rescaled(slopes[fit], shifts[fit]),
+                loss=losses[fit],
+                out_of_fold=out_of_fold[fit],
+            )
+            for fit, model in enumerate(models)
+        ]
 
-    def _calibrations(self, held_out: HeldOut) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's slope (C,), and its shifts (C, T) of the responses."""
-        labels = _one_hot(held_out.y)
-        scores = all_classes(held_out.cells.mean)
-        slopes, shifts = platt(labels, scores, held_out.weights, self.doubt)
-        if len(labels) == 2:
+    def _calibrations(self, held_out: HeldOut) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's slope (B, C), its shifts (B, C, T) of the responses, and its eta then."""
+        scores = held_out.cells.mean
+        labels = _one_hot(held_out.y[:, None])
+        slopes, shifts = platt(labels, all_classes(scores), held_out.weights, self.doubt)
+        if shifts.shape[2] == 2:
             shifts = np.diff(shifts)  # the one response is the second class against the first
-        return slopes, shifts
+        return slopes, shifts, slopes[:, :, None, None] * scores + shifts[..., None]
 
 
 def _squared_effects(folds: Folds, events: np.ndarray) -> np.ndarray:
@@ -116,10 +145,10 @@ def probabilities(eta: np.ndarray) -> np.ndarray:
 
 
 def log_losses(y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """(..., n), for responses (T, n) and linear predictors (..., T, n)."""
+    """(..., n), for responses and linear predictors (..., T, n)."""
     return -(_one_hot(y) * log_softmax(all_classes(eta), axis=-2)).sum(axis=-2)
 
 
 def _one_hot(y: np.ndarray) -> np.ndarray:
-    """Every class's indicators (K, n), from the responses (T, n)."""
-    return np.concatenate([1 - y, y]) if len(y) == 1 else y
+    """Every class's indicators (..., K, n), from the responses (..., T, n)."""
+    return np.concatenate([1 - y, y], axis=-2) if y.shape[-2] == 1 else y

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -44,44 +45,47 @@ class Poisson(ExponentialFamily):
 
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
         """The deviances."""
-        return 2 * kl_div(held_out.y[0], rate(np, held_out.cells.mean[:, 0]))
+        return 2 * kl_div(held_out.y, rate(np, held_out.cells.mean[:, :, 0]))
 
-    def calibrate(self, model: Model[EnsembleT], held_out: HeldOut | None) -> Model[EnsembleT]:
+    def calibrate(
+        self, models: Sequence[Model[EnsembleT]], held_out: HeldOut
+    ) -> list[Model[EnsembleT]]:
         """Moves the intercept by any `_shortfall`. A score is an error on a `_stabilised` scale."""
-        if held_out is None:
-            return model
-        shift = _shortfall(held_out)
-        shifted = replace(held_out.cells, mean=held_out.cells.mean + shift)
+        shifts = _shortfall(held_out)
+        shifted = replace(held_out.cells, mean=held_out.cells.mean + shifts[:, None, None, None])
         held_out = replace(held_out, cells=shifted)
 
         mean, sd = _rate_and_sd(shifted)
-        errors = np.abs(_stabilised(held_out.y[0], sd) - _stabilised(mean, sd))
-        (deviances,) = self.losses(held_out)
-        return replace(
-            model,
-            linear=model.linear.rescaled(slope=1.0, shift=shift),
-            scores=Scores.of(errors, held_out.weights),
-            loss=held_out.average(deviances),
-            out_of_fold=held_out.by_row(shifted.mean[0]),
-            out_of_fold_variance=held_out.by_row(shifted.variance)[0],
-        )
+        errors = np.abs(_stabilised(held_out.y[:, 0], sd) - _stabilised(mean, sd))
+        losses = held_out.average(self.losses(held_out)[:, 0]).tolist()
+        out_of_fold = held_out.by_row(shifted.mean[:, 0])
+        out_of_fold_variances = held_out.by_row(shifted.variance[:, 0])
+        return [
+            replace(
+                model.rescaled(1.0, shifts[fit]),
+                scores=Scores.of(errors[fit], held_out.weights),
+                loss=losses[fit],
+                out_of_fold=out_of_fold[fit],
+                out_of_fold_variance=out_of_fold_variances[fit],
+            )
+            for fit, model in enumerate(models)
+        ]
 
 
-def _shortfall(held_out: HeldOut) -> float:
-    """The log of the held-out total over its prediction, or 0 if Poisson noise can explain it.
+def _shortfall(held_out: HeldOut) -> np.ndarray:
+    """(B,): the log of the held-out total over its prediction, or 0 if noise can explain it.
 
     Averaging log rates loses whatever the replicates disagree on, as they do when the counts are
     overdispersed.
     """
-    (y,) = held_out.y
+    y = held_out.y[:, 0]
     # A rate is capped at the largest count, so that one wild row cannot decide.
-    rates = np.minimum(rate(np, held_out.cells.mean[0, 0]), y.max())
+    rates = np.minimum(rate(np, held_out.cells.mean[:, 0, 0]), y.max(axis=1, keepdims=True))
     observed = y @ held_out.weights
     expected = rates @ held_out.weights
     is_noise = abs(observed - expected) <= _NOISE_SDS * np.sqrt(expected)
-    if is_noise or min(observed, expected) <= 0:
-        return 0.0
-    return float(np.log(observed / expected))
+    is_real = ~is_noise & (np.minimum(observed, expected) > 0)
+    return np.log(np.divide(observed, expected, out=np.ones(len(y)), where=is_real))
 
 
 def count_interval(
@@ -105,8 +109,8 @@ def count_interval(
 
 def _rate_and_sd(predictive: Predictive) -> tuple[np.ndarray, np.ndarray]:
     """Each row's rate, and the sd of its logarithm."""
-    sd = np.clip(np.sqrt(predictive.variance[0]), _MIN_SD, _MAX_SD)
-    return rate(np, predictive.mean[0, 0]), sd
+    sd = np.clip(np.sqrt(predictive.variance[..., 0, :]), _MIN_SD, _MAX_SD)
+    return rate(np, predictive.mean[..., 0, 0, :]), sd
 
 
 def _stabilised(count: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -6,29 +6,27 @@ which has the covariates alone. The calibration then turns their scores into log
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from tarp_gpu.method import constants
 from tarp_gpu.method.concordance import concordance
 from tarp_gpu.method.families.cox import RiskSets
-from tarp_gpu.method.family import WIDE_PRECISION
+from tarp_gpu.method.family import WIDE_PRECISION, Link
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.model import EnsembleT, Model
 from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.standardising import mean_and_scale, reciprocal
 
-# Of the log hazard ratio for one sd of a covariate. It keeps that of a level without events finite.
-_COVARIATE_PRIOR_SD = 2.0
-# The link has already given the scores about the right slope, so this one is near 1.
-_SLOPE_PRIOR_SD = 0.4
-_LEAST_SLOPE = 0.1  # at 0 the order of the rows would be lost, and below it reversed
-
 
 @dataclass(frozen=True, eq=False)
 class Survival:
+    """It holds the times, so its batches have one fit."""
+
     intercept: ClassVar[bool] = True  # so that y is left as it is
 
     times: np.ndarray  # (n,)
@@ -42,29 +40,41 @@ class Survival:
     def df(self, n: float) -> None:
         return None
 
-    def residuals(self, folds: Folds) -> np.ndarray:
-        """(F, 1, n), centred. They depend on the other rows' times, so each fold has its own."""
-        residuals = np.zeros(folds.weights.shape)
-        for of_fold, weights in zip(residuals, folds.weights, strict=True):
-            rows = np.flatnonzero(weights)
-            risk_sets = self._risk_sets(rows, weights[rows])
+    def link(self, y: np.ndarray, weights: np.ndarray) -> Link:
+        """To rough log hazard ratios. A row's information is its chance of an event.
+
+        The residuals depend on the other rows' times, so each fold has its own.
+        """
+        residuals = np.zeros(weights.shape)
+        for of_fold, fold_weights in zip(residuals, weights, strict=True):
+            rows = np.flatnonzero(fold_weights)
+            risk_sets = self._risk_sets(rows, fold_weights[rows])
             eta = self._covariate_fit(risk_sets, rows) @ self._standard[:, rows]
             of_fold[rows] = risk_sets.deviance_residuals(eta)
-            of_fold[rows] -= np.average(of_fold, weights=weights)
-        return residuals[:, None]
+            of_fold[rows] -= np.average(of_fold, weights=fold_weights)
+        return Link(
+            residuals[None, :, None],
+            slope=np.average(y[:, 0], axis=1, weights=weights[0]) ** -0.5,
+            shift=np.zeros((1, 1)),
+            trust=constants.TRUST_FOR_SURVIVAL,
+            noise=constants.SURVIVAL_NOISE,
+        )
 
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
         """The terms of minus the log partial likelihood, with the null model's part added."""
         risk_sets = self._of_held_out(held_out)
         null_eta = self._covariate_fit(risk_sets, held_out.rows) @ self._standard[:, held_out.rows]
-        return risk_sets.losses(held_out.cells.mean[:, 0] + null_eta)
+        return risk_sets.losses(held_out.cells.mean[:, :, 0] + null_eta)
 
-    def calibrate(self, model: Model[EnsembleT], held_out: HeldOut | None) -> Model[EnsembleT]:
+    def calibrate(
+        self, models: Sequence[Model[EnsembleT]], held_out: HeldOut
+    ) -> list[Model[EnsembleT]]:
         """Fits a slope for the scores, and the covariates beside it, by partial likelihood."""
-        if held_out is None or not self.events[held_out.rows].any():
+        (model,) = models
+        if not self.events[held_out.rows].any():
             raise ValueError("No fold holds out an event. Use folds that hold out every row.")
         risk_sets = self._of_held_out(held_out)
-        scores = held_out.cells.mean[0, 0]
+        scores = held_out.cells.mean[0, 0, 0]
         slope = self._slope(risk_sets, held_out.rows, scores)
         coef = self._covariate_fit(risk_sets, held_out.rows, slope * scores)
         eta = slope * scores + coef @ self._standard[:, held_out.rows]
@@ -72,34 +82,37 @@ class Survival:
 
         mean, inverse_sd = self._units
         in_users_units = coef * inverse_sd
-        return replace(
+        model = replace(
             model.rescaled(slope, shift=-in_users_units @ mean, covariate_shift=in_users_units),
-            loss=held_out.average(risk_sets.losses(honest)),
+            loss=float(held_out.average(risk_sets.losses(honest))),
             out_of_fold=held_out.by_row(honest[None]),
             baseline=risk_sets.baseline(eta),
             concordance=concordance(risk_sets.times, risk_sets.events, honest, held_out.weights),
         )
+        return [model]
 
     def _slope(self, risk_sets: RiskSets, rows: np.ndarray, scores: np.ndarray) -> float:
         count = len(self.covariates)
+        sds = np.r_[constants.HAZARD_SLOPE_SD, np.full(count, constants.HAZARD_COVARIATE_SD)]
         coef = risk_sets.fit(
             variables=np.vstack([scores, self._standard[:, rows]]),
             prior_mean=np.r_[1.0, np.zeros(count)],
-            prior_precision=np.r_[_SLOPE_PRIOR_SD, np.full(count, _COVARIATE_PRIOR_SD)] ** -2,
+            prior_precision=sds**-2,
         )
-        return max(float(coef[0]), _LEAST_SLOPE)
+        return max(float(coef[0]), constants.LEAST_HAZARD_SLOPE)
 
     def _with_honest_covariates(
         self, held_out: HeldOut, offset: np.ndarray, eta: np.ndarray
     ) -> np.ndarray:
         """(h,): eta, but with the covariates' part of each row fitted on the other folds' rows."""
         honest = eta.copy()
-        for inside in held_out.blocks() if len(self.covariates) else []:
-            if not inside.all():
-                rows = held_out.rows[~inside]
-                risk_sets = self._risk_sets(rows, held_out.counted_once()[~inside])
-                coef = self._covariate_fit(risk_sets, rows, offset[~inside])
-                honest[inside] = offset[inside] + coef @ self._standard[:, held_out.rows[inside]]
+        blocks = held_out.blocks()
+        for block in np.unique(blocks) if len(self.covariates) and blocks.any() else []:
+            inside = blocks == block
+            rows = held_out.rows[~inside]
+            risk_sets = self._risk_sets(rows, held_out.counted_once()[~inside])
+            coef = self._covariate_fit(risk_sets, rows, offset[~inside])
+            honest[inside] = offset[inside] + coef @ self._standard[:, held_out.rows[inside]]
         return honest
 
     def _covariate_fit(
@@ -107,7 +120,7 @@ class Survival:
     ) -> np.ndarray:
         """(c,): the standardised covariates' coefficients."""
         count = len(self.covariates)
-        precision = np.full(count, _COVARIATE_PRIOR_SD**-2)
+        precision = np.full(count, constants.HAZARD_COVARIATE_SD**-2)
         return risk_sets.fit(self._standard[:, rows], np.zeros(count), precision, offset)
 
     def _risk_sets(self, rows: np.ndarray, weights: np.ndarray) -> RiskSets:

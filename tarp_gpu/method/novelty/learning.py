@@ -1,4 +1,4 @@
-"""Making a model's profile from its training rows."""
+"""Making models' profiles from their training rows."""
 
 from __future__ import annotations
 
@@ -10,8 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tarp_gpu.backends import stream
+from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.model import Linear, Model, Standing
-from tarp_gpu.method.novelty.plane import Distances, Plane, direction_count, robust_shares
+from tarp_gpu.method.novelty.plane import (
+    Distances,
+    Plane,
+    direction_count,
+    dot,
+    fit_planes,
+    robust_shares,
+)
 from tarp_gpu.method.novelty.profile import (
     NEAREST_LIMIT,
     Bounds,
@@ -22,6 +30,7 @@ from tarp_gpu.method.novelty.profile import (
 )
 from tarp_gpu.method.problem import Problem, Split
 from tarp_gpu.method.quantiles import weighted_quantile
+from tarp_gpu.sources.base import compact, even_split, split
 
 # Twice as many hardly improved the intervals, and every prediction has to read these once more.
 WATCHED_COLUMNS = 500
@@ -30,6 +39,8 @@ _NEARLY_ALL = 0.95
 _GAP = 1e-12  # a standardised value is this near 0 only by being filled in, or by rare chance
 # A typical distance is at least this share of the mean, in case most rows coincide.
 _LEAST_TYPICAL = 0.1
+_VALUES_AT_ONCE = 1 << 19  # of the watched columns of several fits. More would leave the cache
+_PLANES_AT_ONCE = 12
 
 
 class Watched(NamedTuple):
@@ -73,67 +84,106 @@ def tolerable_effect(model: Model, y_scale: float) -> float:
     return y_scale / 4
 
 
-def learn(training: Training, z: np.ndarray) -> Learnt:
-    """`z` (n, k) holds the watched columns, standardised."""
-    problem = training.problem
-    weights = problem.weights[training.trait]
-    measured = np.flatnonzero(weights)
-    sizes = training.sizes
-    watched, emphasis = training.watched
+def learn(trainings: Sequence[Training], watched: Sequence[np.ndarray]) -> list[Learnt]:
+    """For fits on the same rows and folds, from each one's watched columns (n, k), standardised."""
+    first = trainings[0]
+    measured = compact(np.flatnonzero(first.problem.weights[first.trait]))
+    watched = [z[measured] for z in watched]
+    probe = np.cos(np.arange(WATCHED_COLUMNS))
+
+    def plane_shape(fit: int) -> tuple[int, int]:
+        """Copies of a row must change nothing that a weight would not, so they count as one."""
+        width = watched[fit].shape[1]
+        distinct_rows = len(np.unique((watched[fit] @ probe[:width]).round(9)))
+        return width, direction_count(distinct_rows, width)
+
+    learnt: dict[int, Learnt] = {}
+    shapes = list(map(plane_shape, range(len(trainings))))
+    for alike in group_by(range(len(trainings)), shapes.__getitem__):
+        for span in even_split(len(alike), _VALUES_AT_ONCE // watched[alike[0]].size):
+            fits = alike[span]
+            z = np.array([watched[fit] for fit in fits])
+            results = _learn([trainings[fit] for fit in fits], z, rank=shapes[fits[0]][1])
+            learnt.update(zip(fits, results, strict=True))
+    return [learnt[fit] for fit in range(len(trainings))]
+
+
+def _learn(trainings: Sequence[Training], z: np.ndarray, rank: int) -> list[Learnt]:
+    """`z` (B, n, k) has the measured rows alone."""
+    problem = trainings[0].problem
+    all_weights = problem.weights[trainings[0].trait]
+    measured = np.flatnonzero(all_weights)
+    weights = all_weights[measured]
+    splits = problem.splits[trainings[0].trait] or _own_splits(measured)
+    trains = [np.searchsorted(measured, train) for train, _ in splits]
+    tests = [np.searchsorted(measured, test) for _, test in splits]
     gaps = np.abs(z) < _GAP if problem.source.gaps else None
 
-    # Copies of a row must change nothing that a weight would not, so rows are counted by content.
-    distinct_rows = len(np.unique((z[measured] @ np.cos(np.arange(len(watched)))).round(9)))
-    start = _random_directions(
-        training.linear.columns[watched], direction_count(distinct_rows, len(watched))
+    places = [fit.watched.places for fit in trainings]
+    pairs = list(zip(trainings, places, strict=True))
+    emphasis = np.array([fit.watched.emphasis for fit in trainings])
+    columns = np.array([fit.linear.columns[watched] for fit, watched in pairs])
+    offsets = np.array([fit.linear.mean[watched] / fit.sd[watched] for fit, watched in pairs])
+    effects = np.array([fit.effects[:, watched].T for fit, watched in pairs])
+    all_effects = np.array([[fit.sizes @ fit.sizes] for fit in trainings])
+    unwatched = np.maximum(all_effects - (effects**2).sum(axis=(1, 2))[:, None], 0)
+
+    # The plane of all rows, and each held-out row's distances from the plane of its fold.
+    counts = [np.ones(len(weights)), *(np.bincount(t, minlength=len(weights)) for t in trains)]
+    start = _random_directions(columns, rank) * emphasis[:, :, None]
+    planes = (
+        plane
+        for span in split(len(counts), _PLANES_AT_ONCE)
+        for plane in fit_planes(z, counts[span] * weights, emphasis, start)
     )
-    start *= emphasis[:, None]
-
-    def plane_of(rows: np.ndarray) -> Plane:
-        return Plane.fit(z[rows], weights[rows], emphasis, start)
-
-    splits = problem.splits[training.trait] or _own_splits(measured)
+    plane = next(planes)
     by_fold = [
-        plane_of(train).distances(_as_seen_from(z[train], z[test]), _of_rows(gaps, test))
-        for train, test in splits
+        of_fold.distances(_as_seen_from(z, train, test), None if gaps is None else gaps[:, test])
+        for of_fold, train, test in zip(planes, trains, tests, strict=True)
     ]
-    rows = np.concatenate([test for _, test in splits])
-    plane = plane_of(measured)
-    loadings = _loadings(plane, z[measured], weights[measured])
+    distances = Distances(*(np.hstack(arrays) for arrays in zip(*by_fold, strict=True)))
 
-    held_out = _HeldOutRows(
-        z=z[rows],
-        gaps=_of_rows(gaps, rows),
-        weights=weights[rows],
-        distances=Distances(*map(np.concatenate, zip(*by_fold, strict=True))),
-    )
-    unwatched = max(float(sizes @ sizes - sizes[watched] @ sizes[watched]), 0.0)
-    signal = Signal(training.effects[:, watched].T, loadings, unwatched)
-    offsets = training.linear.mean[watched] / training.sd[watched]
-    usual, novelty = _usual(held_out, plane, signal, offsets)
+    rows = np.concatenate(tests)
+    signal = Signal(effects, _loadings(plane, z, weights), unwatched)
+    usual, novelty = _usual(z, gaps, rows, weights[rows], distances, plane, signal, offsets)
 
-    lightest = min(weights[measured].min(), 1.0)
-    limit = max(NEAREST_LIMIT, float(np.sqrt(weights.sum() / lightest)))
-    covariate_mean = np.average(problem.covariates, axis=1, weights=weights)
-    covariate_squares = (problem.covariates - covariate_mean[:, None]) ** 2
-    profile = Profile(
-        bounds=Bounds.of(training.sd, sizes, limit, training.tolerance, training.holds),
-        watched=watched,
-        plane=plane,
-        loadings=loadings,
-        usual=usual,
-        covariate_mean=covariate_mean,
-        covariate_sd=np.sqrt(np.average(covariate_squares, axis=1, weights=weights)),
-    )
-    return Learnt(profile, novelty, _standing(splits, novelty, n=len(weights)))
-
-
-def _standing(splits: Sequence[Split], novelty: np.ndarray, n: int) -> Standing:
-    standing = Standing(fold=np.full(n, -1), novelty=np.full(n, np.nan))
+    fold_of_row = np.full(len(all_weights), -1)
     for fold, (_, test) in enumerate(splits):
-        standing.fold[test] = fold
-    standing.novelty[np.concatenate([test for _, test in splits])] = novelty
-    return standing
+        fold_of_row[test] = fold
+    novelty_of_row = np.full((len(z), len(all_weights)), np.nan)
+    novelty_of_row[:, measured[rows]] = novelty
+    limit = max(NEAREST_LIMIT, float(np.sqrt(weights.sum() / min(weights.min(), 1.0))))
+    covariate_mean = np.average(problem.covariates, axis=1, weights=all_weights)
+    covariate_squares = (problem.covariates - covariate_mean[:, None]) ** 2
+    covariate_sd = np.sqrt(np.average(covariate_squares, axis=1, weights=all_weights))
+
+    learnt = []
+    for b, fit in enumerate(trainings):
+        is_real = np.isfinite(plane.variances[b])
+        profile = Profile(
+            bounds=Bounds.of(fit.sd, fit.sizes, limit, fit.tolerance, fit.holds),
+            watched=places[b],
+            plane=Plane(
+                emphasis=emphasis[b],
+                centre=plane.centre[b].copy(),
+                directions=plane.directions[b].compress(is_real, axis=1),
+                variances=plane.variances[b, is_real],
+                residual=plane.residual.item(b),
+            ),
+            loadings=signal.loadings[b].compress(is_real, axis=1),
+            usual=Usual(
+                within=usual.within.item(b),
+                across=usual.across.item(b),
+                signs=usual.signs[b],
+                reaches=usual.reaches[b],
+                lost_variance=usual.lost_variance.item(b),
+                lost_share=usual.lost_share.item(b),
+            ),
+            covariate_mean=covariate_mean,
+            covariate_sd=covariate_sd,
+        )
+        learnt.append(Learnt(profile, novelty[b], Standing(fold_of_row, novelty_of_row[b])))
+    return learnt
 
 
 def _heaviest(sizes: np.ndarray, candidates: np.ndarray) -> Watched:
@@ -152,9 +202,11 @@ def _heaviest(sizes: np.ndarray, candidates: np.ndarray) -> Watched:
 
 
 def _random_directions(columns: np.ndarray, count: int) -> np.ndarray:
-    """(k, count). A column's entries depend on nothing but its place in X."""
-    keys = stream.child(np.uint64(0), columns)
-    return stream.uniform(stream.child(keys[:, None], np.arange(count))) - 0.5
+    """(B, k, count). A column's entries depend on nothing but its place in X."""
+    distinct, places = np.unique(columns, return_inverse=True)
+    keys = stream.child(np.uint64(0), distinct)
+    entries = stream.uniform(stream.child(keys[:, None], np.arange(count))) - 0.5
+    return entries[places.reshape(columns.shape)]
 
 
 def _own_splits(rows: np.ndarray) -> Sequence[Split]:
@@ -162,66 +214,68 @@ def _own_splits(rows: np.ndarray) -> Sequence[Split]:
     return [(rows[folds != fold], rows[folds == fold]) for fold in np.unique(folds)]
 
 
-def _as_seen_from(trained: np.ndarray, held_out: np.ndarray) -> np.ndarray:
-    """A model cannot see a new row's value in a column that was constant. Nor may a fold."""
-    return np.where((trained == trained[0]).all(axis=0), trained[0], held_out)
-
-
-def _of_rows(gaps: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
-    return None if gaps is None else gaps[rows]
+def _as_seen_from(z: np.ndarray, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """The test rows. A model cannot see a value in a column that was constant. Nor may a fold."""
+    first = z[:, train[:1]]
+    if not (z[:, train[-1:]] == first).any():
+        return z[:, test]
+    return np.where((z == first)[:, train].all(axis=1, keepdims=True), first, z[:, test])
 
 
 def _loadings(plane: Plane, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(k, r): each column's correlation with each score, under the plane's own row weights."""
-    emphasised = z * plane.emphasis
-    shares = robust_shares(np.einsum("ij,ij->i", emphasised, emphasised), weights)
-    covariances = z.T @ (shares[:, None] * plane.scores(z)) / np.sqrt(plane.variances)
-    sds = np.sqrt(shares @ z**2)
-    return covariances / np.maximum(sds, np.finfo(np.float64).tiny)[:, None]
-
-
-class _HeldOutRows(NamedTuple):
-    z: np.ndarray  # (h, k)
-    gaps: np.ndarray | None
-    weights: np.ndarray
-    distances: Distances  # each from the plane of its fold
+    """(B, k, r): each column's correlation with each score, under the plane's own row weights."""
+    squares = z * z
+    shares = robust_shares(dot(squares, plane.emphasis**2), weights)[:, :, None]
+    scores = z @ (plane.emphasis[:, :, None] * plane.directions)
+    scores -= plane.centre[:, None] @ plane.directions
+    covariances = z.swapaxes(1, 2) @ (shares * scores / np.sqrt(plane.variances)[:, None])
+    sds = np.sqrt(squares.swapaxes(1, 2) @ shares)
+    return covariances / np.maximum(sds, np.finfo(np.float64).tiny)
 
 
 def _usual(
-    rows: _HeldOutRows, plane: Plane, signal: Signal, offsets: np.ndarray
+    z: np.ndarray,  # (B, n, k)
+    gaps: np.ndarray | None,
+    rows: np.ndarray,  # (h,): those that are held out
+    weights: np.ndarray,  # (h,)
+    distances: Distances,  # (B, h): each from the plane of its fold
+    plane: Plane,
+    signal: Signal,
+    offsets: np.ndarray,
 ) -> tuple[Usual, np.ndarray]:
-    """What the held-out rows were like, and their novelty."""
+    """What the held-out rows were like, and their novelty (B, h)."""
+    shares = (weights / weights.sum())[:, None]
 
-    def quantile(values: np.ndarray, share: float) -> float:
-        return weighted_quantile(values, rows.weights, share)
-
-    def typical(values: np.ndarray) -> float:
-        mean = float(np.average(values, weights=rows.weights))
-        return max(quantile(values, 0.5), _LEAST_TYPICAL * mean)
+    def typical(values: np.ndarray) -> np.ndarray:
+        return np.maximum(weighted_quantile(values, weights, 0.5), _LEAST_TYPICAL * values @ shares)
 
     present: np.ndarray | float = 1.0
-    lost = np.zeros(len(rows.z))
-    if rows.gaps is not None:
-        present = plane.present_share(rows.gaps)
-        lost = signal.variance(rows.gaps, signal.unwatched * rows.gaps.mean(axis=1))
+    lost = lost_share = np.zeros(distances.within.shape)
+    if gaps is not None:
+        present = plane.present_share(gaps)[:, rows]
+        lost = signal.variance(gaps, signal.unwatched * gaps.mean(axis=2))[:, rows]
+        lost_share = signal.share(lost)
 
     # Directions of mere noise hold more of the rows that chose them than of others. The larger
     # measure is taken, or the training rows themselves would look unusual.
-    fitted_within = plane.distances(rows.z, rows.gaps).within
+    fitted_within = plane.distances(z, gaps).within[:, rows]
     usual = Usual(
-        within=max(typical(rows.distances.within), typical(fitted_within)),
-        across=max(typical(rows.distances.across), plane.residual / 2),
+        within=np.maximum(typical(distances.within), typical(fitted_within)),
+        across=np.maximum(typical(distances.across), plane.residual / 2),
         signs=np.zeros(3),
         reaches=np.zeros(3),
-        lost_variance=float(np.average(lost, weights=rows.weights)),
-        lost_share=quantile(signal.share(lost), _NEARLY_ALL),
+        lost_variance=lost @ shares,
+        lost_share=weighted_quantile(lost_share, weights, _NEARLY_ALL),
     )
-    scale = typical(usual.novelty(rows.distances, 1.0) ** 2) or 1.0
+    scale = typical(usual.novelty(distances, 1.0) ** 2)
+    scale[scale == 0] = 1
     usual = replace(usual, within=scale * usual.within, across=scale * usual.across)
-    novelty = usual.novelty(rows.distances, present)
-    signs = np.array(signs_of(rows.z, rows.gaps, novelty, offsets, plane.emphasis))
-    medians = np.array([quantile(sign, 0.5) for sign in signs])
-    deviations = signs - medians[:, None]
-    deviations[1:] = np.abs(deviations[1:])  # only a high novelty is unusual
-    reaches = np.array([quantile(deviation, _NEARLY_ALL) for deviation in deviations])
-    return replace(usual, signs=medians, reaches=reaches), novelty
+    novelty = usual.novelty(distances, present)
+
+    log_novelty, level, log_size = signs_of(z, gaps, novelty, offsets, plane.emphasis)
+    signs = np.stack([log_novelty, level[:, rows], log_size[:, rows]], axis=1)
+    medians = weighted_quantile(signs, weights, 0.5)
+    deviations = signs - medians
+    deviations[:, 1:] = np.abs(deviations[:, 1:])  # only a high novelty is unusual
+    reaches = weighted_quantile(deviations, weights, _NEARLY_ALL)
+    return replace(usual, signs=medians[:, :, 0], reaches=reaches[:, :, 0]), novelty

@@ -1,14 +1,17 @@
-"""What a model remembers of its training data, in order to judge new rows. It holds no row."""
+"""What a model remembers of its training data, in order to judge new rows. It holds no row.
+
+While B are learnt, the arrays of `Usual` and `Signal` have a leading axis for them, and each of
+their numbers is (B, 1).
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tarp_gpu.method.novelty.plane import Distances, Plane
+from tarp_gpu.method.novelty.plane import Distances, Plane, dot
 
 # A value's effect is never bounded within this many sds. No training value can pass sqrt(n) sds, so
 # for many rows the limit is that. A nearer one would be harmful, as spectra extrapolate well.
@@ -54,18 +57,19 @@ class Signs(NamedTuple):
 class Usual:
     """What rows were like when they were held out."""
 
-    within: float  # the typical `Distances`
-    across: float
+    within: Any  # the typical `Distances`
+    across: Any
     signs: np.ndarray  # (3,): the medians of the `Signs`
     reaches: np.ndarray  # (3,): how far from those nearly all rows stayed
-    lost_variance: float  # the mean that their own gaps cost them
-    lost_share: float  # of the signal: nearly all lost less
+    lost_variance: Any  # the mean that their own gaps cost them
+    lost_share: Any  # of the signal: nearly all lost less
 
     def novelty(self, distances: Distances, present: np.ndarray | float) -> np.ndarray:
         """(n,): about 1 for a usual row. What is not `present` of a row counts as usual."""
-        squared = distances.across / self.across
-        if self.within > 0:
-            squared = _ACROSS_SHARE * squared + (1 - _ACROSS_SHARE) * distances.within / self.within
+        has_plane = self.within > 0
+        share = np.where(has_plane, _ACROSS_SHARE, 1.0)
+        squared = share * (distances.across / self.across)
+        squared += (1 - share) * distances.within / np.where(has_plane, self.within, 1.0)
         return np.sqrt(present * squared + (1 - present))
 
 
@@ -75,7 +79,7 @@ class Signal:
 
     effects: np.ndarray  # (k, T): the coefficients for the watched columns, standardised
     loadings: np.ndarray  # (k, r): their correlations with the plane's scores
-    unwatched: float  # the sum of the squared effects of the model's other columns
+    unwatched: Any  # the sum of the squared effects of the model's other columns
 
     def variance(self, chosen: np.ndarray, unwatched: np.ndarray) -> np.ndarray:
         """(n,): of the sum of some terms.
@@ -83,22 +87,20 @@ class Signal:
         `chosen` (n, k) marks the watched columns, and `unwatched` (n,) is the sum of the squared
         effects of the others. Those are taken to move together as the watched ones do.
         """
-        squares = (self.effects**2).sum(axis=1)
-        terms = (self.effects[:, :, None] * self.loadings[:, None]).reshape(len(squares), -1)
-        shared = chosen @ terms
-        if squares.any():
-            shared += np.outer(unwatched / squares.sum(), terms.sum(axis=0))
-        unexplained = np.maximum(1 - (self.loadings**2).sum(axis=1), 0)
-        return (shared**2).sum(axis=1) + chosen @ (squares * unexplained) + unwatched
-
-    @cached_property
-    def total(self) -> float:
-        every_column = np.ones((1, len(self.effects)))
-        return float(self.variance(every_column, np.array([self.unwatched]))[0])
+        squares = (self.effects**2).sum(axis=-1)
+        terms = self.effects[..., None] * self.loadings[..., None, :]
+        terms = terms.reshape(*squares.shape, terms.shape[-2] * terms.shape[-1])
+        total = squares.sum(axis=-1, keepdims=True)
+        in_step = unwatched / np.where(total > 0, total, np.inf)
+        shared = chosen @ terms + in_step[..., None] * terms.sum(axis=-2, keepdims=True)
+        unexplained = np.maximum(1 - (self.loadings**2).sum(axis=-1), 0)
+        return (shared**2).sum(axis=-1) + dot(chosen, squares * unexplained) + unwatched
 
     def share(self, variance: np.ndarray) -> np.ndarray:
         """Terms that cancel can vary more than their sum, and then count as all of it."""
-        return np.minimum(variance / self.total, 1) if self.total > 0 else np.zeros_like(variance)
+        every_column = np.ones((1, self.effects.shape[-2]))
+        total = self.variance(every_column, np.atleast_1d(self.unwatched))
+        return np.minimum(variance / np.where(total > 0, total, np.inf), 1)
 
 
 @dataclass(frozen=True)
@@ -128,15 +130,16 @@ def signs_of(
     emphasis: np.ndarray,
 ) -> Signs:
     tiny = np.finfo(np.float64).tiny
-    sizes = np.abs(z + offsets)
-    total = np.full(len(z), emphasis.sum())
+    sizes = z + offsets[..., None, :]
+    np.abs(sizes, out=sizes)
+    total = emphasis.sum(axis=-1, keepdims=True)
     if gaps is not None:
         sizes[gaps] = 0
-        total = np.maximum(~gaps @ emphasis, tiny)
-    size = sizes @ (emphasis / np.hypot(1, offsets)) / total
+        total = np.maximum(dot(~gaps, emphasis), tiny)
+    size = dot(sizes, emphasis / np.hypot(1, offsets)) / total
     return Signs(
         log_novelty=np.log(np.maximum(novelty, tiny)),
-        level=z @ emphasis / total,
+        level=dot(z, emphasis) / total,
         # One usual value is added, since a few columns may well be all 0.
         log_size=np.log(size + 1 / np.maximum(total, 1)),
     )

@@ -25,7 +25,7 @@ def calibrate(family: Family, model: Model[Ensemble], held_out: HeldOut) -> Mode
     With almost no noise, that model's sd is far above its errors: it is the prior's rate over
     sqrt(n). So the final fit's is smaller than the folds', for no gain in accuracy.
     """
-    model = family.calibrate(model, held_out)
+    (model,) = family.calibrate([model], held_out)
     is_pcr = ensemble_of(model).batches[0].basis is not None
     if not is_pcr or model.df is None or model.scores is None:
         return model

@@ -42,27 +42,6 @@ class _Outcome:
     theta: Array = None  # (B, T, c + M) of `final`, times each one's part in its model
 
 
-@dataclass(frozen=True)
-class _ColumnUnits:
-    """Of the run's columns, in the final fits."""
-
-    mean: Array  # (traits, K)
-    inverse_sd: Array  # (traits, K)
-
-
-@dataclass(frozen=True)
-class _Download:
-    """All that the host needs of a wave, so that it takes one wait."""
-
-    finals: list[Batch]
-    fixed_thetas: list[Array]  # (B, T, c) for each of those, or none if c is 0
-    coef: Array  # (traits, T, K), or None
-    forecasts: list[_HeldOutForecast]
-    # These two are None once the host has them.
-    screen: Screen | None
-    units: _ColumnUnits | None
-
-
 class Collector:
     """The sums over a run's replicates, on the host."""
 
@@ -78,7 +57,7 @@ class Collector:
         self.fixed_coef = np.zeros((run.n_traits, responses, folds.fixed.shape[1]))
         self.batches: list[list[ScreenedBatch]] = [[] for _ in folds.traits]
         self.host_screens: dict[Screen, Screen] = {}  # by the run's own, which may be on a device
-        self.units: _ColumnUnits | None = None
+        self.units: list[np.ndarray] = []  # the columns' means and inverse sds (traits, K)
 
     def train(self, which: range, weights: np.ndarray, tick: Callable[[int], object]) -> None:
         """Fit the folds `which`, for the settings that have some of the weights (traits, C)."""
@@ -100,12 +79,13 @@ class Collector:
         ]
         problem = self.run.problem
         number = folds.traits[trait]
-        cells = Predictive.joined(pieces)
-        return HeldOut.of(tests, problem.y[number], problem.weights[number], cells)
+        joined = Predictive.joined(pieces)
+        cells = Predictive(joined.mean[None], joined.variance[None], joined.spread[None])
+        return HeldOut.of(tests, problem.y[number, None], problem.weights[number], cells)
 
     def model(self, trait: int, weights: np.ndarray) -> Model[Ensemble]:
         """Of the run's trait, whose final fit was trained with these weights (C,)."""
-        assert self.units is not None
+        mean, inverse_sd = self.units
         screens = {
             number: self.host_screens[self.run.screens[number]]
             for number in np.flatnonzero(weights).tolist()
@@ -113,8 +93,8 @@ class Collector:
         final_fit = FinalFit(
             coef=self.coef[trait],
             fixed_coef=self.fixed_coef[trait],
-            mean=self.units.mean[trait],
-            inverse_sd=self.units.inverse_sd[trait],
+            mean=mean[trait],
+            inverse_sd=inverse_sd[trait],
             screens=screens,
             batches=self.batches[trait],
         )
@@ -135,50 +115,37 @@ class Collector:
                 outcomes.append(outcome)
                 tick(len(level.settings) * int(_copies(run, level, batch).sum()))
 
-        download = self._download(level, outcomes)
-        self._add_final_fits(level, download)
-        for forecast in download.forecasts:
-            self._add_forecast(forecast)
+        self._add(level, outcomes)
 
-    def _download(self, level: Level, outcomes: Sequence[_Outcome]) -> _Download:
+    def _add(self, level: Level, outcomes: Sequence[_Outcome]) -> None:
         run = self.run
         finals = [outcome.final for outcome in outcomes if outcome.final is not None]
         thetas = [outcome.theta for outcome in outcomes if outcome.theta is not None]
         n_fixed = run.folds.fixed.shape[1]
 
-        coef = None
+        coef = 0.0
         if thetas:
             with stage("back_project"):
                 coef = _back_project(run, level, finals, thetas)
-        screen = None
-        if finals and level.screen not in self.host_screens:
-            screen = level.screen
-        units = None
-        if finals and self.units is None:
-            traits = slice(run.n_traits)
-            units = _ColumnUnits(mean=run.x.mean[traits], inverse_sd=run.x.inverse_sd[traits])
-
-        download = _Download(
-            finals=finals,
-            fixed_thetas=[theta[:, :, :n_fixed] for theta in thetas if n_fixed > 0],
-            coef=coef,
-            forecasts=[forecast for outcome in outcomes for forecast in outcome.forecasts],
-            screen=screen,
-            units=units,
+        fixed_thetas = [theta[:, :, :n_fixed] for theta in thetas if n_fixed > 0]
+        forecasts = [forecast for outcome in outcomes for forecast in outcome.forecasts]
+        screen = self.host_screens.get(level.screen, level.screen) if finals else None
+        units = self.units
+        if finals and not units:
+            units = [run.x.mean[: run.n_traits], run.x.inverse_sd[: run.n_traits]]
+        # All that the host needs of a wave takes one wait.
+        finals, fixed_thetas, coef, forecasts, screen, self.units = to_host(
+            run.backend, (finals, fixed_thetas, coef, forecasts, screen, units)
         )
-        return to_host(run.backend, download)
 
-    def _add_final_fits(self, level: Level, download: _Download) -> None:
-        if download.units is not None:
-            self.units = download.units
-        if download.screen is not None:
-            self.host_screens[level.screen] = download.screen
-        if download.coef is not None:
-            self.coef += download.coef
-        for batch, fixed_theta in zip(download.finals, download.fixed_thetas, strict=False):
+        if screen is not None:
+            self.host_screens[level.screen] = screen
+            self.coef += coef
+        for batch, fixed_theta in zip(finals, fixed_thetas, strict=False):
             np.add.at(self.fixed_coef, batch.replicates.folds, fixed_theta)
-
-        for batch in download.finals:
+        for forecast in forecasts:
+            self._add_forecast(forecast)
+        for batch in finals:
             screen = self.host_screens[level.screen]
             traits = batch.replicates.folds  # increasing. A final fit's fold is its trait
             for trait in np.unique(traits):

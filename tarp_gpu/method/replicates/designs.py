@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,25 +49,18 @@ def over_designs(
     projector = _Projector(backend, model, source)
     fixed = ensemble.units.fixed(covariates[:, rows])
 
-    def finish(projected: _Projected) -> Result:
-        batch = projected.batch
-        if projected.training_features is not None:
+    def finish(projected: tuple[Batch, Array, Array]) -> Result:
+        batch, features, training_features = projected
+        if training_features is not None:
             assert ensemble.training is not None
-            batch = _with_factors(backend, batch, projected.training_features, ensemble.training)
-        return task(batch, _design(backend, fixed, batch, projected.features))
+            batch = _with_factors(backend, batch, training_features, ensemble.training)
+        return task(batch, _design(backend, fixed, batch, features))
 
     for alike in group_by(ensemble.batches, lambda batch: (id(batch.bits), batch.projection.name)):
         bits = backend.asarray(alike[0].bits)
         at_once = batches_at_once(backend.budget, _most_features(alike), projector.most_rows)
         for span in split(len(alike), at_once):
             yield from backend.map(finish, projector.project(alike[span], bits))
-
-
-@dataclass(frozen=True)
-class _Projected:
-    batch: Batch
-    features: Array  # (B, f, h), of the new rows
-    training_features: Array  # (B, f, n), or None if the model has kept its factors
 
 
 class _Projector:
@@ -97,8 +90,11 @@ class _Projector:
             if self.needs_factors:
                 self.most_rows = max(self.most_rows, unchanged.shape[0])
 
-    def project(self, batches: Sequence[Batch], bits: Array) -> list[_Projected]:
-        """For batches that have these bits, and the same kind of projection."""
+    def project(self, batches: Sequence[Batch], bits: Array) -> list[tuple[Batch, Array, Array]]:
+        """Each with its features (B, f, h) in the new rows and, if needed, in the training rows.
+
+        The batches have these bits, and the same kind of projection.
+        """
         projection = batches[0].projection
         replicates = [batch.replicates for batch in batches]
         partner = self.training if projection.needs_rows else None
@@ -107,10 +103,7 @@ class _Projector:
             of_training: list[Array] = [None for _ in batches]
             if self.training is not None and self.needs_factors:
                 of_training = projection.features(self.training, bits, replicates, partner)
-        return [
-            _Projected(batch, features=new, training_features=training)
-            for batch, new, training in zip(batches, of_new, of_training, strict=True)
-        ]
+        return list(zip(batches, of_new, of_training, strict=True))
 
 
 def _design(backend: Backend, fixed: np.ndarray, batch: Batch, features: Array) -> Array:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +34,8 @@ from tarp_gpu.runtime.tiles import Columns, hold_if_small
 from tarp_gpu.sources.base import Source, union
 
 Weigh = Callable[[HeldOut], np.ndarray]  # from a trait's out-of-fold predictions to weights (C,)
-
-
-class Fitted(NamedTuple):
-    """One trait, before calibration."""
-
-    model: Model[Ensemble]
-    held_out: HeldOut | None  # with a cell for each setting
+# One trait before calibration, and its predictions with a cell for each setting.
+Fitted = tuple[Model[Ensemble], HeldOut | None]
 
 
 def fit(backend: Backend, problem: Problem, setting: Setting) -> list[Model[Ensemble]]:
@@ -81,8 +75,8 @@ def fit_settings(
         runs = [problem.folds(range(span.start, span.stop), counts) for span in spans]
         fitted += _fit_pass(backend, held, runs, settings, weigh, keeps_factors)
 
-    models = with_training_rows(backend, problem, [trait.model for trait in fitted], keeps_factors)
-    return [Fitted(model, trait.held_out) for model, trait in zip(models, fitted, strict=True)]
+    models = with_training_rows(backend, problem, [model for model, _ in fitted], keeps_factors)
+    return [(model, held_out) for model, (_, held_out) in zip(models, fitted, strict=True)]
 
 
 def _fit_pass(
@@ -144,7 +138,7 @@ def _fit_run(run: Run, weigh: Weigh | None) -> list[Fitted]:
         held_outs = [collector.held_out(trait) for trait in traits]
         weights = np.array([weigh(held_out) for held_out in held_outs if held_out is not None])
         _train(collector, "fitting", traits, weights)
-    return [Fitted(collector.model(trait, weights[trait]), held_outs[trait]) for trait in traits]
+    return [(collector.model(trait, weights[trait]), held_outs[trait]) for trait in traits]
 
 
 def _train(collector: Collector, label: str, which: range, weights: np.ndarray) -> None:

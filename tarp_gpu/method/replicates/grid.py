@@ -29,27 +29,25 @@ def fit_grid(
     """A calibrated model for each trait: a stack with a cell for each setting."""
     family = problem.family
     assert family is not None
-    rules: dict[HeldOut, stacking.Rule] = {}  # each trait's, kept for its calibration
 
     def weigh(held_out: HeldOut) -> np.ndarray:
-        rule = _stacking_rule(family, held_out, best_only)
-        rules[held_out] = rule
-        all_rows = np.ones(len(held_out.rows), dtype=bool)
-        return rule(all_rows)
+        return _weights(family, held_out, best_only)[0, 0]
 
     models = []
     for model, held_out in fit_settings(backend, problem, settings, weigh):
         assert held_out is not None
-        losses = stacking.fold_means(family.losses(held_out), held_out)
+        (losses,) = stacking.fold_means(family.losses(held_out), held_out)
         model = replace(model, cell_losses=losses, sd_power=_SD_POWER)
-        stacked = stacking.honest_stack(rules[held_out], held_out)
-        models.append(family.calibrate(model, stacked))
+        stacked = stacking.honest_stack(_weights(family, held_out, best_only), held_out)
+        models += family.calibrate([model], stacked)
     return with_profiles(backend, problem, models)
 
 
-def _stacking_rule(family: Family, held_out: HeldOut, best_only: bool) -> stacking.Rule:
+def _weights(family: Family, held_out: HeldOut, best_only: bool) -> np.ndarray:
+    """(1, J, C)."""
     if best_only:
-        return stacking.best_cell(family.losses(held_out), held_out)
+        losses = stacking.mean_losses(family.losses(held_out), held_out, held_out.judges())
+        return stacking.all_on_least(losses)
     # The stack is calibrated in the end, so a cell should not lose weight for its scale.
     losses = family.losses(held_out, calibrated=True)
     return stacking.tempered(losses, held_out, squared=not family.intercept)

@@ -10,7 +10,7 @@ from tarp_gpu.backends.base import Backend, Replicates, used_rows
 from tarp_gpu.method.families.exponential import ExponentialFamily
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.replicates.averaging import Forecast
-from tarp_gpu.method.replicates.newton import Regressions, find_modes
+from tarp_gpu.method.replicates.modes import Regressions, find_modes
 from tarp_gpu.sources.base import Array
 
 _MANY_RESPONSES = 8  # a posterior of fewer always keeps a factor for each

@@ -15,7 +15,7 @@ from tarp_gpu.method.replicates.conjugate import GaussianPosterior
 from tarp_gpu.method.replicates.designs import over_designs, row_spans
 from tarp_gpu.method.replicates.ensemble import Batch, Ensemble, ensemble_of
 from tarp_gpu.method.replicates.laplace import LaplacePosterior
-from tarp_gpu.method.replicates.newton import Regressions
+from tarp_gpu.method.replicates.modes import Regressions
 from tarp_gpu.runtime.tiles import Columns
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source

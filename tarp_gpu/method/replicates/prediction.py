@@ -29,7 +29,7 @@ def ensemble_predictive(
     pieces = []
     for rows in row_spans(backend, ensemble, source.shape[0]):
         averages = _average_moments(backend, model, source, covariates, rows)
-        pieces.append(mixture(averages, ensemble.units).mix(model.cell_weights))
+        pieces.append(mixture(averages, ensemble.units).mix(model.cell_weights[:, None]))
     return replace(Predictive.joined(pieces), mean=eta[None])
 
 

@@ -41,7 +41,7 @@ def with_profiles(
             z = (values - training.linear.mean[places]) / training.sd[places]
             if source.gaps:
                 z[find_gaps(values)] = 0
-            profile, _, standing = learn(training, z)
+            ((profile, _, standing),) = learn([training], [z])
             profiled[trait] = replace(models[trait], profile=profile, standing=standing)
     return profiled
 

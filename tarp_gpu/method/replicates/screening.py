@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,11 +39,6 @@ class Screen:
         return stream.probabilities(utility, self.peaks[trait], self.powers[trait])
 
 
-class Screened(NamedTuple):
-    columns: np.ndarray  # (K,), increasing: those that any replicate keeps
-    screens: list[Screen]  # one for each setting. Those with the same `screen_key` share theirs
-
-
 @dataclass(frozen=True)
 class _Rule:
     """How a screen turns utilities into q."""
@@ -56,8 +50,11 @@ class _Rule:
 
 def screen(
     backend: Backend, problem: Problem, folds: Folds, settings: Sequence[Setting], scanned: Scanned
-) -> Screened:
-    """Draw the columns of every replicate, for all folds and settings at once."""
+) -> tuple[np.ndarray, list[Screen]]:
+    """Draw the columns of every replicate, for all folds and settings at once.
+
+    That gives the columns (K,) that any keeps, and each setting's screen. Some may share one.
+    """
     p = problem.source.shape[1]
     utilities: list[Array] = []
     rules: dict[Hashable, _Rule] = {}
@@ -87,7 +84,7 @@ def screen(
             peaks=rule.peaks,
             powers=rule.powers,
         )
-    return Screened(columns, [screens[setting.screen_key] for setting in settings])
+    return columns, [screens[setting.screen_key] for setting in settings]
 
 
 def _utility(

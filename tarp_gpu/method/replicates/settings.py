@@ -13,6 +13,10 @@ from tarp_gpu.backends import stream
 _WEIGHT_ROUNDING = 1e-6  # a sum of weights this close above a whole number is that number
 
 
+def default_delta(n: float, p: int) -> float:
+    return max(0.0, (1 + math.log(p / n)) / 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     """One choice of the hyperparameters. None stands for the paper's default."""
@@ -36,10 +40,10 @@ class Setting:
         return (self.utility, delta)
 
     def deltas(self, sizes: np.ndarray, p: int) -> np.ndarray:
-        """Delta for folds of these sizes. The default is (1 + ln(p / n)) / 2, or 0 if less."""
+        """Delta for folds of these sizes."""
         if self.delta is not None:
             return np.full(len(sizes), self.delta)
-        return np.array([max(0.0, (1 + math.log(p / n)) / 2) for n in sizes.tolist()])
+        return np.array([default_delta(n, p) for n in sizes.tolist()])
 
     def dimension_range(self, sizes: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest m for folds of these sizes: by default 2 ln p and 3n / 4."""

@@ -1,19 +1,29 @@
-"""How long each step of a sweep should take, for its progress bar and the choice of a backend.
+"""What a sweep will need: its memory, and its time, for the progress bar and the choice of backend.
 
 Times are in flops of a large matrix product. They were read from profiles on a CPU.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
+
+import numpy as np
 
 from tarp_gpu.backends.base import Backend, Options
 from tarp_gpu.backends.costs import Workload
 from tarp_gpu.backends.cpu.backend import NumpyBackend
-from tarp_gpu.method.sweep.constants import LAUNCHES_PER_STEP, STEP_SLOWNESS
+from tarp_gpu.backends.cuda.blocks import sent_bytes
+from tarp_gpu.method import constants
+from tarp_gpu.method.constants import LAUNCHES_PER_STEP, STEP_SLOWNESS
+from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.sweep.kinds.kernels import iterated_kernel_dtype
+from tarp_gpu.method.sweep.shortlists import shortlist_length
 from tarp_gpu.method.sweep.solvers import cholesky
 from tarp_gpu.method.sweep.solvers.choosing import should_iterate
+from tarp_gpu.method.sweep.survey import drawn_count, has_gram
+from tarp_gpu.runtime.memory import sweep as memory
 from tarp_gpu.runtime.memory.sweep import SweepSizes
+from tarp_gpu.sources.base import working_dtype
 
 _READ_FLOPS = 20  # to read and measure one value of X
 _READ_FLOPS_PER_BYTE = 10
@@ -25,55 +35,77 @@ _WEIGHTED_FACTORS = 30
 _DENSE_FACTORS = 18  # with the leading kind's product
 _LAUNCHES = 160  # on a device, if nothing iterates
 _KERNEL_ENTRY_FLOPS = 3000  # for its exponentials and its solves, in both kinds
-_WEIGHTED_OVERHEAD = 4e9  # of Python, for all its small solves
-# The paper's cell, and then calibrating the model and learning its profile.
-_REST_OVERHEAD = 2e9
-_REST_FLOPS_PER_LISTED_VALUE = 2000
-_REST_FLOPS_PER_ROW = 3e6
-_REST_FLOPS_PER_COLUMN = 1000
+_PYTHON_FLOPS = 2e9  # for all the small solves of a batch, and half as much to finish its models
+_PAPER_FLOPS_PER_LISTED_VALUE = 2000
+_STACK_FLOPS_PER_ROW = 5e5
+_PROFILE_FLOPS_PER_ROW = 1.5e6
+_PROFILE_FLOPS_PER_COLUMN = 1000
 
 
-@dataclass(frozen=True)
-class Effort:
-    survey: float
-    dense_of_a_group: float  # of traits that are solved together
-    screen: float
-    weighted_of_a_trait: float
-    kernels_of_a_trait: float
-    rest_of_a_trait: float
-    total: float
-
-    @classmethod
-    def of(cls, backend: Backend, sizes: SweepSizes, traits: int, groups: int) -> Effort:
-        n = sizes.n
-        read_flops = _READ_FLOPS + _READ_FLOPS_PER_BYTE * sizes.value_bytes
-        survey = n * sizes.dense_columns * (read_flops + (n * groups if sizes.has_gram else 0))
-        dense = _dense(backend, sizes, sizes.responses * traits // groups)
-        utility_flops = 2 * n * sizes.responses + _RANK_FLOPS
-        screen = sizes.p * (n * read_flops + traits * 2 * sizes.folds * utility_flops)
-        weighted = _weighted(backend, sizes)
-        kernels = sizes.folds * sizes.anchors * n * (sizes.sketch_size + _KERNEL_ENTRY_FLOPS)
-        row_flops = _REST_FLOPS_PER_ROW + _REST_FLOPS_PER_LISTED_VALUE * sizes.shortlist
-        rest = _REST_OVERHEAD + n * row_flops + sizes.p * _REST_FLOPS_PER_COLUMN
-        return cls(
-            survey=survey,
-            dense_of_a_group=dense,
-            screen=screen,
-            weighted_of_a_trait=weighted,
-            kernels_of_a_trait=kernels,
-            rest_of_a_trait=rest,
-            total=survey + groups * dense + screen + traits * (weighted + kernels + rest),
-        )
+def sizes_of(problem: Problem, nonlinear: bool) -> SweepSizes:
+    n, p = problem.source.shape
+    grid = [cells for cells in constants.GRID.values() if nonlinear or not cells.rates]
+    anchors = n if n <= constants.LARGEST_KERNEL else constants.DRAWN_ANCHORS
+    return SweepSizes(
+        n=n,
+        p=p,
+        dense_columns=drawn_count(n, p),
+        largest_order=min(n, p, constants.LARGEST_GRAM),
+        value_bytes=working_dtype(problem.source.dtype).itemsize,
+        has_gram=has_gram(n, p),
+        responses=problem.y.shape[1],
+        folds=1 + max(map(len, problem.splits)),
+        cells=sum(len(cells.penalties) for cells in grid),
+        anchors=anchors if nonlinear else 0,
+        kernel_value_bytes=np.dtype(iterated_kernel_dtype(problem.weights)).itemsize,
+        sketch_size=min(p, constants.SKETCH_SIZE) if nonlinear else 0,
+        shortlist=min(p, shortlist_length(n)),
+        traits_differ_in_rows=bool(np.ptp(problem.weights, axis=0).any()),
+    )
 
 
-def workload_of(sizes: SweepSizes, traits: int, nbytes: int) -> Workload:
-    """As the CPU would do it. A device does otherwise only where that should be sooner."""
+def require_room_to_sweep(backend: Backend, problem: Problem, nonlinear: bool) -> None:
+    sizes = sizes_of(problem, nonlinear)
+    responses = len(problem.y) * sizes.responses  # the dense cells may solve them all together
+    iterates = should_iterate(backend, sizes.n, sizes.shortlist, responses)
+    memory.require_room(sizes, iterates or backend.device_memory is not None)
+    memory.require_room_on_device(sizes, iterates, backend.device_memory)
+
+
+def effort_of(backend: Backend, sizes: SweepSizes, fits: int, batches: int) -> dict[str, float]:
+    """For each step, and each one of the fits."""
+    n = sizes.n
+    read_flops = _READ_FLOPS + _READ_FLOPS_PER_BYTE * sizes.value_bytes
+    gram_flops = n * batches if sizes.has_gram else 0
+    utility_flops = 2 * n * sizes.responses + _RANK_FLOPS
+    python = _PYTHON_FLOPS * batches / fits
+    paper = _PAPER_FLOPS_PER_LISTED_VALUE * n * sizes.shortlist
+    return {
+        "gram": n * sizes.dense_columns * (read_flops + gram_flops) / fits,
+        "dense": _dense(backend, sizes, sizes.responses * fits // batches) * batches / fits,
+        "screen": sizes.p * (n * read_flops / fits + 2 * sizes.folds * utility_flops),
+        "weighted": python + _weighted(backend, sizes) + paper,
+        "kernel": sizes.folds * sizes.anchors * n * (sizes.sketch_size + _KERNEL_ENTRY_FLOPS),
+        "stack": n * _STACK_FLOPS_PER_ROW,
+        "profile": python / 2 + n * _PROFILE_FLOPS_PER_ROW + sizes.p * _PROFILE_FLOPS_PER_COLUMN,
+    }
+
+
+def sweep_workload(problem: Problem, nonlinear: bool, folds: int) -> Workload:
+    """As the CPU would do it, before the problem has its folds.
+
+    A device does otherwise only where that should be sooner. What stays on the host is left out.
+    """
+    sizes = replace(sizes_of(problem, nonlinear), folds=1 + folds)
     host = NumpyBackend(Options())
-    effort = Effort.of(host, sizes, traits, groups=traits if sizes.traits_differ_in_rows else 1)
-    flops = effort.total - traits * effort.rest_of_a_trait
+    fits = len(problem.y)
+    batches = fits if sizes.traits_differ_in_rows else 1
+    effort = effort_of(host, sizes, fits, batches)
+    flops = fits * (sum(effort.values()) - effort["stack"] - effort["profile"])
+    launches = _LAUNCHES
     if should_iterate(host, sizes.n, sizes.shortlist, sizes.responses):
-        return Workload(flops, LAUNCHES_PER_STEP * (_DENSE_STEPS + _WEIGHTED_STEPS), nbytes)
-    return Workload(flops - traits * _WEIGHTED_OVERHEAD, _LAUNCHES, nbytes)
+        launches = LAUNCHES_PER_STEP * (_DENSE_STEPS + _WEIGHTED_STEPS)
+    return Workload(flops - batches * _PYTHON_FLOPS, launches, sent_bytes(problem.source))
 
 
 def _dense(backend: Backend, sizes: SweepSizes, responses: int) -> float:
@@ -92,4 +124,4 @@ def _weighted(backend: Backend, sizes: SweepSizes) -> float:
         return sizes.folds * sizes.responses * _WEIGHTED_STEPS * STEP_SLOWNESS * 4 * values
     order = min(sizes.n, sizes.shortlist)
     of_a_fold = _WEIGHTED_GRAMS * order * values + cholesky.flops(order, _WEIGHTED_FACTORS)
-    return _WEIGHTED_OVERHEAD + sizes.folds * of_a_fold
+    return sizes.folds * of_a_fold

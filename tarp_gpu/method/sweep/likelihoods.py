@@ -1,33 +1,59 @@
-"""The law of a cell's held-out errors: a t law for numbers, and a normal one for classes."""
+"""The law of a cell's held-out errors: a t law for numbers, and otherwise a normal one.
+
+Each of J judges, a mask (h,) of the held-out rows, fits that law to its own rows.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
+from tarp_gpu.method.predictive import HeldOut
+
+_TINY = 1e-300  # keeps the log finite when every error is 0
 
 
-class Law(NamedTuple):
-    """Fitted to each of C sets of h squared errors."""
+def log_likelihoods(
+    errors: np.ndarray, held_out: HeldOut, judges: np.ndarray, trust: constants.Trust
+) -> tuple[np.ndarray, np.ndarray]:
+    """(B, J, C), times the temper, for errors (B, C, T, h). And the floors (B, J, 1, 1) on them."""
+    squares = (errors**2).sum(axis=2)[:, None] * judges[:, None]
+    floors = np.maximum(constants.ERROR_FLOOR * squares.max(axis=(2, 3), keepdims=True), _TINY)
+    squares += floors
+    shares = _shares(held_out, judges)
+    scales = _scales(squares, shares, trust)
+    losses = np.log(scales) / 2
+    if trust.has_wild_rows:
+        squares /= constants.ERROR_DF * scales
+        losses += (constants.ERROR_DF + 1) / 2 * (np.log1p(squares, out=squares) @ shares)
+    return -trust.temper * held_out.size(judges)[:, None] * losses[..., 0], floors
 
-    losses: np.ndarray  # (C,): the mean negative log likelihood
-    # (C, h): near these errors, the loss changes as half the sum of precision x squared error.
-    precisions: np.ndarray
+
+def precisions(
+    squares: np.ndarray, held_out: HeldOut, judges: np.ndarray, trust: constants.Trust
+) -> np.ndarray:
+    """(B, J, 1, h): near positive squared errors of that shape, minus the log likelihood changes as
+    half the sum of precision x squared error.
+    """
+    shares = _shares(held_out, judges)
+    variances = _scales(squares, shares, trust)
+    if trust.has_wild_rows:
+        variances = (constants.ERROR_DF * variances + squares) / (constants.ERROR_DF + 1)
+    return trust.temper * held_out.size(judges)[:, None, None] * shares.swapaxes(1, 2) / variances
 
 
-def fit_law(squares: np.ndarray, weights: np.ndarray, trust: constants.Trust) -> Law:
-    """For positive squared errors (C, h), and the rows' weights (h,)."""
-    shares = weights / weights.sum()
-    scale = (squares @ shares)[:, None]
-    if not trust.has_wild_rows:
-        return Law(losses=np.log(scale[:, 0]) / 2, precisions=shares / scale)
+def _shares(held_out: HeldOut, judges: np.ndarray) -> np.ndarray:
+    """(J, h, 1)."""
+    weights = judges * held_out.weights
+    return (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
 
+
+def _scales(squares: np.ndarray, shares: np.ndarray, trust: constants.Trust) -> np.ndarray:
+    """(B, J, C, 1): the square of the law's scale."""
+    scales = squares @ shares
     df = constants.ERROR_DF
-    for _ in range(constants.ERROR_SCALE_STEPS):
-        scale = (df + 1) * scale * ((squares / (df * scale + squares)) @ shares)[:, None]
-    return Law(
-        losses=(np.log(scale[:, 0]) + (df + 1) * np.log1p(squares / (df * scale)) @ shares) / 2,
-        precisions=(df + 1) * shares / (df * scale + squares),
-    )
+    terms = np.empty(squares.shape)
+    for _ in range(constants.ERROR_SCALE_STEPS if trust.has_wild_rows else 0):
+        np.add(squares, df * scales, out=terms)
+        scales *= (df + 1) * (np.divide(squares, terms, out=terms) @ shares)
+    return scales

@@ -4,46 +4,37 @@ from __future__ import annotations
 
 import numpy as np
 
-_MOST_STEPS = 200  # ten are usual
-_MOST_HALVINGS = 50
-_TOLERANCE = 1e-11  # of a weight
-_ROUNDING = 1e-13  # relative: a step may raise the objective by this much
+from tarp_gpu.method.newton import minimise
+
+_TOLERANCE = 1e-10  # of a weight
 
 
-def softmax_and_log_total(logs: np.ndarray) -> tuple[np.ndarray, float]:
-    """SciPy has both, but takes ten times as long on so few numbers."""
-    peak = logs.max()
+def softmax_and_log_total(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis. SciPy has both, but takes ten times as long on so few numbers."""
+    peak = logs.max(axis=-1, keepdims=True)
     terms = np.exp(logs - peak)
-    total = terms.sum()
-    return terms / total, float(peak + np.log(total))
+    total = terms.sum(axis=-1, keepdims=True)
+    return terms / total, (peak + np.log(total))[..., 0]
 
 
 def best_mixture(gains: np.ndarray, costs: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The w that maximises gains @ w - w @ costs @ w / 2 + entropy(w).
+    """The w (..., K) that maximises gains @ w - w @ costs @ w / 2 + entropy(w).
 
     `costs` has no negative eigenvalue, so there is one such w, and w = softmax(gains - costs @ w).
     Newton's method finds it on the dual problem, which has no constraints.
     """
-    gains = gains - gains.max()
-    identity = np.eye(len(gains))
+    gains = gains - gains.max(axis=-1, keepdims=True)
+    identity = np.eye(gains.shape[-1])
 
-    def weights_and_dual(point: np.ndarray) -> tuple[np.ndarray, float]:
-        pull = costs @ point
+    def dual(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pull = (costs @ point[..., None])[..., 0]
         weights, log_total = softmax_and_log_total(gains - pull)
-        return weights, log_total + point @ pull / 2
+        cost = (point * pull).sum(axis=-1)
+        return log_total + cost / 2, abs(log_total) + cost, weights
 
-    point = start
-    weights, dual = weights_and_dual(point)
-    for _ in range(_MOST_STEPS):
-        if np.abs(weights - point).max() < _TOLERANCE:
-            break
-        curvature = weights[:, None] * (costs - weights @ costs)
-        step = np.linalg.solve(identity + curvature, weights - point)
-        allowed = dual + _ROUNDING * (1 + abs(dual) + abs(point @ costs @ point))
-        for _ in range(_MOST_HALVINGS):
-            weights, dual = weights_and_dual(point + step)
-            if dual <= allowed:
-                break
-            step /= 2
-        point = point + step
-    return weights
+    def newton_step(point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        curvature = weights[..., None] * (costs - weights[..., None, :] @ costs)
+        return np.linalg.solve(identity + curvature, (weights - point)[..., None])[..., 0]
+
+    point, _ = minimise(dual, newton_step, start, _TOLERANCE)
+    return dual(point)[2]

@@ -8,8 +8,7 @@ the largest. A tall X needs no pass, as its solutions are the coefficients.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from itertools import islice, product
 from typing import NamedTuple
@@ -17,156 +16,156 @@ from typing import NamedTuple
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Ranked, Tile
-from tarp_gpu.backends.ranges import stage
-from tarp_gpu.method.grouping import group_by
-from tarp_gpu.method.sweep.shortlists import Shortlists
-from tarp_gpu.method.sweep.survey import Survey
+from tarp_gpu.method import constants
+from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.fits import Fits
+from tarp_gpu.method.sweep.shortlists import shortlist_length
+from tarp_gpu.method.sweep.stack import weights_within_kinds
+from tarp_gpu.method.sweep.survey import Survey, require_finite
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.memory.sweep import screened_columns_at_once
-from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array, even_split, split
+from tarp_gpu.sources.base import Array, compact, even_split, split, union
 
 
-@dataclass(frozen=True, eq=False)
-class Probes:
-    """The solutions that one trait needs as coefficients."""
+class _Probes(NamedTuple):
+    """The solutions that some fits of a batch need as coefficients."""
 
-    # (S + 2 F, T, n, or p if X is tall): S kinds' stacks on all rows, then the solution that ranks
-    # each fold's marginal list, then those for the joint lists.
+    # (B, S + 2 F, T, n, or p if X is tall): the kinds' stacks on the kept folds, then the solution
+    # that ranks each fold's marginal list, then those for the joint lists.
     solutions: np.ndarray
     stacks: int  # S
     row_set: int
-    shortlist_length: int
-
-    @classmethod
-    def of(
-        cls,
-        stacks: np.ndarray,
-        marginal: np.ndarray,
-        joint: np.ndarray,
-        row_set: int,
-        shortlist_length: int,
-    ) -> Probes:
-        solutions = np.concatenate([stacks, marginal, joint])
-        return cls(solutions, len(stacks), row_set, shortlist_length)
-
-
-class Screened(NamedTuple):
-    stack_coef: np.ndarray  # (S, T, p)
-    shortlists: Shortlists
-
-
-@dataclass(frozen=True, eq=False)
-class _Team:
-    """G traits whose probes are alike in all but their values, and so are one batch."""
-
-    members: list[Probes]
+    length: int  # of a list
 
     @property
-    def first(self) -> Probes:
-        return self.members[0]
-
-    @property
-    def solutions(self) -> np.ndarray:
-        """(G, S + 2 F, T, n or p)."""
-        return np.array([probes.solutions for probes in self.members])
+    def run_width(self) -> int:
+        """Many classes or folds have more products than X has values, so columns go in runs."""
+        return max(self.length, screened_columns_at_once(math.prod(self.solutions.shape[1:3])))
 
 
-class _Summary(NamedTuple):
-    """What a team keeps of some columns. Those of other columns join along the last axis."""
-
-    stack_coef: Array  # (G, S, T, columns)
-    candidates: Array  # (2 G F, k): the columns that each shortlist could need
-    utilities: Array  # (2 G F, k): theirs
-
-    @classmethod
-    def of(cls, backend: Backend, coef: Array, columns: np.ndarray, team: _Team) -> _Summary:
-        """From the probes' coefficients (G, S + 2 F, T, columns)."""
-        ranked = coef[:, team.first.stacks :]
-        sizes = abs(ranked) if ranked.shape[2] == 1 else backend.xp.linalg.norm(ranked, axis=2)
-        stack_coef = coef[:, : team.first.stacks].copy()
-        whole = cls(stack_coef, columns[None], sizes.reshape(-1, len(columns)))
-        return whole.shortened(backend, team.first.shortlist_length)
-
-    def shortened(self, backend: Backend, length: int) -> _Summary:
-        """One more than a list's length is kept, as the first that is left out sets its taper."""
-        ranked = backend.largest(self.utilities, self.candidates, length + 1)
-        return self._replace(candidates=ranked.labels, utilities=ranked.values)
-
-    def joined(self, backend: Backend, later: _Summary) -> _Summary:
-        pairs = zip(self, later, strict=True)
-        return _Summary(*(backend.xp.concatenate(pair, axis=-1) for pair in pairs))
-
-
-def screen(survey: Survey, probes: Sequence[Probes], meter: Meter) -> list[Screened]:
-    """For each trait."""
-    backend = survey.backend
-    teams = _teams(backend, probes, survey.x.source.shape[1])
-    # Values that are not finite are reported when the units are asked for.
-    with stage("screen"), np.errstate(invalid="ignore", over="ignore"):
-        if survey.is_tall:
+def screen(
+    batches: Sequence[Batch], surveys: Sequence[Survey], dense: Sequence[dict[str, Fits]]
+) -> tuple[list[Survey], list[dict[str, Fits]], list[Ranked]]:
+    """For each batch: its survey, its dense cells, and its lists (B, 2, F, k), marginal first."""
+    backend = batches[0].backend
+    x = surveys[0].x
+    n, p = x.source.shape
+    # Values that are not finite are reported once the units are known.
+    with (
+        batches[0].step("screen", sum(map(len, batches))) as first,
+        np.errstate(invalid="ignore", over="ignore"),
+    ):
+        by_batch = list(map(_probes, batches, surveys, dense))
+        teams = [probes for of_batch in by_batch for probes in of_batch]
+        if p < n:
             summaries = [
-                _Summary.of(backend, backend.asarray(team.solutions), survey.x.indices, team)
-                for team in teams
+                _summary(backend, backend.asarray(t.solutions), x.indices, t) for t in teams
             ]
         else:
-            arrays = survey.x.reduce(partial(_screen_tile, teams), meter=meter).per_column
-            spans = split(len(arrays), len(_Summary._fields))
-            summaries = [_Summary(*arrays[span]) for span in spans]
-        lists = [
-            backend.largest(summary.utilities, summary.candidates, team.first.shortlist_length)
-            for summary, team in zip(summaries, teams, strict=True)
+            arrays = x.reduce(partial(_screen_tile, teams), meter=first.meter).per_column
+            summaries = [arrays[span] for span in split(len(arrays), 3)]
+        results = [
+            (stack_coef, *backend.largest(utilities, candidates, probes.length))
+            for (stack_coef, candidates, utilities), probes in zip(summaries, teams, strict=True)
         ]
-        lists, stack_coefs = to_host(backend, (lists, [s.stack_coef for s in summaries]))
+        results, means, inverse_sds = to_host(backend, (results, x.mean, x.inverse_sd))
+        require_finite(x, means)
 
-    screened = {}
-    for team, ranked, stack_coef in zip(teams, lists, stack_coefs, strict=True):
-        by_trait = map(Ranked, *(np.split(array, len(team.members)) for array in ranked))
-        for trait, coef, of_trait in zip(team.members, stack_coef, by_trait, strict=True):
-            screened[trait] = Screened(coef, Shortlists.of(of_trait))
-    return [screened[trait] for trait in probes]
+        stacked, rankings = [], []
+        by_team = iter(results)
+        for batch, survey, cells, of_batch in zip(batches, surveys, dense, by_batch, strict=True):
+            stack_coef, *lists = zip(*islice(by_team, len(of_batch)), strict=True)
+            shape = (len(batch), 2, len(batch.folds), -1)
+            rankings.append(Ranked(*(np.concatenate(arrays).reshape(shape) for arrays in lists)))
+            stacked.append(_with_coefficients(batch, survey, cells, stack_coef))
 
-
-def _teams(backend: Backend, probes: Sequence[Probes], p: int) -> list[_Team]:
-    def likeness(trait: Probes) -> Hashable:
-        return trait.row_set, trait.stacks, trait.solutions.shape, trait.shortlist_length
-
-    teams = []
-    for alike in group_by(probes, likeness):
-        vectors = math.prod(alike[0].solutions.shape[:2])
-        product_bytes = FLOAT64_BYTES * vectors * min(p, _run_width(alike[0]))
-        size = backend.batch_size(len(alike), product_bytes)
-        teams += [_Team(alike[span]) for span in even_split(len(alike), size)]
-    return teams
+        # No other column will be asked for, so one more read of these can serve every fit.
+        listed = x.only(union([ranked.labels for ranked in rankings]))
+    surveys = [
+        s._replace(x=listed, grams=(), mean=means[s.row_set], inverse_sd=inverse_sds[s.row_set])
+        for s in surveys
+    ]
+    return surveys, stacked, rankings
 
 
-def _run_width(trait: Probes) -> int:
-    vectors = math.prod(trait.solutions.shape[:2])
-    return max(trait.shortlist_length, screened_columns_at_once(vectors))
+def _probes(batch: Batch, survey: Survey, cells: dict[str, Fits]) -> list[_Probes]:
+    """No other cell can change the weights within a kind. So each is stacked now, and one vector of
+    p coefficients stands for all its cells.
+    """
+    n, p = survey.x.source.shape
+    solved = {name: fits for name, fits in cells.items() if fits.coef.size}
+    if p >= n:  # the designs' variances were these over their sum
+        solved = {name: f._replace(coef=f.coef / f.inclusion.sum()) for name, f in solved.items()}
+    stacks = [
+        np.einsum("bgc,bgctn->bgtn", weights, fits.coef[:, : batch.kept_folds])
+        for weights, fits in zip(weights_within_kinds(batch, solved), solved.values(), strict=True)
+    ]
+    ranking = [
+        solved["ridge"].coef[:, :, constants.GRID["ridge"].penalties.index(penalty)]
+        for penalty in (constants.MARGINAL_RANKING_PENALTY, constants.JOINT_RANKING_PENALTY)
+    ]
+    solutions = np.concatenate(stacks + ranking, axis=1)
+    count = len(stacks) * batch.kept_folds
+    whole = _Probes(solutions, count, survey.row_set, shortlist_length(batch.size))
+    products = math.prod(solutions.shape[1:3]) * min(p, whole.run_width)
+    at_once = batch.backend.batch_size(len(batch), FLOAT64_BYTES * products)
+    return [whole._replace(solutions=solutions[span]) for span in even_split(len(batch), at_once)]
 
 
-def _screen_tile(teams: Sequence[_Team], backend: Backend, tile: Tile) -> Results:
-    """Many classes or folds have more products than X has values, so it goes in runs."""
+def _screen_tile(teams: Sequence[_Probes], backend: Backend, tile: Tile) -> Results:
+    """Each team's `_summary`."""
     width, n = tile.values.shape
-    solutions = {team: backend.asarray(team.solutions) for team in teams}
-    runs = even_split(width, min(_run_width(team.first) for team in teams))
+    vectors = [backend.asarray(probes.solutions).reshape(1, -1, n) for probes in teams]
+    runs = even_split(width, min(probes.run_width for probes in teams))
 
-    def of_run(task: tuple[_Team, slice]) -> _Summary:
+    def of_run(task: tuple[int, slice]) -> list[Array]:
         team, run = task
+        probes = teams[team]
         positions = np.arange(run.start, run.stop)[None]
-        vectors = solutions[team].reshape(1, -1, n)
         with np.errstate(invalid="ignore", over="ignore"):
-            products = backend.dots(tile.of_fold(team.first.row_set), positions, vectors)
-            by_probe = products.reshape(*solutions[team].shape[:3], -1)
-            return _Summary.of(backend, by_probe, tile.columns[run], team)
+            products = backend.dots(tile.of_fold(probes.row_set), positions, vectors[team])
+            by_probe = products.reshape(*probes.solutions.shape[:3], -1)
+            return _summary(backend, by_probe, tile.columns[run], probes)
 
-    by_run = backend.map(of_run, product(teams, runs))
+    by_run = backend.map(of_run, product(range(len(teams)), runs))
     arrays: list[Array] = []
-    for team in teams:
+    for probes in teams:
         summary = next(by_run)
         for later in islice(by_run, len(runs) - 1):
-            summary = summary.joined(backend, later).shortened(backend, team.first.shortlist_length)
+            pairs = zip(summary, later, strict=True)
+            stack_coef, candidates, utilities = (backend.xp.concatenate(a, axis=-1) for a in pairs)
+            summary = [stack_coef, *backend.largest(utilities, candidates, probes.length + 1)[:2]]
         arrays += summary
     return Results(sums=[], per_column=arrays)
+
+
+def _summary(backend: Backend, coef: Array, columns: np.ndarray, probes: _Probes) -> list[Array]:
+    """What is kept of the probes' coefficients (B, S + 2 F, T, columns).
+
+    That is the stacks', the columns (2 B F, k) that each list could need, and their utilities. It
+    has one more than a list's length, as the first that is left out sets its taper.
+    """
+    ranked = coef[:, probes.stacks :]
+    sizes = abs(ranked) if ranked.shape[2] == 1 else backend.xp.linalg.norm(ranked, axis=2)
+    largest = backend.largest(sizes.reshape(-1, len(columns)), columns[None], probes.length + 1)
+    return [coef[:, : probes.stacks].copy(), largest.labels, largest.values]
+
+
+def _with_coefficients(
+    batch: Batch, survey: Survey, cells: dict[str, Fits], by_team: Sequence[np.ndarray]
+) -> dict[str, Fits]:
+    """The dense kinds, with the stacks' products (some B, S, T, p) in place of their solutions."""
+    n, p = survey.x.source.shape
+    columns = compact(survey.dense.indices)
+    kept_folds = iter(split(by_team[0].shape[1], batch.kept_folds))
+    stacked = dict(cells)
+    for name, fits in cells.items():
+        if fits.coef.size:
+            own = next(kept_folds)
+            coef = np.concatenate([products[:, own, None][..., columns] for products in by_team])
+            if p >= n:
+                coef *= fits.inclusion[0, 0]
+            stacked[name] = fits._replace(coef=coef)
+    return stacked

@@ -2,69 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends.base import Ranked
-from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.targets import interleaved
+from tarp_gpu.backends.base import Ranked, Tile
+from tarp_gpu.method import constants
+from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.solvers.choosing import should_iterate
+from tarp_gpu.method.sweep.solvers.designs import Design, on_lists
+from tarp_gpu.method.sweep.survey import Survey
+from tarp_gpu.runtime.tiles import narrowed
 from tarp_gpu.sources.base import union
 
 _TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
 
 
-@dataclass(frozen=True)
-class Shortlist:
-    """The k columns of largest utility in each of F folds."""
+class Shortlists(NamedTuple):
+    """What the kinds that come after screening start from."""
 
-    columns: np.ndarray  # (F, k): in X
-    utilities: np.ndarray  # (F, k)
-    threshold: np.ndarray  # (F, 1): the largest utility that was left out, or 0
-
-    def tapered(self, power: float, folds: slice = slice(None)) -> np.ndarray:
-        """(F, k): shares of the largest utility, to a power, less the first that was left out.
-
-        They fall to 0 at the cut, so no tie between columns there is broken by rounding.
-        """
-        utilities = self.utilities[folds]
-        threshold = self.threshold[folds]
-        peak = np.maximum(utilities.max(axis=1, keepdims=True), _TINY)
-        at_cut = np.where(threshold > 0, (threshold / peak) ** power, 0.0)
-        return (utilities / peak) ** power - at_cut
+    survey: Survey
+    tile: Tile  # which has every listed column
+    # Each list's `labels` (B, F, k) are its columns in X, and its `values` are their utilities.
+    marginal: Ranked
+    joint: Ranked
+    on_marginal: Design  # those lists, which still need `with_variances`
+    on_joint: Design  # with their `tapered` utilities for variances
 
 
-@dataclass(frozen=True)
-class Shortlists:
-    marginal: Shortlist
-    joint: Shortlist
-    columns: np.ndarray  # (K,), increasing: those on any list
+def read_shortlists(batch: Batch, survey: Survey, ranked: Ranked) -> Shortlists:
+    """From lists (B, 2, F, k)."""
+    backend = batch.backend
+    marginal, joint = (Ranked(*(array[:, which] for array in ranked)) for which in range(2))
+    columns = union([ranked.labels])
+    tile = survey.x.read(survey.row_set, columns)
+    length = joint.labels.shape[2]
+    iterates = should_iterate(backend, batch.measured_rows, length, batch.y.shape[2])
+    x = narrowed(backend, tile, columns) if iterates else tile
+    on_marginal = on_lists(iterates, x, marginal.labels)
+    on_joint = on_marginal if on_marginal.has_every_column else on_lists(iterates, x, joint.labels)
+    on_joint = on_joint.with_variances(backend, tapered(joint, power=1)).kept()
+    return Shortlists(survey, tile, marginal, joint, on_marginal, on_joint)
 
-    @classmethod
-    def of(cls, ranked: Ranked) -> Shortlists:
-        """From 2 F lists on the host: each fold's marginal one, and then each fold's joint one."""
-        marginal, joint = map(Shortlist, *(np.split(array, 2) for array in ranked))
-        return cls(marginal, joint, union(list(ranked.labels)))
 
+def tapered(lists: Ranked, power: float) -> np.ndarray:
+    """(B, F, k): shares of the largest utility, to a power, less the first that was left out.
 
-def as_folds(by_trait: Sequence[Shortlists]) -> Shortlists:
-    """Several traits' lists, in the order of `Targets.as_folds`."""
-
-    def joined(lists: list[Shortlist]) -> Shortlist:
-        return Shortlist(
-            columns=interleaved([shortlist.columns for shortlist in lists]),
-            utilities=interleaved([shortlist.utilities for shortlist in lists]),
-            threshold=interleaved([shortlist.threshold for shortlist in lists]),
-        )
-
-    return Shortlists(
-        marginal=joined([shortlists.marginal for shortlists in by_trait]),
-        joint=joined([shortlists.joint for shortlists in by_trait]),
-        columns=union([shortlists.columns for shortlists in by_trait]),
-    )
+    They fall to 0 at the cut, so no tie between columns there is broken by rounding.
+    """
+    peak = np.maximum(lists.values.max(axis=2, keepdims=True), _TINY)
+    at_cut = np.where(lists.threshold > 0, (lists.threshold / peak) ** power, 0.0)
+    return (lists.values / peak) ** power - at_cut
 
 
 def shortlist_length(n: float) -> int:
     wanted = constants.SHORTLIST_COLUMNS_PER_ROW * round(n)
-    return int(np.clip(wanted, constants.SHORTEST_SHORTLIST, constants.LONGEST_SHORTLIST))
+    return min(max(wanted, constants.SHORTEST_SHORTLIST), constants.LONGEST_SHORTLIST)

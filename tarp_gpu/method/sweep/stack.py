@@ -3,229 +3,201 @@
 A kind's cells differ only in their penalty, so one of them is about right, and they are weighed as
 Bayes would. Kinds make different mistakes, so they are also judged by the errors of their mixture.
 The linear kinds are mixed first, and then that mixture with any kernels.
+
+Weights are chosen J times, once by each of the `HeldOut.judges`. K counts the kinds.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import entr
 
-from tarp_gpu.method import stacking
-from tarp_gpu.method.model import NULL_PENALTY
-from tarp_gpu.method.predictive import HeldOut, Predictive
-from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.constants import Cells, KernelCells
-from tarp_gpu.method.sweep.likelihoods import fit_law
+from tarp_gpu.method import constants, stacking
+from tarp_gpu.method.constants import GRID, Cells, Trust
+from tarp_gpu.method.predictive import HeldOut
+from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.fits import Fits
+from tarp_gpu.method.sweep.likelihoods import log_likelihoods, precisions
 from tarp_gpu.method.sweep.mixing import best_mixture, softmax_and_log_total
-from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.method.sweep.shortlists import Shortlists
+from tarp_gpu.sources.base import even_split
 
-_TINY = 1e-300  # keeps the log finite when every error is 0
-
-
-class Weights(NamedTuple):
-    """Each (C,), and summing to 1."""
-
-    linear: np.ndarray  # if there were no kernels
-    whole: np.ndarray
+_NEVER = -1e300  # the log prior of a dropped cell. Minus infinity would make NaN
+_ERRORS_AT_ONCE = 1 << 18  # more would leave the cache
 
 
-class Stack:
-    """C cells, of which those that are dropped get no weight."""
+class Stack(NamedTuple):
+    """Every cell of a batch, with its weight."""
 
-    def __init__(
-        self,
-        trait: Trait,
-        predictions: np.ndarray,  # (F, C, T, n)
-        grid: Sequence[Cells],
-        is_dropped: np.ndarray,  # (C,)
-    ) -> None:
-        self.held_out = _held_out(trait, predictions)
-        self._trait = trait
-        self._errors = _errors(trait, self.held_out)
-        self._log_priors = np.log(priors(grid, trait.link.trust.focus))
-        kind_of_cell = np.repeat(range(len(grid)), [len(cells.penalties) for cells in grid])
-        self._linear_kinds: list[np.ndarray] = []  # the cells of each, as masks (C,)
-        self._kernel_kinds: list[np.ndarray] = []
-        for number, cells in enumerate(grid):
-            is_kept = (kind_of_cell == number) & ~is_dropped
-            if is_kept.any():
-                is_kernel = isinstance(cells, KernelCells)
-                (self._kernel_kinds if is_kernel else self._linear_kinds).append(is_kept)
-        self._losses = None
-        if trait.options.best_only:
-            self._losses = trait.family.losses(self.held_out, calibrated=True)
-
-    def weights(self, used: np.ndarray | None = None) -> Weights:
-        """Chosen on the held-out rows that `used` (h,) marks, or else on all."""
-        judge = self._judge(used)
-        linear = judge.mixed([judge.within(cells) for cells in self._linear_kinds])
-        if not self._kernel_kinds:
-            return Weights(linear.weights, linear.weights)
-
-        whole = judge.mixed([linear, *map(judge.within, self._kernel_kinds)]).weights
-        for cells in self._kernel_kinds:
-            if whole[cells].sum() < constants.LEAST_KERNEL_SHARE:
-                whole[cells] = 0
-        return Weights(linear.weights, whole / whole.sum())
-
-    def weights_within_kinds(self) -> np.ndarray:
-        """(C,): each linear kind's sum to 1. No other kind can change them."""
-        judge = self._judge(None)
-        return np.sum([judge.within(cells).weights for cells in self._linear_kinds], axis=0)
+    batch: Batch
+    lists: Shortlists
+    cells: dict[str, Fits]  # by the kind's name
+    held_out: HeldOut  # of every cell
+    weights: np.ndarray  # (B, J, C)
+    linear_weights: np.ndarray  # (B, J, C): if there were no kernels
 
     def honest(self) -> HeldOut:
         """The stack's predictions, each with weights chosen on the other folds' errors."""
-        return stacking.honest_stack(lambda used: self.weights(used).whole, self.held_out)
-
-    def _judge(self, used: np.ndarray | None) -> _Averager | _Chooser:
-        if used is None:
-            used = self.held_out.weights > 0
-        if self._losses is not None:
-            return _Chooser(stacking.fold_means(self._losses, self.held_out, used).mean(axis=1))
-        rows = _Judges(self._errors, self.held_out, used, self._trait.link.trust)
-        return _Averager(rows, self._log_priors)
+        return stacking.honest_stack(self.weights, self.held_out)
 
 
-class _Blend(NamedTuple):
-    """Some cells as one."""
-
-    weights: np.ndarray  # (C,)
-    log_prior: float  # less what it cost to choose the weights
-    log_likelihood: float  # the mean of the cells', by weight
-
-
-class _Judges:
-    """Some of the held-out rows."""
-
-    def __init__(
-        self, errors: np.ndarray, held_out: HeldOut, used: np.ndarray, trust: constants.Trust
-    ) -> None:
-        self.errors = errors[:, :, used]  # (C, T, h)
-        self.size = held_out.size(used)
-        self._weights = held_out.weights[used]
-        self._trust = trust
-        self._squares = (self.errors**2).sum(axis=1)
-        self._floor = max(constants.ERROR_FLOOR * self._squares.max(), _TINY)
-
-    def log_likelihoods(self) -> np.ndarray:
-        """(C,), times the temper."""
-        law = fit_law(self._squares + self._floor, self._weights, self._trust)
-        return -self._trust.temper * self.size * law.losses
-
-    def costs(self, members: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """(J, J): Q, for J mixtures (J, C) of the cells.
-
-        Near the weights `start` (J,), a mixture w of those has the log likelihood -w @ Q @ w / 2.
-        """
-        errors = members @ self.errors.reshape(len(self.errors), -1)
-        at_start = (start @ errors).reshape(self.errors.shape[1:])
-        squares = (at_start**2).sum(axis=0, keepdims=True) + self._floor
-        (precisions,) = fit_law(squares, self._weights, self._trust).precisions
-        errors *= np.tile(np.sqrt(precisions), len(at_start))
-        return self._trust.temper * self.size * (errors @ errors.T)
-
-    @property
-    def mixture_part(self) -> float:
-        """How much a mixture's own likelihood counts, from 0 to 1."""
-        return self.size / (self.size + self._trust.mixing_rows)
-
-    @property
-    def usual_cost(self) -> float:
-        """About what `costs` gives the start itself."""
-        return self._trust.temper * self.size
+def stack(batch: Batch, lists: Shortlists, cells: dict[str, Fits]) -> Stack:
+    with batch.step("stack", len(batch)):
+        held_out, is_dropped = _joined(batch, cells)
+        judges = held_out.judges()
+        grid = [GRID[name] for name in cells]
+        if batch.options.best_only:
+            losses = _losses(batch, held_out, judges, is_dropped)
+            is_linear = _is_of_kind(grid)[[not cells.rates for cells in grid]].any(axis=0)
+            whole = stacking.all_on_least(losses)
+            linear = stacking.all_on_least(np.where(is_linear, losses, np.inf))
+        else:
+            whole, linear = weigh(
+                batch.errors(held_out), held_out, grid, is_dropped, batch.link.trust
+            )
+    return Stack(batch, lists, cells, held_out, whole, linear)
 
 
-class _Averager:
-    """For combine="stack"."""
-
-    def __init__(self, judges: _Judges, log_priors: np.ndarray) -> None:
-        self._judges = judges
-        self._log_priors = log_priors
-        self._log_likelihoods = judges.log_likelihoods()
-
-    def within(self, cells: np.ndarray) -> _Blend:
-        """Weights in proportion to prior x likelihood^temper."""
-        likelihoods = self._log_likelihoods[cells]
-        shares, log_evidence = softmax_and_log_total(self._log_priors[cells] + likelihoods)
-        weights = np.zeros(len(cells))
-        weights[cells] = shares
-        log_likelihood = float(shares @ likelihoods)
-        return _Blend(weights, log_evidence - log_likelihood, log_likelihood)
-
-    def mixed(self, blends: Sequence[_Blend]) -> _Blend:
-        """The same, but for a part of the likelihood, which is that of the mixture itself."""
-        members, log_priors, log_likelihoods = map(np.array, zip(*blends, strict=True))
-        start, _ = softmax_and_log_total(log_priors + log_likelihoods)
-        costs = self._judges.costs(members, start)
-        own_costs = costs.diagonal()
-        best_cost = max(own_costs.min(), self._judges.usual_cost)
-        kept = np.flatnonzero(own_costs <= constants.HOPELESS_ERROR * best_cost)
-
-        part = self._judges.mixture_part
-        gains = log_priors + (1 - part) * log_likelihoods
-        shares = np.zeros(len(blends))
-        shares[kept] = best_mixture(gains[kept], part * costs[kept[:, None], kept], start[kept])
-        return _Blend(
-            weights=shares @ members,
-            log_prior=float(shares @ log_priors + entr(shares).sum()),
-            log_likelihood=float(shares @ log_likelihoods),
-        )
+def weigh(
+    errors: np.ndarray,  # (B, C, T, h)
+    held_out: HeldOut,
+    grid: Sequence[Cells],
+    is_dropped: np.ndarray,  # (B, C)
+    trust: Trust,
+) -> np.ndarray:
+    """(2, B, J, C): the weights, and those if there were no kernels."""
+    all_judges = held_out.judges()
+    is_kernel = np.array([bool(cells.rates) for cells in grid])
+    kernel_cells = _is_of_kind(grid)[is_kernel]
+    log_priors = _log_priors(grid, is_dropped, trust)
+    weights = np.empty((2, len(errors), len(all_judges), errors.shape[1]))
+    at_once = _ERRORS_AT_ONCE // errors[0].size
+    by_fits = even_split(len(errors), at_once // len(all_judges))
+    for fits, some in product(by_fits, even_split(len(all_judges), at_once)):
+        judges = all_judges[some]
+        likelihoods, floors = log_likelihoods(errors[fits], held_out, judges, trust)
+        evidence = errors[fits], floors, held_out, judges, trust
+        kinds = _within_kinds(grid, log_priors[fits], likelihoods)
+        whole = linear = _mixed([array[:, :, ~is_kernel] for array in kinds], *evidence)
+        if is_kernel.any():
+            pairs = zip(linear, kinds, strict=True)
+            whole = _mixed(
+                [np.concatenate([a, b[:, :, is_kernel]], 2) for a, b in pairs], *evidence
+            )
+            is_slight = whole[0] @ kernel_cells.T < constants.LEAST_KERNEL_SHARE
+            whole[0] *= ~(is_slight @ kernel_cells)
+            whole[0] /= whole[0].sum(axis=3, keepdims=True)
+        weights[:, fits, some] = whole[0][:, :, 0], linear[0][:, :, 0]
+    return weights
 
 
-class _Chooser:
-    """For combine="best": the cell that `GridSearchCV` would choose."""
-
-    def __init__(self, losses: np.ndarray) -> None:
-        self._losses = losses  # (C,)
-
-    def within(self, cells: np.ndarray) -> _Blend:
-        best = np.flatnonzero(cells)[self._losses[cells].argmin()]
-        weights = np.zeros(len(cells))
-        weights[best] = 1
-        return _Blend(weights, log_prior=0.0, log_likelihood=-self._losses[best])
-
-    def mixed(self, blends: Sequence[_Blend]) -> _Blend:
-        return max(blends, key=lambda blend: blend.log_likelihood)
+def weights_within_kinds(batch: Batch, cells: dict[str, Fits]) -> list[np.ndarray]:
+    """Each kind's (B, G, C), for the kept folds. They sum to 1, and no other kind changes them."""
+    held_out, is_dropped = _joined(batch, cells)
+    judges = held_out.judges()[judge_of_fold(batch, held_out)]
+    grid = [GRID[name] for name in cells]
+    if batch.options.best_only:
+        losses = by_kind(_losses(batch, held_out, judges, is_dropped), cells)
+        return list(map(stacking.all_on_least, losses.values()))
+    trust = batch.link.trust
+    likelihoods, _ = log_likelihoods(batch.errors(held_out), held_out, judges, trust)
+    members, _, _ = _within_kinds(grid, _log_priors(grid, is_dropped, trust), likelihoods)
+    return list(by_kind(members.sum(axis=2), cells).values())
 
 
-def priors(grid: Sequence[Cells], focus: float) -> np.ndarray:
-    """(C,): for a linear cell, highest where the signal is half of y's variance, or is none."""
-    by_kind = []
+def judge_of_fold(batch: Batch, held_out: HeldOut) -> np.ndarray:
+    """(G,): whose weights each kept fold has. They were chosen without the rows it holds out."""
+    first_rows = np.searchsorted(held_out.fold, np.arange(batch.kept_folds - 1))
+    return np.r_[0, 1 + held_out.blocks()[first_rows]]
+
+
+def by_kind(values: np.ndarray, cells: dict[str, Fits], axis: int = 2) -> dict[str, np.ndarray]:
+    """Views of values that have an axis over all the cells."""
+    ends = np.cumsum([fits.is_dropped.shape[1] for fits in cells.values()])
+    return dict(zip(cells, np.split(values, ends[:-1], axis=axis), strict=True))
+
+
+def _joined(batch: Batch, cells: dict[str, Fits]) -> tuple[HeldOut, np.ndarray]:
+    """Of all the cells, with those that are dropped (B, C)."""
+    held_out = batch.held_out(np.concatenate([fits.fitted for fits in cells.values()], axis=2))
+    return held_out, np.hstack([fits.is_dropped for fits in cells.values()])
+
+
+def _losses(
+    batch: Batch, held_out: HeldOut, judges: np.ndarray, is_dropped: np.ndarray
+) -> np.ndarray:
+    """(B, J, C), for combine="best": those by which `GridSearchCV` would choose."""
+    losses = stacking.mean_losses(batch.family.losses(held_out, calibrated=True), held_out, judges)
+    return np.where(is_dropped[:, None], np.inf, losses)
+
+
+def _is_of_kind(grid: Sequence[Cells]) -> np.ndarray:
+    """(K, C)."""
+    return np.eye(len(grid), dtype=bool).repeat([len(cells.penalties) for cells in grid], axis=1)
+
+
+def _log_priors(grid: Sequence[Cells], is_dropped: np.ndarray, trust: Trust) -> np.ndarray:
+    """(B, C): for a linear cell, highest where the signal is half of y's variance, or is none."""
+    priors = []
     for cells in grid:
         penalties = np.array(cells.penalties)
         signal = 1 / (1 + penalties)
-        factors = (4 * signal * (1 - signal)) ** focus + constants.PRIOR_FLOOR
-        factors[penalties == NULL_PENALTY] = constants.NULL_PRIOR
-        if isinstance(cells, KernelCells):  # a curve that is gentle needs a small penalty
+        factors = (4 * signal * (1 - signal)) ** trust.focus + constants.PRIOR_FLOOR
+        factors[penalties == constants.NULL_PENALTY] = constants.NULL_PRIOR
+        if cells.rates:  # a curve that is gentle needs a small penalty
             factors[:] = 1
-        by_kind.append(cells.prior_weight * factors)
-    return np.concatenate(by_kind)
+        priors.append(cells.prior_weight * factors)
+    return np.where(is_dropped, _NEVER, np.log(np.concatenate(priors)))
 
 
-def log_likelihoods(trait: Trait, fitted: np.ndarray, first_fold: bool = False) -> np.ndarray:
-    """(C,): tempered as in the stack, for cells with X's part (F, C, T, n) of the fitted values.
+def _within_kinds(
+    grid: Sequence[Cells], log_priors: np.ndarray, likelihoods: np.ndarray
+) -> list[np.ndarray]:
+    """Each kind as one *blend* of its cells, in proportion to prior x likelihood^temper.
 
-    It is of all the held-out rows, or only the first fold's.
+    Blends are their cells' weights (B, J, K, C), their log priors (B, J, K) less what it cost to
+    choose those, and the means (B, J, K) of the cells' log likelihoods.
     """
-    held_out = _held_out(trait, trait.predictions(fitted))
-    used = held_out.weights > 0
-    if first_fold:
-        used &= held_out.fold == 0
-    return _Judges(_errors(trait, held_out), held_out, used, trait.link.trust).log_likelihoods()
+    logs = np.where(_is_of_kind(grid), (log_priors[:, None] + likelihoods)[:, :, None], -np.inf)
+    members, log_evidence = softmax_and_log_total(logs)
+    means = (members @ likelihoods[..., None])[..., 0]
+    return [members, log_evidence - means, means]
 
 
-def _errors(trait: Trait, held_out: HeldOut) -> np.ndarray:
-    """(C, T, h)."""
-    return held_out.cells.mean - trait.link(trait.targets.y[0][:, held_out.rows])
+def _mixed(
+    blends: Sequence[np.ndarray],
+    cell_errors: np.ndarray,
+    floors: np.ndarray,
+    held_out: HeldOut,
+    judges: np.ndarray,
+    trust: Trust,
+) -> list[np.ndarray]:
+    """K blends as one. It is the same, but for a part of the likelihood: that of their mixture."""
+    members, log_priors, likelihoods = blends
+    count, cells, responses, h = cell_errors.shape
+    start, _ = softmax_and_log_total(log_priors + likelihoods)
 
+    # Near the start, a mixture w has the log likelihood -w @ costs @ w / 2.
+    errors = members @ cell_errors.reshape(count, 1, cells, responses * h)
+    at_start = (start[:, :, None] @ errors).reshape(count, -1, responses, h)
+    squares = (at_start**2).sum(axis=2, keepdims=True) * judges[:, None] + floors
+    errors *= np.tile(np.sqrt(precisions(squares, held_out, judges, trust)), responses)
+    costs = errors @ errors.swapaxes(2, 3)
 
-def _held_out(trait: Trait, predictions: np.ndarray) -> HeldOut:
-    tests = trait.folds.tests
-    by_fold = [of_fold[..., test] for of_fold, test in zip(predictions, tests, strict=True)]
-    mean = np.concatenate(by_fold, axis=2)
-    no_spread = np.zeros((len(mean), mean.shape[2]))  # a cell gives only a mean
-    cells = Predictive(mean=mean, variance=no_spread, spread=no_spread)
-    return HeldOut.of(tests[1:], trait.y, trait.weights, cells)
+    sizes = held_out.size(judges)[:, None]
+    own_costs = np.where(log_priors > _NEVER / 2, costs.diagonal(axis1=2, axis2=3), np.inf)
+    best_cost = np.maximum(own_costs.min(axis=2, keepdims=True), trust.temper * sizes)
+    is_kept = own_costs <= constants.HOPELESS_ERROR * best_cost
+    part = sizes / (sizes + trust.mixing_rows)  # for which the mixture's own likelihood counts
+    gains = np.where(is_kept, log_priors + (1 - part) * likelihoods, -np.inf)
+    costs = np.where(is_kept[..., None] & is_kept[:, :, None], part[..., None] * costs, 0)
+    shares = best_mixture(gains, costs, start * is_kept)
+    return [
+        shares[:, :, None] @ members,
+        (shares * log_priors + entr(shares)).sum(axis=2, keepdims=True),
+        (shares * likelihoods).sum(axis=2, keepdims=True),
+    ]

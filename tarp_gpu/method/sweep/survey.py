@@ -1,7 +1,7 @@
 """The first pass over X, which does not look at y: its units, damping and Gram matrices.
 
-X is standardised once, on all the rows of a trait. So one Gram matrix serves every fold, and every
-trait that has the same rows. The later passes read X through the survey too.
+X is standardised once, on all the rows of a fit. So one Gram matrix serves every fold, and every
+fit that has the same rows.
 
 With very many columns, this pass reads only a draw of them, and the next one measures the rest.
 """
@@ -9,197 +9,189 @@ With very many columns, this pass reads only a draw of them, and the next one me
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Lists, Tile
-from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method import constants
 from tarp_gpu.method.problem import no_variation
-from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.damping import damping_of
-from tarp_gpu.method.sweep.dense_columns import (
-    ByGram,
-    ByPasses,
-    DenseColumns,
-    Held,
-    draw_columns,
-    has_gram,
-)
-from tarp_gpu.method.sweep.sketches import Buckets, KnownSketch, as_shares
-from tarp_gpu.method.sweep.trait import Trait
+from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.sketches import sketch_of
+from tarp_gpu.method.sweep.solvers.choosing import should_iterate
+from tarp_gpu.method.sweep.solvers.designs import Design, as_shares, on_lists
 from tarp_gpu.runtime.finite import raise_not_finite
-from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results
-from tarp_gpu.runtime.tiles import Columns, hold_if_small
+from tarp_gpu.runtime.tiles import Columns, narrowed
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array, split
+from tarp_gpu.sources.base import Array
 
 _LARGEST_MEAN = 1e150  # past this, a column's squares overflow
 _TINY = np.finfo(np.float64).tiny  # for an X that has no varying column, until that is reported
 
 
-@dataclass(frozen=True, eq=False)
-class Standardised:
-    """Some columns' units on one set of weighted rows."""
+class Survey(NamedTuple):
+    """X under one set of weighted rows. The dense kinds use K of its columns."""
 
-    mean: np.ndarray  # (p,)
-    inverse_sd: np.ndarray  # (p,): 0 for a constant column
-
-    @property
-    def varies(self) -> np.ndarray:
-        """(p,)."""
-        return self.inverse_sd > 0
-
-
-class _Sums(NamedTuple):
-    """Over some columns, in the units of one set of rows. Those that are not needed are empty."""
-
-    gram: Array  # (n, n)
-    excess: Array  # (n, n): what damping takes from it
-    sketch: Array  # (1, m, n), with the damping for variances
+    x: Columns  # with the units of every set. After `screen`, it may have only the listed columns
+    row_set: int  # which of those units are this one's
+    dense: Columns  # the K
+    damping: np.ndarray  # (K,): see `damping_of`
+    grams: Sequence[
+        Array
+    ]  # (n, n): the mean of their products, plain and damped. Or there are none
+    sketch: Array  # (1, m, n): of those columns, damped, for `nonlinear=True`
+    # (p,), once `screen` has measured every column:
+    mean: Array = None
+    inverse_sd: Array = None  # 0 for a constant column
 
 
-class Survey:
-    """X under each set of weighted rows on which some trait is measured."""
+class DenseColumns(NamedTuple):
+    """What the dense kinds start from."""
 
-    def __init__(self, backend: Backend, traits: Sequence[Trait], meter: Meter) -> None:
-        problem = traits[0].problem
-        source = problem.source
-        n, p = source.shape
-        row_sets: dict[bytes, int] = {}
-        self.row_sets = {
-            trait: row_sets.setdefault(trait.weights.tobytes(), len(row_sets)) for trait in traits
-        }
-        distinct_weights = np.array([np.frombuffer(row) for row in row_sets])
+    survey: Survey
+    plain: Design  # with equal prior variances
+    damped: Design | None  # unless damping would change too little to be worth fitting
 
-        self.backend = backend
-        self.x = Columns(backend, source, np.arange(p), weights=distinct_weights)
-        self.is_tall = p < n
-        self._weights = distinct_weights
-        self._has_gram = has_gram(n, p)
-        self._buckets = Buckets.of(problem) if traits[0].options.nonlinear else None
-        self._kept_columns = self.x.indices
-        self._kept_source = source
 
-        drawn = draw_columns(n, p, problem.seed)
-        if len(drawn) < p:
-            some = Columns(backend, source.subset(drawn), drawn, weights=distinct_weights)
-            self._measure(some, meter)
-            if min(self.varying) >= constants.LEAST_VARYING_SHARE * len(drawn):
-                return
-        self._measure(self.x, meter)
-        for trait, row_set in self.row_sets.items():
-            if not self.varying[row_set]:
-                raise no_variation(problem, trait.number)
+def take_surveys(batches: Sequence[Batch]) -> list[Survey]:
+    """For each batch. Those with the same rows get the same one."""
+    backend, problem = batches[0].backend, batches[0].problem
+    source = problem.source
+    n, p = source.shape
+    row_sets: dict[bytes, int] = {}
+    of_batches = [row_sets.setdefault(batch.weights.tobytes(), len(row_sets)) for batch in batches]
+    weights = np.array([np.frombuffer(row) for row in row_sets])
+    sketch_size = min(p, constants.SKETCH_SIZE) if batches[0].options.nonlinear else 0
+    task = partial(_survey_tile, weights, has_gram(n, p), sketch_size, problem.seed)
 
-    def _measure(self, dense: Columns, meter: Meter) -> None:
-        task = partial(_survey_tile, self._weights, self._has_gram, self._buckets)
-        with stage("gram"), np.errstate(invalid="ignore", over="ignore"):
-            sums, damping = dense.reduce(task, meter=meter)
-        self.dense = dense  # the columns of the dense kinds
-        self.units = self._units_of(dense)  # for each set of rows. Of all columns, in the end
-        self.varying = [int(units.varies.sum()) for units in self.units]
-        self._damping = to_host(self.backend, damping)
+    x = Columns(backend, source, np.arange(p), weights=weights)
+    drawn = _draw_columns(n, p, problem.seed)
+    tries = (
+        [Columns(backend, source.subset(drawn), drawn, weights=weights)] if len(drawn) < p else []
+    )
+    with batches[0].step("gram", sum(map(len, batches))) as first:
+        for dense in [*tries, x]:
+            with np.errstate(invalid="ignore", over="ignore"):
+                sums, dampings = dense.reduce(task, meter=first.meter)
+            means, dampings = to_host(backend, (dense.mean, dampings))
+            require_finite(x, means)
+            varying = np.count_nonzero(dampings, axis=1)
+            if varying.min() >= constants.LEAST_VARYING_SHARE * len(dense.indices):
+                break
+    for some in tries:
+        some.release()
+    for batch, row_set in zip(batches, of_batches, strict=True):
+        if not varying[row_set]:
+            raise no_variation(problem, batch.fits[0])
 
-        self._grams = []  # for each set of rows: by whether it is damped
-        self._sketches = []
-        for row_set, span in enumerate(split(len(sums), len(_Sums._fields))):
-            gram, excess, sketch = _Sums(*sums[span])
-            total = max(self._damping[row_set].sum(), _TINY)
-            self._sketches.append(sketch / total**0.5)
-            grams = {False: gram}
-            if self.is_spiky(row_set):
-                excess -= gram
-                excess /= -total
-                grams[True] = excess
-            gram /= max(self.varying[row_set], 1)
-            self._grams.append(grams)
+    surveys = []
+    for row_set, damping in enumerate(dampings):
+        gram, excess, sketch = sums[3 * row_set : 3 * row_set + 3]
+        total = max(damping.sum(), _TINY)
+        grams = [gram] if gram.size else []
+        if grams and _is_spiky(damping):
+            excess -= gram
+            excess /= -total
+            grams.append(excess)
+        gram /= int(varying[row_set])
+        surveys.append(Survey(x, row_set, dense, damping, grams, sketch / total**0.5))
+    return [surveys[row_set] for row_set in of_batches]
 
-    def is_spiky(self, row_set: int) -> bool:
-        """Whether damping changes the dense columns enough to be worth fitting."""
-        kept = self._damping[row_set].sum()
-        return bool(kept < (1 - constants.LEAST_DAMPED_SHARE) * self.varying[row_set])
 
-    def variances(self, row_set: int, is_damped: bool) -> np.ndarray:
-        """The dense columns' prior variances, relative to a usual column's."""
-        damping = self._damping[row_set]
-        return damping if is_damped else np.sign(damping)
+def require_finite(x: Columns, means: np.ndarray) -> None:
+    if not max(-means.min(), means.max()) < _LARGEST_MEAN:  # NaN fails this too
+        raise_not_finite(x.backend, x.source)
 
-    def dense_columns(self, row_set: int) -> dict[bool, DenseColumns]:
-        """By whether they are damped. Damped ones are left out unless X `is_spiky`."""
-        tile = self.read(row_set, self.x.indices) if self.is_tall else None
 
-        def columns(is_damped: bool) -> DenseColumns:
-            variances = self.variances(row_set, is_damped)
-            if tile is not None:
-                return Held(variances, tile)
-            if self._has_gram:
-                return ByGram(variances, self._grams[row_set][is_damped])
-            return ByPasses(variances, self.dense, row_set)
+def dense_columns(batch: Batch, survey: Survey) -> DenseColumns:
+    """In the form that suits X's shape. All the fits share their equations' matrices."""
+    backend = batch.backend
+    n, p = survey.x.source.shape
+    responses = len(batch) * batch.y.shape[2]
+    iterates = should_iterate(backend, batch.measured_rows, min(n, p), responses)
+    variances = [np.sign(survey.damping), survey.damping][: 1 + _is_spiky(survey.damping)]
+    if survey.grams:
+        designs = [Design(iterates, grams=gram[None, None]) for gram in survey.grams]
+    elif p < n:
+        tile = survey.x.read(survey.row_set, survey.x.indices)
+        if iterates:
+            tile = narrowed(backend, tile, tile.columns)
+        listed = on_lists(iterates, tile, tile.columns[None, None])
+        shape = (1, len(batch.folds), p)
+        designs = [listed.with_variances(backend, np.broadcast_to(v, shape)) for v in variances]
+    else:  # too many rows for a Gram matrix, so each product reads X
+        designs = [
+            Design(True, survey.dense, variances=as_shares(v)[None, None], row_set=survey.row_set)
+            for v in variances
+        ]
+    return DenseColumns(survey, designs[0].kept(), designs[1] if len(designs) > 1 else None)
 
-        choices = [False, True] if self.is_spiky(row_set) else [False]
-        return {is_damped: columns(is_damped) for is_damped in choices}
 
-    def sketch(self, row_set: int) -> KnownSketch:
-        """Of the dense columns, damped. It is made only for `nonlinear=True`."""
-        variances = as_shares(self._damping[row_set])
-        return KnownSketch(self.dense.indices[None], variances[None], self._sketches[row_set])
+def has_gram(n: int, p: int) -> bool:
+    """Whether X's products between rows are formed: if they are smaller than X, and not huge."""
+    return n <= min(p, constants.LARGEST_GRAM)
 
-    def keep_only(self, columns: np.ndarray) -> None:
-        """After the second pass, which measures every column, and whose shortlists these are.
 
-        No other column will be asked for, so one more read of these can serve every trait.
-        """
-        if self.dense is not self.x:
-            self.units = self._units_of(self.x)
-        self._grams = []
-        if not self.x.fits:
-            self._kept_columns = columns
-            self._kept_source = hold_if_small(self.backend, self.x.source.subset(columns))
+def drawn_count(n: int, p: int) -> int:
+    """About how many columns the dense kinds use."""
+    wanted = max(constants.DRAWN_COLUMNS_PER_ROW * n, constants.FEWEST_DRAWN_COLUMNS)
+    return wanted if p > constants.LEAST_SAVING_OF_A_DRAW * wanted else p
 
-    def read(self, row_set: int, columns: np.ndarray) -> Tile:
-        """A tile that has these columns, and perhaps others, in the units of one set of rows."""
-        if self.x.fits:
-            return self.x.whole().of_fold(row_set)
-        units = self.units[row_set]
-        return Columns(
-            self.backend,
-            self._kept_source.subset(np.searchsorted(self._kept_columns, columns)),
-            columns,
-            mean=units.mean[None, columns],
-            inverse_sd=units.inverse_sd[None, columns],
-        ).whole()
 
-    def _units_of(self, columns: Columns) -> list[Standardised]:
-        means, inverse_sds = to_host(self.backend, [columns.mean, columns.inverse_sd])
-        if not max(-means.min(), means.max()) < _LARGEST_MEAN:  # NaN fails this too
-            raise_not_finite(self.backend, self.x.source)
-        return list(map(Standardised, means, inverse_sds))
+def _draw_columns(n: int, p: int, seed: int) -> np.ndarray:
+    """Those columns, in increasing order. Each run of neighbours is kept with the same chance."""
+    if drawn_count(n, p) == p:
+        return np.arange(p)
+    run = constants.DRAWN_RUN
+    uniforms = stream.uniform(stream.keys(seed, stream.Purpose.DENSE, -(-p // run)))
+    kept_runs = np.flatnonzero(uniforms < drawn_count(n, p) / p)
+    columns = (run * kept_runs[:, None] + np.arange(run)).ravel()
+    return columns[columns < p]
+
+
+def damping_of(backend: Backend, tile: Tile, weights: np.ndarray) -> np.ndarray:
+    """(K,): 1 for a usual column, less for a rare or spiky one, and 0 for a constant one.
+
+    Standardising blows a rare value up to many sds, and gives its column as much prior variance as
+    one that varies in every row. For 0s and 1s the kurtosis is about 1 over the variance, so
+    dividing by it undoes that, whatever the units. The tile's must be those of the `weights` (n,).
+    """
+    size = weights.sum()
+    moments = to_host(backend, backend.fourth_moments(tile, weights))
+    kurtoses = moments * size / (size - 1) ** 2
+    usual = constants.USUAL_KURTOSIS
+    return np.where(kurtoses == 0, 0.0, usual / np.fmax(kurtoses, usual))
+
+
+def _is_spiky(damping: np.ndarray) -> bool:
+    return bool(damping.sum() < (1 - constants.LEAST_DAMPED_SHARE) * np.count_nonzero(damping))
 
 
 def _survey_tile(
-    weights: np.ndarray, has_gram: bool, buckets: Buckets | None, backend: Backend, tile: Tile
+    weights: np.ndarray, has_gram: bool, sketch_size: int, seed: int, backend: Backend, tile: Tile
 ) -> Results:
-    """For each set of rows: its `_Sums`, and its damping."""
+    """For each set of rows: a Gram matrix, what damping takes from it, a sketch, and the damping.
+
+    Those that are not needed are empty.
+    """
     nothing = backend.xp.empty(0)
-    arrays: list[Array] = []
+    sums: list[Array] = []
     dampings = []
     for row_set, row_weights in enumerate(weights):
         x = tile.of_fold(row_set)
         damping = damping_of(backend, x, row_weights)
-        grams = (nothing, nothing)
+        gram = excess = sketch = nothing
         if has_gram:
-            varies = np.sign(damping)
-            grams = (_gram(backend, x, varies), _gram(backend, x, varies - damping))
-        sketch = nothing
-        if buckets is not None:
-            sketch = buckets.sketch(backend, x, x.columns[None], damping[None])
-        arrays += _Sums(*grams, sketch)
+            gram = _gram(backend, x, np.sign(damping))
+            excess = _gram(backend, x, np.sign(damping) - damping)
+        if sketch_size:
+            sketch = sketch_of(backend, x, x.columns[None], damping[None], sketch_size, seed)
+        sums += [gram, excess, sketch]
         dampings.append(damping)
-    return Results(sums=arrays, per_column=dampings)
+    return Results(sums=sums, per_column=dampings)
 
 
 def _gram(backend: Backend, x: Tile, variances: np.ndarray) -> Array:

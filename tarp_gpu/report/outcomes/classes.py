@@ -10,9 +10,9 @@ from sklearn.metrics import roc_auc_score
 
 from tarp_gpu.inputs import as_classes
 from tarp_gpu.messages import plain_label
+from tarp_gpu.method.constants import CLASS_DOUBT
 from tarp_gpu.method.families import logistic
 from tarp_gpu.method.families.platt import platt
-from tarp_gpu.method.sweep.constants import CLASS_DOUBT
 from tarp_gpu.report.outcomes.base import COVARIATE_PRECISION, HALF_A_ROW, Outcome, percent
 
 
@@ -56,7 +56,7 @@ class Classes(Outcome):
     def _calibrated(self, eta: np.ndarray) -> np.ndarray:
         labels = (self.y == np.arange(len(self.labels))[:, None]).astype(np.float64)
         scores = logistic.all_classes(eta)
-        (slope,), (shifts,) = platt(labels, scores[None], self.weights, CLASS_DOUBT)
+        slope, shifts = platt(labels, scores, self.weights, CLASS_DOUBT)
         return self._as_eta(slope * scores + shifts[:, None])
 
     def _log_sizes(self, used: np.ndarray) -> np.ndarray:

@@ -66,6 +66,11 @@ class SweepSizes:
         return _FLOAT * self.largest_order**2
 
     @property
+    def kept_bytes(self) -> int:
+        """Of every fold's equations, which several kinds start from."""
+        return self.folds * self.equations_bytes
+
+    @property
     def columns_bytes(self) -> int:
         """Of the columns in float64 from which one fold's equations are written."""
         return _FLOAT * self.n * self.largest_order
@@ -100,6 +105,7 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
         equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
         columns = COPIES_OF_COLUMNS * sizes.columns_bytes
         needed += 2 * (equations + columns)  # on two threads
+        needed += sizes.kept_bytes
     require_memory(
         needed,
         f"The default sweep of n = {sizes.n:,} rows, {sizes.folds - 1} folds and "
@@ -117,7 +123,7 @@ def require_room_on_device(sizes: SweepSizes, iterates: bool, free: int | None) 
     needed = max(2 * sizes.gram_bytes, listed)
     if not iterates:
         needed += COPIES_OF_EQUATIONS * sizes.equations_bytes
-        needed += _DEVICE_COPIES_OF_COLUMNS * sizes.columns_bytes
+        needed += _DEVICE_COPIES_OF_COLUMNS * sizes.columns_bytes + sizes.kept_bytes
     remedies = ["fewer rows"]
     if sizes.anchors:
         remedies.append("nonlinear=False")
@@ -138,7 +144,7 @@ def folds_written_at_once(nbytes: float, device_memory: int | None) -> int:
 
 def small_traits_at_once(sizes: SweepSizes, budget: int) -> int:
     """How many traits' listed columns and equations one thread may hold. It is at least 1."""
-    equations = COPIES_OF_EQUATIONS * sizes.equations_bytes
+    equations = COPIES_OF_EQUATIONS * sizes.equations_bytes + sizes.kept_bytes
     trait_bytes = sizes.listed_bytes + equations + sizes.fitted_bytes + sizes.kernel_bytes
     return max(1, budget // (_SMALL_TRAIT_PARTS * trait_bytes))
 

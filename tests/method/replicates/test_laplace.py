@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
 from tarp_gpu import TARPClassifier, TARPPoissonRegressor
-from tarp_gpu.method.replicates import newton
+from tarp_gpu.method import newton
 from tests import oracle
 
 KINDS = {"logistic": TARPClassifier, "poisson": TARPPoissonRegressor}
@@ -81,6 +81,6 @@ def test_the_laplace_posterior_is_close_to_a_long_mcmc_run(family):
 
 
 def test_failure_to_converge_warns(small, monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(newton, "MOST_STEPS", 2)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         TARPClassifier(n_replicates=2).fit(small[0], small[1] > 0)

@@ -12,7 +12,14 @@ from sklearn.model_selection import (
     TimeSeriesSplit,
 )
 
-from tarp_gpu import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu import TARPClassifierCV, TARPRegressorCV, TARPSurvivalCV
+from tarp_gpu.backends import open_backend
+from tarp_gpu.backends.base import Options
+from tarp_gpu.method.families.gaussian import Gaussian
+from tarp_gpu.method.problem import Problem
+from tarp_gpu.method.sweep.batch import SweepOptions
+from tarp_gpu.method.sweep.scheduling import waves
+from tarp_gpu.sources.arrays import Dense
 from tests.method.sweep import oracle
 
 SEED = 11
@@ -22,7 +29,7 @@ NEW_ROWS = 7
 @dataclass(frozen=True)
 class Case:
     X: np.ndarray
-    y: np.ndarray  # integers are classes
+    y: np.ndarray  # integers are classes, and records are an event and a time
     splits: list
     X_new: np.ndarray
     covariates: np.ndarray | None = None
@@ -34,6 +41,10 @@ class Case:
     @property
     def has_classes(self):
         return self.y.dtype.kind == "i"
+
+    @property
+    def has_times(self):
+        return self.y.dtype.names is not None
 
 
 def simulate(*, n, p, effects, noise, linkage=0.3, covariates=0, class_shares=None, seed=0):
@@ -119,6 +130,15 @@ def curved(case, combine="stack"):
     X_new = case.X_new.copy()
     X_new[-2:] += np.array([[0.9], [4]]) * case.X.std(axis=0)
     return replace(case, y=y, X_new=X_new, parameters={"nonlinear": True, "combine": combine})
+
+
+def with_times(case, decimals=9):
+    """y is the log hazard ratio. A third of the rows are censored, and few decimals make ties."""
+    rng = np.random.default_rng(7)
+    times = rng.exponential(np.exp(-1.5 * (case.y - case.y.mean()) / case.y.std()))
+    ends = rng.exponential(3, len(times))
+    follow_up = [times < ends, np.minimum(times, ends).round(decimals) + 0.01]
+    return replace(case, y=np.rec.fromarrays(follow_up, names="event,time"))
 
 
 CASES = {}
@@ -389,15 +409,61 @@ def straight_with_kernels():
     return replace(wide_with_few_effects(), parameters={"nonlinear": True})
 
 
+@add_case
+def survival():
+    return with_times(simulate(n=70, p=150, effects=3, noise=0.2))
+
+
+@add_case
+def survival_with_ties_weights_and_covariates():
+    case = simulate(n=80, p=30, effects=4, noise=0.2, covariates=2)
+    return with_times(with_fractional_weights(case), decimals=1)
+
+
+@add_case
+def survival_on_repeated_folds_with_the_best_cell():
+    case = with_times(simulate(n=60, p=90, effects=3, noise=0.2, covariates=1))
+    return with_best_cell(with_splits(case, RepeatedKFold(n_splits=3, n_repeats=2, random_state=0)))
+
+
+@add_case
+def curved_survival():
+    return with_times(curved(simulate(n=110, p=8, effects=3, noise=0.2, linkage=0.8)))
+
+
+def problem_of(X, y, splits, **fields):
+    """For rows of y (B, n), each a fit of numbers."""
+    problem = Problem(
+        source=Dense(X),
+        y=y[:, None],
+        weights=np.ones(y.shape),
+        row_weights=np.ones(len(X)),
+        covariates=np.empty((0, len(X))),
+        splits=[splits] * len(y),
+        family=Gaussian(0.02, 0.02),
+        n_replicates=100,
+        seed=SEED,
+    )
+    return replace(problem, **fields)
+
+
+def batch_of(X, y, splits):
+    (batch,) = next(waves(open_backend(Options("numpy")), problem_of(X, y, splits), SweepOptions()))
+    return batch
+
+
 def fit_model(case):
     estimator = TARPClassifierCV if case.has_classes else TARPRegressorCV
+    if case.has_times:
+        estimator = TARPSurvivalCV
     model = estimator(cv=case.splits, missing=case.missing, random_state=SEED, **case.parameters)
     return model.fit(case.X, case.y, case.sample_weight, covariates=case.covariates)
 
 
 def fit_oracle(case, **bounds):
+    family = oracle.Classes if case.has_classes else oracle.Numbers
     return oracle.default_sweep(
-        oracle.Classes if case.has_classes else oracle.Numbers,
+        oracle.Survival if case.has_times else family,
         case.X,
         case.y,
         case.splits,

@@ -82,6 +82,7 @@ class Fold:
     Y: np.ndarray  # (rows, responses), what least squares is fitted to
     weights: np.ndarray  # (rows,), 0 on the rows that it does not train on
     k: np.ndarray  # (covariates,), their penalties
+    noise: float  # multiplies every other penalty
     n: int  # the total weight of all rows
     varies: np.ndarray  # (p,)
     damping: np.ndarray  # (p,)
@@ -120,7 +121,7 @@ def without_covariates(fold, values):
 
 def ridge_on(fold, Z, penalty):
     """The coefficients of Z, beside the intercept and the covariates, under penalty |theta|^2."""
-    penalty = max(penalty, 1e-11 * fold.n)
+    penalty = max(fold.noise * penalty, 1e-11 * fold.n)
     E = without_covariates(fold, Z)
     target = without_covariates(fold, fold.Y)
     rows, columns = E.shape
@@ -360,7 +361,7 @@ def kernel_cells(fold, v, rates, penalties):
     for penalty in penalties:
         if anchors.all():
             A = without_covariates(fold, np.eye(len(K)))
-            u = np.linalg.solve(A @ K @ A.T + penalty * np.eye(len(A)), A @ fold.Y)
+            u = np.linalg.solve(A @ K @ A.T + fold.noise * penalty * np.eye(len(A)), A @ fold.Y)
             alpha = A.T @ u
         else:
             values, vectors = np.linalg.eigh(K[anchors] + 1e-8 * np.eye(anchors.sum()))
@@ -421,7 +422,21 @@ class Line:
         return self.slope * values + self.shift
 
 
-class Numbers:
+class Family:
+    """What is usual."""
+
+    noise = 1
+
+    def fold_Y(self, weights):
+        return self.Y
+
+    def finish(self, honest, held_out):
+        """The stack's calibration, what it adds to the covariates' g, and its held-out losses."""
+        calibration = self.calibrate(honest, held_out.rows, held_out.weights)
+        return calibration, 0, self.losses(calibration(honest), held_out.rows)
+
+
+class Numbers(Family):
     """A score is a prediction in y's units."""
 
     temper = 0.4
@@ -433,7 +448,7 @@ class Numbers:
     def precisions(self, r, weights):
         return 5 / (4 * t_scale(r, weights) + r)
 
-    def __init__(self, y, weights):
+    def __init__(self, y, weights, covariates):
         self.y = y[:, None]
         units = Units.of(self.y, weights)
         self.Y = units.standardise(self.y)
@@ -449,7 +464,7 @@ class Numbers:
         return (scores - self.y[rows])[:, 0] ** 2
 
 
-class Classes:
+class Classes(Family):
     """A score is a log odds."""
 
     temper = 0.06
@@ -461,7 +476,7 @@ class Classes:
     def precisions(self, r, weights):
         return np.full(len(r), 1 / np.average(r, weights=weights))
 
-    def __init__(self, y, weights):
+    def __init__(self, y, weights, covariates):
         self.indicators = (y[:, None] == np.unique(y)).astype(float)
         self.rarest = np.min(weights @ self.indicators)
         self.two = self.indicators.shape[1] == 2
@@ -499,6 +514,85 @@ class Classes:
 
     def losses(self, scores, rows):
         return -np.sum(self.indicators[rows] * log_probabilities(scores), axis=1)
+
+
+class Survival(Family):
+    """A score is a rough log hazard ratio. Each sum over a risk set is written out."""
+
+    temper = 0.1
+    prior_power = 2
+    noise = 3
+    stack_loss = Classes.stack_loss
+    precisions = Classes.precisions
+    covariate_penalties = Numbers.covariate_penalties
+    calibrate = Numbers.calibrate  # a single cell has none
+
+    def __init__(self, y, weights, covariates):
+        self.events = 1.0 * y["event"]
+        self.is_at_risk = y["time"] >= y["time"][:, None]  # for each row, those followed as long
+        self.times = y["time"]
+        self.weights = weights
+        self.covariates = covariates
+        self.Y = self.fold_Y(weights)
+        self.to_scores = Line(np.average(self.events, weights=weights) ** -0.5, np.zeros(1))
+
+    def cox(self, rows, weights, variables, offset=0, mean=0, sd=2):
+        """The posterior mode of the coefficients of variables (rows, k)."""
+
+        def gradient(coef):
+            eta = variables @ coef + offset
+            expected = np.exp(eta) * self.hazards(rows, weights, eta)
+            return (weights * (self.events[rows] - expected)) @ variables - (coef - mean) / sd**2
+
+        start = np.zeros(variables.shape[1])
+        return optimize.root(gradient, start, method="lm", tol=1e-15).x if len(start) else start
+
+    def hazards(self, rows, weights, eta):
+        """Breslow's cumulative baseline, at each row's own time."""
+        is_at_risk = self.is_at_risk[np.ix_(rows, rows)]
+        return (weights * self.events[rows] / (is_at_risk @ (weights * np.exp(eta)))) @ is_at_risk
+
+    def fold_Y(self, weights):
+        rows = np.flatnonzero(weights)
+        eta = self.covariates[rows] @ self.cox(rows, weights[rows], self.covariates[rows])
+        expected = np.exp(eta) * self.hazards(rows, weights[rows], eta)
+        excess = self.events[rows] - expected
+        deviances = -2 * (excess + special.xlogy(self.events[rows], expected))
+        residuals = np.sign(excess) * np.sqrt(deviances.clip(0))
+        Y = np.zeros((len(weights), 1))
+        Y[rows, 0] = residuals - np.average(residuals, weights=weights[rows])
+        return Y
+
+    def counted_once(self, rows):
+        return self.weights[rows] * self.weights[np.unique(rows)].sum() / self.weights[rows].sum()
+
+    def partial_losses(self, eta, rows):
+        at_risk = self.is_at_risk[np.ix_(rows, rows)] @ (self.counted_once(rows) * np.exp(eta))
+        return self.events[rows] * (np.log(at_risk) - eta)
+
+    def losses(self, scores, rows):
+        C = self.covariates[rows]
+        return self.partial_losses(
+            scores[:, 0] + C @ self.cox(rows, self.counted_once(rows), C), rows
+        )
+
+    def finish(self, honest, held_out):
+        rows = held_out.rows
+        weights = self.counted_once(rows)
+        C = self.covariates[rows]
+        first = np.arange(1 + C.shape[1]) == 0
+        both = self.cox(rows, weights, np.c_[honest, C], mean=first, sd=np.where(first, 0.4, 2))
+        offset = max(both[0], 0.1) * honest[:, 0]
+        g = self.cox(rows, weights, C, offset)
+        self.baseline = dict(
+            zip(self.times[rows], self.hazards(rows, weights, offset + C @ g), strict=True)
+        )
+
+        eta = offset.copy()
+        for tested in held_out.groups() == np.unique(held_out.groups())[:, None]:
+            others = rows[~tested], weights[~tested], C[~tested], offset[~tested]
+            eta[tested] += C[tested] @ self.cox(*others)
+        return Line(max(both[0], 0.1), np.zeros(1)), g, self.partial_losses(eta, rows)
 
 
 def for_each_class(scores):
@@ -765,6 +859,7 @@ class Widths:
 
 @dataclass(frozen=True)
 class Sweep:
+    family: Family
     held_out: HeldOut
     fold_scores: np.ndarray  # (cells, folds)
     weights: np.ndarray  # (cells,)
@@ -821,7 +916,7 @@ class Sweep:
 class Trait:
     """One trait's measured rows, in standardised units."""
 
-    family: Numbers | Classes
+    family: Family
     raw_X: np.ndarray
     X: np.ndarray
     covariates: np.ndarray
@@ -834,7 +929,7 @@ class Trait:
         column_units = Units.of(X, weights)
         covariate_units = Units.of(covariates, weights)
         return cls(
-            family=family(y, weights),
+            family=family(y, weights, covariate_units.standardise(covariates)),
             raw_X=X,
             X=column_units.standardise(X),
             covariates=covariate_units.standardise(covariates),
@@ -854,9 +949,10 @@ class Trait:
         return Fold(
             X=self.X,
             D=np.column_stack([np.ones(len(weights)), self.covariates]),
-            Y=self.family.Y,
+            Y=self.family.fold_Y(weights),
             weights=weights,
             k=self.family.covariate_penalties(self.covariates, weights),
+            noise=self.family.noise,
             n=round(self.weights.sum()),  # it is whole, but for rounding
             varies=self.column_units.varies,
             damping=self.damping,
@@ -931,8 +1027,7 @@ def build_model(trait, splits, held_out, cells, combine):
         _, group_weights = choose_weights(family, judges, losses[:, ~tested], combine)
         honest[tested] = mix(group_weights, held_out.scores[:, tested])
         honest_weights.append(group_weights)
-    calibration = family.calibrate(honest, held_out.rows, held_out.weights)
-    honest_losses = family.losses(calibration(honest), held_out.rows)
+    calibration, added_g, honest_losses = family.finish(honest, held_out)
 
     kernels = kept_kernels(trait, splits, held_out, cells, weights, linear_weights, calibration)
     cells = cells[: len(KIND_OF_CELL)]
@@ -941,7 +1036,7 @@ def build_model(trait, splits, held_out, cells, combine):
     g = mix(linear_weights, [cell.g for cell in cells])
     slope = calibration.slope * family.to_scores.slope
     coef = slope * b.T / trait.column_units.sd
-    covariate_coef = slope * g[1:].T / trait.covariate_units.sd
+    covariate_coef = (slope * g[1:].T + added_g) / trait.covariate_units.sd
     score_at_means = calibration(family.to_scores(g[0]))
     offset = coef @ trait.column_units.mean + covariate_coef @ trait.covariate_units.mean
     profile = novelty_oracle.Profile(trait.raw_X, trait.weights, trait.column_units, coef, splits)
@@ -949,6 +1044,7 @@ def build_model(trait, splits, held_out, cells, combine):
     if isinstance(family, Numbers):
         widths = Widths(np.sqrt(honest_losses), honest[:, 0], held_out, profile)
     return Sweep(
+        family=family,
         profile=profile,
         widths=widths,
         kernels=kernels,
@@ -987,8 +1083,8 @@ def default_sweep(
 ):
     """The Sweep of one trait.
 
-    `family` is Numbers or Classes. y is (rows,), with NaN where it was not measured. `splits` is a
-    list of (train, test) arrays, which number the rows of X.
+    `family` is Numbers, Classes or Survival. y is (rows,), with NaN for a number not measured.
+    `splits` is a list of (train, test) arrays, which number the rows of X.
     """
     if sample_weight is None:
         sample_weight = np.ones(len(y))
@@ -996,7 +1092,7 @@ def default_sweep(
         covariates = np.empty((len(y), 0))
     if np.isscalar(psi):
         psi = (psi, psi)
-    measured = ~np.isnan(y) & (sample_weight > 0)
+    measured = (y == y) & (sample_weight > 0)
     settings = Settings(
         seed=seed,
         n_replicates=n_replicates,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
 from tests.method.sweep import oracle
 from tests.method.sweep.cases import (
     CASES,
@@ -72,6 +72,15 @@ def assert_probabilities_match(model, case, expected):
     np.testing.assert_array_equal(labels, probabilities.argmax(axis=1))
 
 
+def assert_hazards_match(model, case, expected):
+    new = {"covariates": case.new_covariates}
+    eta = expected.predict(case.X_new, **new)
+    assert_close(model.predict(case.X_new, **new), eta, "predict")
+    times, hazards = np.transpose(list(expected.family.baseline.items()))
+    curves = np.exp(-np.outer(np.exp(eta), hazards))
+    assert_close(model.predict_survival(case.X_new, times, **new), curves, "predict_survival")
+
+
 def assert_predictions_match(model, case, expected, trait=...):
     """`trait` picks a column of the results. By default there is only one."""
     X = case.X_new
@@ -136,7 +145,9 @@ def assert_every_output_matches(case, expected):
     for attribute, value in expected_attributes(case, expected).items():
         assert_close(getattr(model, attribute), value, attribute)
     assert_close(model.novelty(case.X_new), expected.profile.novelty(case.X_new), "novelty")
-    if case.has_classes:
+    if case.has_times:
+        assert_hazards_match(model, case, expected)
+    elif case.has_classes:
         assert_probabilities_match(model, case, expected)
     else:
         assert_predictions_match(model, case, expected)

@@ -10,12 +10,12 @@ from tarp_gpu import TARPClassifier, TARPClassifierCV, TARPRegressor, TARPRegres
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.method import stacking
-from tarp_gpu.method.sweep.constants import GRID
+from tarp_gpu.method.constants import GRID
 from tests import oracle
 from tests.sources.models import Counted
 
 QUICK = {"n_replicates": 4, "random_state": 0}
-PENALTIES = {cells.name: cells.penalties for cells in GRID}
+PENALTIES = {name: cells.penalties for name, cells in GRID.items()}
 
 
 def posterior_mean(kernel, y, C, train, penalty):
@@ -49,10 +49,10 @@ def test_the_ridge_and_marginal_cells_score_as_the_oracles(small, p, covariates)
 
 @pytest.mark.parametrize("p", [12, 300])
 def test_a_ridge_cell_on_all_rows_is_the_oracles_and_its_single_setting(p, monkeypatch):
-    def only_the_ninth(losses, held_out, used=True):
-        return -np.eye(len(losses))[:, 8:9]
+    def only_the_ninth(losses, held_out, judges):
+        return np.tile(np.arange(losses.shape[1]) != 8, (1, len(judges), 1))
 
-    monkeypatch.setattr(stacking, "fold_means", only_the_ninth)
+    monkeypatch.setattr(stacking, "mean_losses", only_the_ninth)
     rng = np.random.default_rng(3)
     X, C = rng.normal(size=(80, p)) + 9, rng.normal(size=(80, 1))
     y = X.sum(axis=1) / p**0.5 + 5 * C[:, 0] + rng.normal(size=80)

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold
 
 from tarp_gpu import TARPClassifierCV, TARPRegressorCV
-from tarp_gpu.method.sweep import fitting
+from tarp_gpu.method.families.logistic import Logistic
+from tarp_gpu.method.sweep import assembly
 
 SHAPES = {"tall": (60, 9), "wide": (36, 150), "shortlisted": (24, 4300)}
 
@@ -14,21 +15,24 @@ SHAPES = {"tall": (60, 9), "wide": (36, 150), "shortlisted": (24, 4300)}
 @pytest.fixture
 def cell_predictions(monkeypatch):
     """Fits a model, and gives (folds, cells, responses, rows): in y's units, or the indicators'."""
-    assemble = fitting.assemble
+    models = assembly.models
     seen = []
 
-    def spy(backend, team):
-        (cells,) = team
-        trait = cells.trait
-        scores = trait.targets.predictions(np.hstack([fits.fitted for fits in cells.kinds]))
-        seen.append(scores if trait.link.is_for_classes else trait.link(scores))
-        return assemble(backend, team)
+    def spy(stack):
+        batch = stack.batch
+        fitted = np.concatenate([fits.fitted for fits in stack.cells.values()], axis=2)
+        rows = np.arange(fitted.shape[-1])
+        eta = np.vstack([batch.predictions(fitted[:, f], f, rows) for f in range(len(batch.folds))])
+        if isinstance(batch.family, Logistic):
+            eta = (eta - batch.link.shift[0, :, None]) / batch.link.slope
+        seen.append(eta)
+        return models(stack)
 
     def fit(model, X, y, **arguments):
         model.fit(X, y, **arguments)
         return seen.pop()[1:]
 
-    monkeypatch.setattr(fitting, "assemble", spy)
+    monkeypatch.setattr(assembly, "models", spy)
     return fit
 
 

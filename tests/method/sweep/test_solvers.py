@@ -13,19 +13,21 @@ from sklearn.exceptions import ConvergenceWarning
 
 import tarp_gpu
 from tarp_gpu import TARPRegressorCV
-from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.backends.native.backend import NativeBackend
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.method.sweep import constants, traces
-from tarp_gpu.method.sweep.solvers import choosing, conjugate_gradients
+from tarp_gpu.method import constants
+from tarp_gpu.method.sweep.solvers import choosing, conjugate_gradients, traces
+from tarp_gpu.method.sweep.solvers.designs import Design
+from tarp_gpu.method.sweep.solvers.systems import systems_of
 from tarp_gpu.runtime.memory import sweep as memory
+from tarp_gpu.runtime.progress import Meter
 from tests.method.sweep import oracle
-from tests.method.sweep.cases import CASES, expected_for, fit_model, fit_oracle, simulate
+from tests.method.sweep.cases import CASES, batch_of, expected_for, fit_model, fit_oracle, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::tarp_gpu.estimators.remarks.NewDataWarning")
 
-AGREEMENT = 1e-3  # in sds of y, or in probability
+AGREEMENT = 1e-3  # in sds of y, in probability, or in log hazard
 
 
 @pytest.fixture
@@ -46,9 +48,9 @@ def factorised(monkeypatch):
     calls = []
     factorise = choosing._factorised
 
-    def spy(design, penalties):
+    def spy(batch, design, penalties):
         calls.append(penalties)
-        return factorise(design, penalties)
+        return factorise(batch, design, penalties)
 
     monkeypatch.setattr(choosing, "_factorised", spy)
     return calls
@@ -56,7 +58,10 @@ def factorised(monkeypatch):
 
 def assert_agrees(model, case, expected):
     new = {"covariates": case.new_covariates}
-    if case.has_classes:
+    if case.has_times:
+        actual = model.predict(case.X_new, **new)
+        assert_allclose(actual, expected.predict(case.X_new, **new), rtol=0, atol=AGREEMENT)
+    elif case.has_classes:
         actual = model.predict_proba(case.X_new, **new)
         assert_allclose(actual, expected.predict_proba(case.X_new, **new), atol=AGREEMENT)
     else:
@@ -119,9 +124,9 @@ def test_it_needs_no_matrix_of_rows_by_rows(iterating, monkeypatch, working_memo
 def test_the_estimated_trace_is_near_the_exact_one(iterating, monkeypatch, linkage):
     ratios = []
 
-    def compare(design):
-        exact = from_gram(design)
-        ratios.append(traces._estimated(design) / exact)
+    def compare(batch, systems, design):
+        exact = from_gram(batch, systems, design)
+        ratios.append(traces._estimated(systems, design) / exact)
         return exact
 
     from_gram = traces._from_gram
@@ -143,7 +148,7 @@ def test_the_race_drops_the_oracles_cells_and_says_so(iterating, tmp_path, combi
     model.save(tmp_path / "model.tarp")
     results = tarp_gpu.load(tmp_path / "model.tarp").cv_results_
 
-    dropped = oracle.dropped_cells(oracle.Numbers(case.y, np.ones(240)), expected.held_out)
+    dropped = oracle.dropped_cells(expected.family, expected.held_out)
     assert dropped.sum() >= 13
     assert_array_equal(results["dropped"], dropped)
     assert_agrees(model, case, expected)
@@ -160,7 +165,7 @@ def test_the_papers_cell_is_tried_on_one_fold(noise, loses):
     expected = fit_oracle(case)
     model = fit_model(case)
 
-    dropped = oracle.dropped_cells(oracle.Numbers(case.y, np.ones(700)), expected.held_out)
+    dropped = oracle.dropped_cells(expected.family, expected.held_out)
     assert model.cv_results_["dropped"][-1] == dropped[-1] == loses
     scores = expected.fold_scores[-1]
     score = scores[0] if loses else scores.mean()
@@ -223,19 +228,22 @@ def test_a_job_that_is_really_big_iterates_and_threads_change_no_bit(
 @pytest.mark.parametrize("seed", range(10))
 def test_each_yielded_solution_has_a_small_true_residual(seed):
     rng = np.random.default_rng(seed)
-    order = rng.integers(1, 40)
-    roots = rng.normal(size=(2, order, rng.integers(1, 60))) * rng.lognormal(size=(2, order, 1))
-    matrices = roots @ roots.swapaxes(1, 2)
-    sides = rng.normal(size=(2, 3, order)) * [[1], [1e6], [0]]
-    penalties = np.array([[1e6, 1, 1e-4]] * 2)
-    backend = NumpyBackend(Options("numpy"))
+    n = rng.integers(3, 40)
+    roots = rng.normal(size=(n, rng.integers(1, 60))) * rng.lognormal(size=(n, 1))
+    y = rng.normal(size=(3, n)) * [[1], [1e6], [0]]
+    batch = batch_of(roots, y, splits=[(np.arange(1, n), np.arange(1))])
+    systems = systems_of(batch, slice(0, 2), is_shared=True)
+    design = Design(iterates=True, grams=(roots @ roots.T)[None])
+    penalties = np.array([1e6, 1, 1e-4])
 
-    solved = conjugate_gradients.solve(backend, lambda u: u @ matrices, sides, penalties, 5000)
-    for penalty, u in zip(penalties[0], solved, strict=True):
-        residuals = np.linalg.norm(u @ matrices + penalty * u - sides, axis=2)
-        assert (
-            residuals <= 1.01 * constants.RESIDUAL_TOLERANCE * np.linalg.norm(sides, axis=2)
-        ).all()
+    solved = conjugate_gradients.solve(systems, design, penalties, 5000, Meter.unseen())
+    for penalty, solutions in zip(penalties, solved, strict=True):
+        for trained, u in zip([np.ones(n), np.arange(n) > 0], solutions, strict=True):
+            centring = np.diag(trained) - np.outer(trained, trained) / trained.sum()
+            sides = y / y.std(axis=1, ddof=1, keepdims=True).clip(1e-9) @ centring
+            residuals = u @ centring @ roots @ roots.T @ centring + penalty * u - sides
+            allowed = 1.01 * constants.RESIDUAL_TOLERANCE * np.linalg.norm(sides, axis=1)
+            assert (np.linalg.norm(residuals, axis=1) <= allowed).all()
 
 
 @pytest.mark.parametrize("changes", [{}, {"LARGEST_GRAM": 1}], ids=["gram", "passes"])

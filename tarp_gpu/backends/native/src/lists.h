@@ -66,43 +66,44 @@ private:
     INLINE void pick(const T* x, double mean, double weight, double* out) const {
         const unsigned* lanes = wanted.data();
         const Index count = extent;
-        for (Index i = 0; i < count; i += LANES) {
-            const Vec standard = centred<GAPS, T>(widen(x + i, count - i), mean) * weight;
-            out = append_lanes(out, standard, *lanes++);
-        }
+        const auto standard = [=](Vec raw) { return centred<GAPS, T>(raw, mean) * weight; };
+        Index i = 0;
+        for (; i + LANES < count; i += LANES) out = append_lanes(out, standard(widen(x + i)), *lanes++);
+        append_lanes(out, standard(widen(x + i, count - i)), *lanes);
     }
 };
 
-// A block of `Backend.list_gram`, small enough to stay in L2, and its mirror image.
+constexpr Index CACHED_TILE = 1 << 20;  // bytes. Such a tile stays in L2, and need not be fetched
+
+// The same block of each list's `Backend.list_gram`, small enough to stay in L2, and its mirror image.
 // A block on the diagonal has the `same` samples down and across, and only half of it is computed.
-inline void list_gram(Tile tile, Integers<1> positions, Doubles<1> scales, Integers<1> down, Integers<1> across,
-                      bool same, Output<2> out, Output<2> mirror) {
-    const Index rows = down.size(), width = across.size(), count = positions.size();
-    check_list(tile, positions);
-    require(scales.size() == count && Panel::accepts(tile, down) && Panel::accepts(tile, across) &&
-                out.has_shape(rows, width) && mirror.has_shape(width, rows) && (!same || rows == width),
+inline void list_gram(Tile tile, Integers<2> positions, Doubles<2> scales, Integers<1> down, Integers<1> across,
+                      bool same, Output<3> out, Output<3> mirror) {
+    const Index rows = down.size(), width = across.size(), B = positions.size(), count = positions.shape[1];
+    require(scales.has_shape(B, count) && Panel::accepts(tile, down) && Panel::accepts(tile, across) &&
+                out.has_shape(B, rows, width) && mirror.has_shape(B, width, rows) && (!same || rows == width),
             "the output does not fit the samples");
     Panel right(tile, across), left(tile, down);
     Scratch<double> sums(rows, width);
-    sums.clear(rows);
     const Scratch<double>&a = same ? right.values : left.values, &b = right.values;
     const Product<double> product{sums[0], sums.pitch, a[0], 1, a.pitch, b[0], b.pitch};
     std::vector<const char*> lines;
-    for (Index k = 0; k < count; k += DEPTH) {
-        const Index depth = std::min(DEPTH, count - k), next_depth = std::min(DEPTH, count - k - depth);
-        lines.clear();
-        for (Panel* panel : {&right, &left}) {
-            panel->fill(positions.data + k, scales.data + k, depth);
-            panel->list_lines(positions.data + k + depth, next_depth, lines);
-            if (same) break;
+    const bool is_cached = tile.width() * tile.samples() * tile.values.itemsize() <= CACHED_TILE;
+    for (Index list = 0; list < B; ++list) {
+        check_list(tile, positions[list]);
+        sums.clear(rows);
+        for (Index k = 0; k < count; k += DEPTH) {
+            const Index depth = std::min(DEPTH, count - k), *some = positions[list].data + k;
+            lines.clear();
+            for (Panel* panel : {&right, &left}) {
+                panel->fill(some, scales[list].data + k, depth);
+                if (!is_cached) panel->list_lines(some + depth, std::min(DEPTH, count - k - depth), lines);
+                if (same) break;
+            }
+            Lookahead ahead{lines.data(), lines.data() + lines.size()};
+            multiply(product, rows, width, depth, same ? 0 : WHOLE, &ahead);
         }
-        Lookahead ahead{lines.data(), lines.data() + lines.size()};
-        multiply(product, rows, width, depth, same ? 0 : WHOLE, &ahead);
-    }
-    for (Index i = 0; i < rows; ++i) {
-        const Index start = same ? i : 0;
-        std::copy(sums[i] + start, sums[i] + width, out[i].data + start);
-        for (Index j = start; j < width; ++j) mirror.data[j * mirror.strides[0] + i] = sums[i][j];
+        write_mirrored(sums, rows, width, same, out[list], mirror[list]);
     }
 }
 
@@ -274,4 +275,13 @@ inline void list_products(Tile tile, Integers<1> positions, Doubles<2> variances
         }
     });
     for (Index v = 0; v < fitted.size(); ++v) std::copy_n(sums[v], n, fitted[v].data);
+}
+
+// The same for each of several lists.
+inline void products_of_lists(Tile tile, Integers<2> positions, Doubles<3> variances, Doubles<3> vectors,
+                              Output<3> coef, Output<3> fitted) {
+    const Index B = positions.size();
+    require(variances.size() == B && vectors.size() == B && coef.size() == B && fitted.size() == B,
+            "the vectors do not fit the lists");
+    for (Index b = 0; b < B; ++b) list_products(tile, positions[b], variances[b], vectors[b], coef[b], fitted[b]);
 }

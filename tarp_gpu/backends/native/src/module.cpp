@@ -9,6 +9,7 @@
 #include "draws.h"
 #include "lists.h"
 #include "products.h"
+#include "ridge.h"
 #include "rows.h"
 #include "scans.h"
 #include "solves.h"
@@ -182,11 +183,14 @@ PyMethodDef functions[] = {
     KERNEL("back_project", back_project),
     KERNEL("gram", gram),
     KERNEL("list_gram", list_gram),
-    KERNEL("list_products", list_products),
+    KERNEL("list_products", products_of_lists),
     KERNEL("fourth_moments", fourth_moments),
     KERNEL("multiply_block", multiply_block),
     KERNEL("regress", regress),
     KERNEL("forecast", forecast),
+    KERNEL("normal_equations", normal_equations),
+    KERNEL("residual_grams", residual_grams),
+    KERNEL("ridge", ridge),
     KERNEL("cholesky", cholesky),
     KERNEL("solve_triangular", solve_triangular),
     {"widest", widest, METH_NOARGS, nullptr},

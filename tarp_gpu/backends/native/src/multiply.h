@@ -94,3 +94,17 @@ NOINLINE void multiply(const Product<Real>& p, Index rows, Index width, Index de
         }
     }
 }
+
+// Writes out a product, and its transpose. If those are the `same`, only its upper triangle is used.
+NOINLINE inline void write_mirrored(const Scratch<double>& c, Index rows, Index width, bool same, Output<2> out,
+                                    Output<2> mirror) {
+    for (Index left = 0; left < width; left += LANES) {
+        const Index some = std::min(LANES, width - left);
+        transpose(same ? left + some : rows, some, [&](Index i, Index) { return load(c[i] + left); },
+                  [&](Index j, Index i, Vec part) { narrow(mirror.data + (left + j) * mirror.strides[0] + i, part, rows - i); });
+    }
+    for (Index i = 0; i < rows; ++i) {
+        double* row = out.data + i * out.strides[0];
+        for (Index j = same ? i : 0; j < width; j += LANES) narrow(row + j, widen(c[i] + j, width - j), width - j);
+    }
+}

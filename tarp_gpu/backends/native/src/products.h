@@ -298,11 +298,7 @@ inline void gram(Tile left, Tile right, bool same, Bits bits, Replicates batch, 
             Lookahead* ahead = upcoming.of(right, fold, kept, k + depth, DEPTH, 0, width);
             multiply(product, rows, width, depth, same ? 0 : WHOLE, ahead);
         }
-        for (Index i = 0; i < rows; ++i) {
-            double* row = out[b][i].data;
-            const Index mirrored = same ? i : 0;
-            for (Index j = 0; j < mirrored; ++j) row[j] = sums[j][i];
-            std::copy(sums[i] + mirrored, sums[i] + width, row + mirrored);
-        }
+        if (same) write_mirrored(sums, rows, width, true, out[b], out[b]);
+        else for (Index i = 0; i < rows; ++i) std::copy_n(sums[i], width, out[b][i].data);
     }
 }

@@ -1,5 +1,32 @@
-"""The kinds of cell, one to a file. `base.py` has the four contracts that a kind may meet.
+"""The kinds of cell. To add one, write its function, list it here, and give it a row in `GRID`.
 
-To add one, write a file here that sets `KIND` to its class, and give it a row in `constants.GRID`,
-or for a kernel in `constants.KERNEL_GRID`.
+A kind is `kind(batch, x, cells, earlier) -> Fits`. It fits every fold of every fit of the batch,
+for each of its `cells.penalties`. `earlier` has the kinds before it, by name. `x` is what is known
+of X by then. A fold's cells must not depend on the y of the rows that it holds out.
+
+`weighted.marginal` is the shortest example. `cv_results_` has the cells in the order of this file.
 """
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from tarp_gpu.method.constants import Cells
+from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.fits import Fits
+from tarp_gpu.method.sweep.kinds import dense, kernels, paper, weighted
+
+Kind = Callable[[Batch, Any, Cells, dict[str, Fits]], Fits]
+
+# Before screening. Their x is `survey.DenseColumns`.
+DENSE: dict[str, Kind] = {"ridge": dense.ridge, "leading": dense.leading, "damped": dense.damped}
+# After it. Their x is `shortlists.Shortlists`.
+LISTED: dict[str, Kind] = {
+    "marginal": weighted.marginal,
+    "joint": weighted.joint,
+    "sparse": weighted.sparse,
+    "paper": paper.paper,
+}
+# Likewise, but only for `nonlinear=True`.
+KERNELS: dict[str, Kind] = {"kernel": kernels.kernel, "screened_kernel": kernels.screened_kernel}

@@ -6,30 +6,22 @@ or they have spent what factorising would cost. Then the rest are factorised, if
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from tarp_gpu.backends.base import Backend
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.messages import warn
-from tarp_gpu.method.sweep import constants
-from tarp_gpu.method.sweep.designs import Design, Fit
-from tarp_gpu.method.sweep.solvers import cholesky, conjugate_gradients
+from tarp_gpu.method import constants
+from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.solvers import cholesky, conjugate_gradients, designs, race
+from tarp_gpu.method.sweep.solvers.designs import Design
+from tarp_gpu.method.sweep.solvers.systems import Systems, by_fit, systems_of
 from tarp_gpu.runtime.memory.sweep import folds_written_at_once, written_bytes
-from tarp_gpu.sources.base import Array, split, split_span
-
-# From a penalty and its fitted values (F, T, n): whether no smaller penalty is worth solving.
-IsOver = Callable[[float, Array], bool]
-
-
-class Solved(NamedTuple):
-    """C cells. One that was dropped has the fit of the smallest penalty that was solved."""
-
-    coef: Array  # (B, C T, k)
-    fitted: Array  # (B, C T, n)
-    is_dropped: np.ndarray  # (C,)
+from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.base import Array, split, split_span, union
 
 
 def should_iterate(backend: Backend, rows: int, columns: int, responses: int) -> bool:
@@ -46,92 +38,140 @@ def should_iterate(backend: Backend, rows: int, columns: int, responses: int) ->
     return not folds_written_at_once(written_bytes(order, rows), backend.device_memory)
 
 
-def solve(design: Design, penalties: Sequence[float], is_over: IsOver | None = None) -> Solved:
-    """The penalties must increase."""
-    if not design.folds.iterates:
-        fit = _factorised(design, np.array(penalties))
-        return Solved(fit.coef, fit.fitted, np.zeros(len(penalties), dtype=bool))
+def solve(
+    batch: Batch,
+    design: Design,
+    penalties: Sequence[float],  # increasing
+    needed: float = np.inf,  # one that must be solved, however badly it does
+) -> tuple[Array, Array, np.ndarray]:
+    """The coefficients (B, F, C, T, k), the fitted values (B, F, C, T, n), and the cells (B, C)
+    that were dropped. Those have the fit of the smallest penalty that was solved.
+    """
+    is_dropped = np.zeros((len(batch), len(penalties)), dtype=bool)
+    if not design.iterates:
+        coef, fitted = _factorised(batch, design, np.array(penalties))
+        return coef, fitted, is_dropped
 
     decreasing = np.array(penalties)[::-1]
     fits = []
-    for penalty, fit in zip(decreasing, _one_by_one(design, decreasing), strict=False):
+    standings = []
+    for penalty, fit in zip(decreasing, _one_by_one(batch, design, decreasing), strict=False):
         fits.append(fit)
-        if is_over is not None and is_over(penalty, fit.fitted):
-            break
+        if len(fits) < len(penalties):
+            standings.append(race.standing(batch, to_host(batch.backend, fit[1])))
+            if penalty <= needed and race.is_over(standings):
+                break
     else:
         _report_unsolved(decreasing, len(fits))
 
     dropped = len(penalties) - len(fits)
-    fits = [fits[-1]] * dropped + fits[::-1]
-    joined = _joined(design, fits, axis=1)
-    return Solved(joined.coef, joined.fitted, np.arange(len(penalties)) < dropped)
+    is_dropped[:, :dropped] = True
+    coef, fitted = _joined(batch.backend, [fits[-1]] * dropped + fits[::-1], axis=2)
+    return coef, fitted, is_dropped
 
 
-def over_written(design: Design, task: Callable[[Design], Fit | Array]) -> list[Fit | Array]:
-    """`task` for a few of an iterating design's folds at a time. Empty, if one is too large."""
-    backend = design.folds.backend
-    count = len(design.folds)
-    nbytes = design.costs.writing_bytes
-    at_once = folds_written_at_once(nbytes, backend.device_memory)
-    if not at_once:
-        return []
-    results: list[Fit | Array] = []
-    for wave in split(count, at_once):
-        batches = split_span(wave, backend.batch_size(wave.stop - wave.start, int(nbytes)))
-        results += backend.map(lambda which: task(design.of_folds(which)), batches)
-    return results
+def written_parts(batch: Batch, design: Design) -> list[list[tuple[Systems, Design]]]:
+    """A few folds in each part, and in each wave the parts whose equations memory holds together.
+
+    A design that iterates may have no room for any.
+    """
+    backend = batch.backend
+    _, folds, _, n = batch.y.shape
+    copies = 1 if design.is_shared else len(batch)
+    in_a_wave = folds
+    if design.iterates:
+        _, _, nbytes = designs.writing_costs(design, batch.measured_rows, n)
+        systems = folds_written_at_once(nbytes, backend.device_memory)
+        if not systems:
+            return []
+        in_a_wave = systems // copies
+    else:
+        nbytes = 8 * n * (n if design.grams is not None else design.variances.shape[2])
+    return [
+        [
+            (systems_of(batch, part, design.is_shared), design.of_folds(part))
+            for part in split_span(wave, backend.batch_size(folds, copies * int(nbytes)))
+        ]
+        for wave in split(folds, in_a_wave)
+    ]
 
 
-def _one_by_one(design: Design, penalties: np.ndarray) -> Iterator[Fit]:
-    """The fits for decreasing penalties, as far as they can be solved."""
-    folds = design.folds
-    step_flops = folds.y.shape[1] * design.costs.step_flops * constants.STEP_SLOWNESS
+def for_steps(backend: Backend, design: Design) -> tuple[Design, Array]:
+    """A design of systems, in the form that is quickest to multiply by a few vectors.
 
-    def times(vectors: Array) -> Array:
-        folds.meter.advance(len(folds) * step_flops)
-        return design.residual_product(vectors)
+    If that has other lists, the places (S, 1, k) of the design's columns on those come too.
+    """
+    if design.grams is not None:  # with so few vectors, BLAS would spend its time repacking K
+        count, n, _ = design.grams.shape
+        tile = Tile.of_standard(backend.xp, design.grams.reshape(-1, n))
+        return replace(design, x=tile, positions=tile.columns.reshape(count, n)), None
+    if backend.xp is not np or design.positions is None or len(design.positions) == 1:
+        return design, None
+    # One list for all spares a CPU's memory. A device has the bandwidth, but no float64 to spare.
+    pooled = union([design.positions])
+    places: Array = np.searchsorted(pooled, design.positions)
+    variances = np.zeros((len(places), len(pooled)))
+    np.put_along_axis(variances, places, design.variances, axis=1)
+    return replace(design, positions=pooled[None], variances=variances), places[:, None]
+
+
+def _one_by_one(batch: Batch, design: Design, penalties: np.ndarray) -> Iterator[list[Array]]:
+    """The coefficients and fitted values for decreasing penalties, as far as they can be solved.
+
+    All folds iterate together, so that each product with X serves them all.
+    """
+    backend = batch.backend
+    every_fold = slice(0, len(batch.folds))
+    systems = systems_of(batch, every_fold, design.is_shared)
+    stepped, places = for_steps(backend, design.of_folds(every_fold))
+    step_flops = systems.y.shape[1] * designs.step_flops(stepped, systems.n)
+    step_flops *= constants.STEP_SLOWNESS
 
     most_steps = constants.MOST_STEPS
-    if folds_written_at_once(design.costs.writing_bytes, folds.backend.device_memory):
-        launching = constants.LAUNCHES_PER_STEP * folds.backend.launch_flops / len(folds)
+    order, writing_flops, nbytes = designs.writing_costs(design, len(systems.rows), systems.n)
+    has_room = folds_written_at_once(nbytes, backend.device_memory)
+    if has_room:
+        launching = constants.LAUNCHES_PER_STEP * backend.launch_flops / len(systems)
         step_cost = max(step_flops, launching * constants.STEP_SLOWNESS)
-        most_steps = min(most_steps, int(_factorising_flops(design, len(penalties)) / step_cost))
+        factorising = writing_flops + cholesky.flops(order, len(penalties))
+        most_steps = min(most_steps, int(factorising / step_cost))
     solved = 0
     if most_steps >= constants.FEWEST_STEPS:
-        safe = folds.penalties_by_fold(penalties)
-        for solutions in conjugate_gradients.solve(folds.backend, times, folds.y, safe, most_steps):
-            yield design.fit_of(folds.row_coefficients(solutions))
+        for u in conjugate_gradients.solve(systems, stepped, penalties, most_steps, batch.meter):
+            coef, fitted = designs.products(systems, stepped, systems.row_coefficients(u))
+            if places is not None:
+                coef = np.take_along_axis(coef, places, axis=2)
+            yield [by_fit(array, batch, design.is_shared) for array in (coef, fitted)]
             solved += 1
-
-    rest = penalties[solved:]
-    batches = over_written(design, lambda batch: _factorised(batch, rest)) if len(rest) else []
-    if batches:
-        coef, fitted = _joined(design, batches, axis=0)
-        for cell in split(coef.shape[1], folds.y.shape[1]):
-            yield Fit(coef[:, cell], fitted[:, cell])
+    if has_room and solved < len(penalties):
+        rest = _factorised(batch, design, penalties[solved:])
+        for cell in split(len(penalties) - solved, 1):
+            yield [array[:, :, cell] for array in rest]
 
 
-def _factorised(design: Design, penalties: np.ndarray) -> Fit:
-    folds = design.folds
-    is_rough = penalties.min() >= constants.LEAST_ROUGH_PENALTY * folds.targets.mean_weight
-    system = design.system(bool(is_rough))
-    fit = cholesky.solve(folds, system, penalties)
-    folds.meter.advance(len(folds) * _factorising_flops(design, len(penalties)))
-    return fit
+def _factorised(batch: Batch, design: Design, penalties: np.ndarray) -> list[Array]:
+    """The coefficients and the fitted values."""
+    mean_weight = batch.size / batch.measured_rows
+    is_rough = design.grams is None and design.tilt is None
+    is_rough &= bool(penalties.min() >= constants.LEAST_ROUGH_PENALTY * mean_weight)
+
+    def of_part(part: tuple[Systems, Design]) -> list[Array]:
+        systems, own = part
+        fit = cholesky.fit(systems, own, penalties, is_rough)
+        order, flops, _ = designs.writing_costs(own, len(systems.rows), systems.n)
+        batch.meter.advance(len(systems) * (flops + cholesky.flops(order, len(penalties))))
+        return [by_fit(array, batch, design.is_shared) for array in fit]
+
+    fits: list[list[Array]] = []
+    for wave in written_parts(batch, design):
+        fits += batch.backend.map(of_part, wave)
+    return _joined(batch.backend, fits, axis=1)
 
 
-def _factorising_flops(design: Design, penalties: int) -> float:
-    return design.costs.writing_flops + cholesky.flops(design.costs.order, penalties)
-
-
-def _joined(design: Design, fits: Sequence[Fit], axis: int) -> Fit:
+def _joined(backend: Backend, fits: Sequence[list[Array]], axis: int) -> list[Array]:
     if len(fits) == 1:
         return fits[0]
-    xp = design.folds.backend.xp
-    return Fit(
-        coef=xp.concatenate([fit.coef for fit in fits], axis=axis),
-        fitted=xp.concatenate([fit.fitted for fit in fits], axis=axis),
-    )
+    return [backend.xp.concatenate(arrays, axis=axis) for arrays in zip(*fits, strict=True)]
 
 
 def _report_unsolved(penalties: np.ndarray, solved: int) -> None:

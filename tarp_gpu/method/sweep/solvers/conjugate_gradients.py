@@ -7,12 +7,16 @@ Lanczos method.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from tarp_gpu.backends.base import Backend, Iterates, Lanczos
-from tarp_gpu.method.sweep import constants
+from tarp_gpu.method import constants
+from tarp_gpu.method.sweep.solvers import designs
+from tarp_gpu.method.sweep.solvers.designs import Design
+from tarp_gpu.method.sweep.solvers.systems import Systems
+from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.sources.base import Array
 
 _TINY = np.finfo(np.float64).tiny  # a vector of zeros stays one when it is scaled to length 1
@@ -20,16 +24,16 @@ _STEPS_BETWEEN_WAITS = 8  # on a device. It changes no result, as a solution sto
 
 
 def solve(
-    backend: Backend,
-    times: Callable[[Array], Array],  # the B matrices, times vectors (B, T, r)
-    sides: Array,  # (B, T, r)
-    penalties: np.ndarray,  # (B, C), decreasing
-    most_steps: int,
+    systems: Systems, design: Design, decreasing: np.ndarray, most_steps: int, meter: Meter
 ) -> Iterator[Array]:
-    """Each penalty's solutions (B, T, r) in turn, once all of those have converged.
+    """Each penalty's solutions (S, J, r) in turn, once all of those have converged.
 
     It ends early if the steps run out, and takes no step that the caller does not wait for.
     """
+    backend = systems.backend
+    sides = systems.y
+    penalties = systems.penalties_by_system(decreasing)
+    flops = sides.shape[0] * sides.shape[1] * designs.step_flops(design, systems.n)
     # Rounding brings the leading eigenvectors back into later vectors, which can double the steps.
     # So each of the first few hundred is made orthogonal to all before it.
     is_long = penalties.min() < constants.REORTHOGONALISED_BELOW
@@ -41,7 +45,9 @@ def solve(
     for step in range(1, most_steps + 1):
         last = latest
         kept = step if step <= remembered else 0
-        latest = backend.lanczos(last, times(last.vector), earlier, kept)
+        product = designs.residual_product(systems, design, last.vector)
+        meter.advance(constants.STEP_SLOWNESS * flops)
+        latest = backend.lanczos(last, product, earlier, kept)
         iterates = backend.iterate(iterates, last, latest)
         if step % steps_between_waits == 0 or step == most_steps:
             converged = _count_converged(backend, iterates)

@@ -1,4 +1,4 @@
-"""Every number that shapes the default sweep's answer, with its reason.
+"""Every tuned number of the default sweep, its calibration and its intervals, with its reason.
 
 The penalties, the prior weights, the tempers and the rounds were tuned on real and simulated data.
 `python -m bench priors` measures how much of the accuracy comes from that tuning.
@@ -8,49 +8,39 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from tarp_gpu.method.model import NULL_PENALTY
-
 # The cells
+
+NULL_PENALTY = 1e6  # so large that only the mean and the covariates are left
 
 
 @dataclass(frozen=True)
 class Cells:
     """The cells of one kind. They differ only in their penalty, a ratio of noise to signal."""
 
-    name: str  # of the kind, and of its file in kinds/
     penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
+    # Only a kernel kind has these. Its kernel is the mean over them of exp(-rate x squared
+    # distance), and the squared distance between two rows is 2 on average.
+    rates: tuple[float, ...] = ()
 
 
-@dataclass(frozen=True)
-class KernelCells(Cells):
-    """Their kernel is the mean of exp(-rate x squared distance) over a few rates."""
-
-    rates: tuple[float, ...]  # the squared distance between two rows is 2 on average
-
-
-# In `cv_results_` the dense kinds come first, then the weighted, then the self-fitting. Within each
-# group they keep this order. The ridge row must hold the two ranking penalties below.
-GRID = (
-    # Spectra have almost no noise, so the kinds that suit them need very small penalties.
-    Cells("ridge", (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
-    # One cell competes with the others' many, so it has the weight of several.
-    Cells("leading", penalties=(1,), prior_weight=10),
-    Cells("damped", penalties=(0.01, 0.1, 0.3, 1, 3), prior_weight=1),  # ridge must have these too
-    Cells("marginal", (1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
-    Cells("joint", penalties=(0.01, 0.03, 0.1, 1, 3), prior_weight=3),
-    # The last two vary most from fold to fold, so they need more evidence to win.
-    Cells("sparse", penalties=(1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
-    Cells("paper", penalties=(1,), prior_weight=0.1),  # it takes only one penalty
-)
-
-# `nonlinear=True` adds these after the others. With few rows a kernel often wins by chance, so
-# their prior is modest.
 _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
-KERNEL_GRID = (
-    KernelCells("kernel", _KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
-    KernelCells("screened_kernel", _KERNEL_PENALTIES, prior_weight=0.1, rates=(0.25, 1)),
-)
+# A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
+GRID = {
+    # Spectra have almost no noise, so the kinds that suit them need very small penalties.
+    "ridge": Cells((1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
+    # One cell competes with the others' many, so it has the weight of several.
+    "leading": Cells((1,), prior_weight=10),
+    "damped": Cells((0.01, 0.1, 0.3, 1, 3), prior_weight=1),
+    "marginal": Cells((1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
+    "joint": Cells((0.01, 0.03, 0.1, 1, 3), prior_weight=3),
+    # The next two vary most from fold to fold, so they need more evidence to win.
+    "sparse": Cells((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
+    "paper": Cells((1,), prior_weight=0.1),  # it takes only one penalty
+    # With few rows a kernel often wins by chance, so their prior is modest.
+    "kernel": Cells(_KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
+    "screened_kernel": Cells(_KERNEL_PENALTIES, prior_weight=0.1, rates=(0.25, 1)),
+}
 
 # Damping
 
@@ -74,9 +64,8 @@ REACH_ROWS = 1000  # enough to find that quantile
 
 # Shortlists
 
-# Columns are ranked by their coefficients in two of these cells. With all but infinite shrinkage,
+# Columns are ranked by their coefficients in two ridge cells. With all but infinite shrinkage,
 # those are the covariances with y. With a little, they allow for the other columns, as in HOLP.
-RANKING_KIND = "ridge"
 MARGINAL_RANKING_PENALTY = NULL_PENALTY
 JOINT_RANKING_PENALTY = 0.01
 
@@ -90,19 +79,13 @@ LONGEST_SHORTLIST = 8000
 
 MARGINAL_POWER = 3  # in the role of the paper's delta, whose default is 3 at p = 150 n
 
-
-@dataclass(frozen=True)
-class Round:
-    """One ridge fit, whose coefficients' sizes give the next one's prior variances."""
-
-    penalty: float  # times sqrt(n), which is how the lasso's penalty grows
-    power: float  # of the sizes: 1 heads for the lasso, and a higher one past it
-
-
-JOINT_ROUNDS = (Round(penalty=0.3, power=1.0),) * 2  # too few to drop a correlated group
+# A round is one ridge fit, whose coefficients' sizes give the next one's prior variances. It has a
+# penalty, which is multiplied by sqrt(n) as the lasso's would be, and a power for the sizes: 1
+# heads for the lasso, and a higher one past it.
+JOINT_ROUNDS = ((0.3, 1.0),) * 2  # too few to drop a correlated group
 SPARSE_ROUNDS = (
-    *(Round(penalty=0.025, power=1.0),) * 5,  # find the lasso's columns
-    *(Round(penalty=0.07, power=1.5),) * 4,  # then undo its shrinkage of the large effects
+    *((0.025, 1.0),) * 5,  # find the lasso's columns
+    *((0.07, 1.5),) * 4,  # then undo its shrinkage of the large effects
 )
 # Each round halves its list, to halve its cost. It stops at this many columns, or at n / 2, which
 # is more effects than n rows can find.
@@ -182,8 +165,6 @@ TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=2.0, has_wild_rows=True)
 TRUST_FOR_CLASSES = Trust(temper=0.06, focus=1.1, has_wild_rows=False)
 # Deviance residuals have light tails, and the calibration mends a wrong penalty's scale here too.
 TRUST_FOR_SURVIVAL = Trust(temper=0.1, focus=2.0, has_wild_rows=False)
-# Even a known hazard leaves a time mostly to chance, so every penalty is this many times larger.
-SURVIVAL_NOISE = 3.0
 
 # The prior favours half signal, where its factor is 1, and no signal at all.
 NULL_PRIOR = 12.0
@@ -196,6 +177,21 @@ ERROR_SCALE_STEPS = 8  # of EM for its scale: a fixed number, so that every cell
 # Of the largest squared error. It is added to all, so that rounding cannot rank exact fits.
 ERROR_FLOOR = 1e-24
 
+# A user's grid has a simpler stack.
+GRID_TEMPER = 1 / 3
+NEGLIGIBLE_SETTING = 0.005  # of the largest weight: such a cell is not worth fitting
+
+# The widths of the intervals for numbers
+
+# For the constant, the power of novelty, and the slope and the curve in the prediction's sds. A
+# row's predictive sd under ridge regression grows as its novelty, and half that power did best.
+WIDTH_PRIOR_MEAN = 0.0, 0.4, 0.0, 0.0
+WIDTH_PRIOR_SD = 100.0, 0.2, 0.15, 0.1
+WIDTH_POWER_RANGE = 0.1, 1.0  # an unusual row always gets a wider interval, but at most in step
+WIDTH_TAIL = 0.02  # the parabola is flat beyond the predictions that leave this share outside
+# A row at the very centre still has the noise. Saved models rely on this one, so it cannot change.
+LEAST_NOVELTY = 0.5
+
 # Classes, which are fitted by least squares on their indicators
 
 LOG_ODDS_PER_PROBABILITY = 4.0  # the slope of the logit at 1/2
@@ -204,3 +200,17 @@ CLASS_INFORMATION = 1 / 16
 # Wrong labels that the calibration allows each class. Least-squares scores stop near the labels,
 # so they need a steeper slope than logistic fits to be as sure, and get half of their allowance.
 CLASS_DOUBT = 0.25
+SHIFT_PRECISION = 1.0  # of the calibration's prior on each class's correction to its log odds
+LARGEST_CLASS_SLOPE = 20.0  # bounds how far it stretches scores that hardly vary
+EVENTS_PER_COVARIATE = 10  # with fewer rows of the rarest class, noise could separate the classes
+COVARIATE_SLACK = 30.0  # log odds beside X can be several times those of a covariate alone
+
+# Survival
+
+# Even a known hazard leaves a time mostly to chance, so every penalty is this many times larger.
+SURVIVAL_NOISE = 3.0
+# Of the log hazard ratio for one sd of a covariate. It keeps that of a level without events finite.
+HAZARD_COVARIATE_SD = 2.0
+# The link has already given the scores about the right slope, so the calibration's is near 1.
+HAZARD_SLOPE_SD = 0.4
+LEAST_HAZARD_SLOPE = 0.1  # at 0 the order of the rows would be lost, and below it reversed

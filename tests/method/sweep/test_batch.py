@@ -1,0 +1,123 @@
+"""What the sweep offers to its callers: many fits on one X, and less than a model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tarp_gpu import TARPRegressorCV
+from tarp_gpu.backends import open_backend
+from tarp_gpu.backends.base import Options
+from tarp_gpu.method import constants
+from tarp_gpu.method.families.logistic import Logistic
+from tarp_gpu.method.sweep import assembly, kinds
+from tarp_gpu.method.sweep.batch import SweepOptions
+from tarp_gpu.method.sweep.fitting import fit_sweep
+from tarp_gpu.method.sweep.kinds.weighted import ridge_cells
+from tests.method.sweep import oracle
+from tests.method.sweep.cases import SEED, problem_of, simulate, with_spiky_columns
+
+
+def sweep(problem, finish, backend="numpy", budget=1 << 30, **options):
+    backend = open_backend(Options(backend, precision="float64", host_budget=budget))
+    return backend.run(lambda: fit_sweep(backend, problem, SweepOptions(**options), finish))
+
+
+def honest(stack):
+    held_out = stack.honest()
+    return held_out.by_row(held_out.cells.mean[:, 0])
+
+
+def shuffles(y, count):
+    rng = np.random.default_rng(0)
+    return np.array([y, *(rng.permutation(y) for _ in range(count - 1))])
+
+
+def test_predictions_alone_are_the_oracles_and_need_no_profile(monkeypatch):
+    monkeypatch.setattr(assembly, "learn", None)
+    case = simulate(n=30, p=50, effects=3, noise=0.5)
+    y = shuffles(case.y, 3)
+    for own, (predicted,) in zip(y, sweep(problem_of(case.X, y, case.splits), honest), strict=True):
+        expected = oracle.default_sweep(oracle.Numbers, case.X, own, case.splits, seed=SEED)
+        assert_allclose(((predicted - own) ** 2)[expected.held_out.rows], expected.honest_losses)
+
+
+def assert_each_folds_coefficients_give_its_predictions(n, p, backend, best_only=False):
+    case = with_spiky_columns(simulate(n=n, p=p, effects=3, noise=0.5, covariates=2))
+    problem = problem_of(case.X, shuffles(case.y, 3), case.splits, covariates=case.covariates.T)
+
+    def finish(stack):
+        return list(zip(honest(stack), *assembly.coefficients(stack), strict=True))
+
+    results = sweep(problem, finish, backend, every_fold=True, best_only=best_only)
+    models = sweep(problem, assembly.models, best_only=best_only)
+    for (predicted, coef, intercepts, covariate_coef), model in zip(results, models, strict=True):
+        eta = coef @ case.X.T + covariate_coef @ case.covariates.T + intercepts[:, :, None]
+        for fold, (_, test) in enumerate(case.splits, 1):
+            assert_allclose(eta[fold][:, test], predicted[:, test], rtol=1e-7)
+        assert_allclose(coef[0], model.linear.coef, atol=1e-7 * np.abs(coef[0]).max())
+
+
+@pytest.mark.parametrize("best_only", [False, True])
+@pytest.mark.parametrize(("n", "p"), [(40, 90), (60, 12), (24, 4300)])
+def test_each_folds_coefficients_give_its_honest_predictions(n, p, best_only):
+    assert_each_folds_coefficients_give_its_predictions(n, p, "numpy", best_only)
+
+
+def test_a_fit_on_its_own_columns_is_the_one_that_it_gets_alone():
+    case = simulate(n=40, p=120, effects=30, noise=0.5)
+    columns = [np.arange(60), np.arange(40, 55), np.arange(60), np.arange(0, 120, 2)]
+    y = shuffles(case.y, 4)
+    models = sweep(problem_of(case.X, y, case.splits, columns=columns), assembly.models)
+    for model, own, own_y in zip(models, columns, y, strict=True):
+        alone = TARPRegressorCV(cv=case.splits, random_state=SEED).fit(case.X[:, own], own_y)
+        assert_allclose(model.linear.coef[0], alone.coef_, rtol=1e-7, atol=1e-12)
+        assert model.loss == pytest.approx(alone.oof_loss_)
+
+
+@pytest.mark.parametrize("covariates", [0, 3])
+def test_shuffled_classes_are_each_their_own_fit(covariates):
+    case = simulate(n=40, p=60, effects=2, noise=0.2, covariates=3, class_shares=(0.3, 0.3, 0.4))
+    labels = shuffles(case.y, 9)
+    problem = replace(
+        problem_of(case.X, 1.0 * labels, case.splits),
+        y=1.0 * (labels[:, None] == np.arange(3)[:, None]),
+        family=Logistic(),
+        covariates=case.covariates.T[:covariates],
+    )
+    for fit, model in enumerate(sweep(problem, assembly.models)):
+        own = replace(
+            problem, y=problem.y[[fit]], weights=problem.weights[:1], splits=[case.splits]
+        )
+        (alone,) = sweep(own, assembly.models)
+        assert_allclose(model.out_of_fold, alone.out_of_fold, atol=1e-9)
+        assert_allclose(model.linear.coef, alone.linear.coef, atol=1e-9)
+
+
+def test_a_batch_that_outgrows_memory_goes_in_waves():
+    case = simulate(n=30, p=200, effects=3, noise=0.5)
+    problem = problem_of(case.X, shuffles(case.y, 12), case.splits)
+
+    def sizes(stack):
+        return [(len(stack.batch), eta) for eta in honest(stack)]
+
+    together, expected = zip(*sweep(problem, sizes), strict=True)
+    apart, actual = zip(*sweep(problem, sizes, budget=500_000), strict=True)
+    assert max(apart) < min(together)
+    assert_allclose(actual, expected, rtol=1e-9)
+
+
+def test_a_new_kind_is_one_function_and_one_row(monkeypatch):
+    def even(batch, x, cells, earlier):
+        design = x.on_marginal.with_variances(batch.backend, np.ones(x.marginal.values.shape))
+        return ridge_cells(batch, design, cells)
+
+    monkeypatch.setitem(kinds.LISTED, "even", even)
+    monkeypatch.setitem(constants.GRID, "even", constants.Cells((0.1, 1), prior_weight=1))
+    case = simulate(n=30, p=50, effects=3, noise=0.5)
+    results = TARPRegressorCV(random_state=0).fit(case.X, case.y).cv_results_
+
+    # Every column is listed, so it repeats two ridge cells.
+    assert_array_equal(results["kind"][-3:], ["paper", "even", "even"])
+    assert_allclose(results["mean_test_score"][-2:], results["mean_test_score"][[6, 8]])
