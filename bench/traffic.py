@@ -5,14 +5,17 @@ These are counts. The one time is the host's, in Python, which no card shortens.
 
 from __future__ import annotations
 
+import cProfile
 import time
 from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import emulator
+import tarp_gpu
 from bench.report import table
 from tarp_gpu import TARPRegressor, TARPRegressorCV, TARPSurvivalCV
 from tarp_gpu.datasets import make_scheme
@@ -102,6 +105,30 @@ def _details(record: Record) -> list[object]:
     ]
 
 
+def _further_trait(quick: bool) -> Iterator[list[object]]:
+    """The difference that 40 more make to a default sweep."""
+    device = emulator.install()
+    n, p, counts = (20, 60, (2, 3)) if quick else (100, 1000, (2, 42))
+    X, y, _ = make_scheme(1, n, p, 0)
+    model = TARPRegressorCV(backend="cuda", random_state=0)
+    costs = []
+    for count in counts:
+        traits = y[:, None] + y.std() * X[:, :count]
+        with device.recording() as traffic, threadpool_limits(1):
+            began = time.thread_time()
+            model.fit(X, traits)
+            seconds = time.thread_time() - began - traffic.seconds
+        with cProfile.Profile() as profile:
+            model.fit(X, traits)
+        ours = [
+            entry.callcount
+            for entry in profile.getstats()
+            if getattr(entry.code, "co_filename", "").startswith(tarp_gpu.__path__[0])
+        ]
+        costs.append([1000 * seconds, sum(ours), len(traffic.of("launch"))])
+    yield [f"{n:,} x {p:,}", *np.diff(costs, axis=0)[0] / np.diff(counts)]
+
+
 def main(backend: str, quick: bool) -> None:
     if reason := emulator.obstacle():
         raise SystemExit(reason)
@@ -115,5 +142,7 @@ def main(backend: str, quick: bool) -> None:
     requests = ["launches", "waits", "uploads", "library calls"]
     header = ["n x p", "job", *requests, "float32 Mflop", "float64 Mflop", "host ms"]
     table("Requests to the device, and flops as executed", header, rows())
+    header = ["n x p", "host ms", "calls of our functions", "launches"]
+    table("A further trait", header, _further_trait(quick))
     header = ["n x p", "job", "MB up", "MB down", "library calls", "launches x blocks"]
     table("In more detail", header, map(_details, records))

@@ -31,6 +31,9 @@ def _row(name: str, case: Case, y: Any, rounds: int) -> list[object]:
 
 
 def _rows(backend: str, quick: bool) -> Iterator[list[object]]:
+    (tiny,) = cases({"tiny": (100, 1000, "auto")}, backend, quick)
+    traits = simulated_traits(tiny, 3 if quick else 200)
+    yield _row("100 x 1,000, 200 traits", tiny, traits, rounds=1 if quick else 3)
     for case in cases(CASES, backend, quick):
         yield _row(case.name, case, case.y, rounds=1 if quick else ROUNDS[case.name])
         if case.name == "medium":

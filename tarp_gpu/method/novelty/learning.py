@@ -40,7 +40,8 @@ _GAP = 1e-12  # a standardised value is this near 0 only by being filled in, or 
 # A typical distance is at least this share of the mean, in case most rows coincide.
 _LEAST_TYPICAL = 0.1
 _VALUES_AT_ONCE = 1 << 19  # of the watched columns of several fits. More would leave the cache
-_PLANES_AT_ONCE = 12
+_PLANE_ROWS_AT_ONCE = 1 << 17  # in all the planes that are fitted together
+_MOST_PLANES_AT_ONCE = 12
 
 
 class Watched(NamedTuple):
@@ -131,9 +132,10 @@ def _learn(trainings: Sequence[Training], z: np.ndarray, rank: int) -> list[Lear
     # The plane of all rows, and each held-out row's distances from the plane of its fold.
     counts = [np.ones(len(weights)), *(np.bincount(t, minlength=len(weights)) for t in trains)]
     start = _random_directions(columns, rank) * emphasis[:, :, None]
+    at_once = min(_MOST_PLANES_AT_ONCE, _PLANE_ROWS_AT_ONCE // len(weights))
     planes = (
         plane
-        for span in split(len(counts), _PLANES_AT_ONCE)
+        for span in split(len(counts), at_once)
         for plane in fit_planes(z, counts[span] * weights, emphasis, start)
     )
     plane = next(planes)

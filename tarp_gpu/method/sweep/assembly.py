@@ -155,7 +155,7 @@ def _profiles(stack: Stack, models: Sequence[Model[None]], is_listed: np.ndarray
     (z,) = to_host(
         batch.backend, batch.backend.list_columns(tile, tile.positions_of(columns)[None])
     )
-    return learn(trainings, [z[np.searchsorted(columns, own)].T for own in watched])
+    return learn(trainings, [z[compact(np.searchsorted(columns, own))].T for own in watched])
 
 
 def _with_widths(

@@ -24,7 +24,7 @@ _FACTORISING_SHARE = 0.25
 _SCREENED_BYTES = 1 << 23
 _SMALL_TRAIT_PARTS = 8  # of the budget: traits that need no more may be fitted side by side
 # The watched columns, in the few copies that learning a profile makes.
-_PROFILE_BYTES_PER_ROW = 4 * 500 * _FLOAT
+_PROFILE_BYTES_PER_ROW = 5 * 500 * _FLOAT
 
 
 @dataclass(frozen=True)
