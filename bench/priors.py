@@ -91,7 +91,10 @@ def _errors(logs: np.ndarray, splits: Sequence[Evidence]) -> np.ndarray:
     ]
     errors = np.zeros(2)
     for split in splits:
-        whole, linear = weigh(split.errors, split.held_out, grid, split.is_dropped, trust)[:, 0, 0]
+        judges = split.held_out.judges()[:1]
+        whole, linear = weigh(split.errors, split.held_out, judges, grid, split.is_dropped, trust)[
+            :, 0, 0
+        ]
         errors += [weights @ split.products @ weights for weights in (linear, whole)]
     return errors / sum(split.null_error for split in splits)
 

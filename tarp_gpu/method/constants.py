@@ -14,8 +14,11 @@ NULL_PENALTY = 1e6  # so large that only the mean and the covariates are left
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The cells of one kind. They differ only in their penalty, a ratio of noise to signal."""
+class GridRow:
+    """The cells of one kind. They differ only in their penalty, a ratio of noise to signal.
+
+    The stack's prior reads it as that too, so a kind that has no such penalty should have just 1.
+    """
 
     penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
@@ -28,18 +31,18 @@ _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
 # A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
 GRID = {
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
-    "ridge": Cells((1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
+    "ridge": GridRow((1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.
-    "leading": Cells((1,), prior_weight=10),
-    "damped": Cells((0.01, 0.1, 0.3, 1, 3), prior_weight=1),
-    "marginal": Cells((1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
-    "joint": Cells((0.01, 0.03, 0.1, 1, 3), prior_weight=3),
+    "leading": GridRow((1,), prior_weight=10),
+    "damped": GridRow((0.01, 0.1, 0.3, 1, 3), prior_weight=1),
+    "marginal": GridRow((1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
+    "joint": GridRow((0.01, 0.03, 0.1, 1, 3), prior_weight=3),
     # The next two vary most from fold to fold, so they need more evidence to win.
-    "sparse": Cells((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
-    "paper": Cells((1,), prior_weight=0.1),  # it takes only one penalty
+    "sparse": GridRow((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
+    "paper": GridRow((1,), prior_weight=0.1),  # it takes only one penalty
     # With few rows a kernel often wins by chance, so their prior is modest.
-    "kernel": Cells(_KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
-    "screened_kernel": Cells(_KERNEL_PENALTIES, prior_weight=0.1, rates=(0.25, 1)),
+    "kernel": GridRow(_KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
+    "screened_kernel": GridRow(_KERNEL_PENALTIES, prior_weight=0.1, rates=(0.25, 1)),
 }
 
 # Damping

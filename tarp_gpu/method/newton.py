@@ -30,7 +30,7 @@ def minimise(
     for _ in range(MOST_STEPS):
         step = newton_step(point, known)
         if not (abs(step) >= tolerance).any():
-            return point + step, True
+            return point + step, bool(np.isfinite(step).all())
         ceiling = loss + _ROUNDING * (1 + abs(size))
         for _ in range(_MOST_HALVINGS):
             loss, size, known = objective(point + step)

@@ -65,9 +65,9 @@ def fit_widths(
     relative = errors / mean_error
     coef = _posterior_mode(widths.design(predictions, novelty), relative, weights, widths.coef)
     coef[:, _POWER] = np.clip(coef[:, _POWER], *constants.WIDTH_POWER_RANGE)
-    widths = replace(widths, coef=coef)
-    mean_square = (relative / widths.sd(predictions, novelty)) ** 2 @ shares
+    mean_square = (relative / replace(widths, coef=coef).sd(predictions, novelty)) ** 2 @ shares
     coef[:, :1] += np.log(mean_square) / 2 + np.log(mean_error)
+    widths = replace(widths, coef=coef)
 
     numbers = np.hstack([centre, widths.scale, widths.low, widths.high, widths.most_novelty])
     by_fit = [Widths(own, *rest) for own, rest in zip(coef, numbers.tolist(), strict=True)]

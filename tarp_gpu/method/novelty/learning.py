@@ -58,8 +58,8 @@ class Training:
     linear: Linear
     sd: np.ndarray  # (K,)
     effects: np.ndarray  # (T, K): the coefficients for the standardised columns
-    tolerance: float  # see `Bounds`
-    holds: bool
+    tolerance: float  # an effect on the linear predictor that is too small to matter
+    holds: bool  # whether a wild value in a new row is moved to its bound
     candidates: np.ndarray  # increasing places among the K: the columns that are cheap to read
 
     @cached_property
@@ -90,7 +90,7 @@ def learn(trainings: Sequence[Training], watched: Sequence[np.ndarray]) -> list[
     first = trainings[0]
     measured = compact(np.flatnonzero(first.problem.weights[first.trait]))
     watched = [z[measured] for z in watched]
-    probe = np.cos(np.arange(WATCHED_COLUMNS))
+    probe = np.cos(np.arange(WATCHED_COLUMNS))  # a row times this is as good as a hash of it
 
     def plane_shape(fit: int) -> tuple[int, int]:
         """Copies of a row must change nothing that a weight would not, so they count as one."""

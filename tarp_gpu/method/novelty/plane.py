@@ -92,25 +92,25 @@ def fit_planes(
     count, n, width = z.shape
     folds, rank = len(weights), start.shape[2]
     rows = z * emphasis[:, None]
-    across = rows.swapaxes(1, 2)
-    gram = rows @ across if n < width else None
+    columns = rows.swapaxes(1, 2)
+    gram = rows @ columns if n < width else None
     means = weights / weights.sum(axis=1, keepdims=True)
     centres = means @ rows
-    lengths = _squared_lengths(rows)[:, None] - 2 * centres @ across
+    lengths = _squared_lengths(rows)[:, None] - 2 * centres @ columns
     lengths = np.maximum(lengths + _squared_lengths(centres)[:, :, None], 0)
     shares = robust_shares(lengths, weights)
     roots = np.sqrt(shares)[:, :, None]
     totals = (shares * lengths).sum(axis=2, keepdims=True)
 
     # Scores are (B, F, r, n): centred on each fold, and times the roots of its rows' shares.
-    products = (start.swapaxes(1, 2) @ across)[:, None]
+    products = (start.swapaxes(1, 2) @ columns)[:, None]
     scores = roots * (products - products @ means[:, :, None])
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(scores.swapaxes(2, 3))[0].swapaxes(2, 3)
         mixtures = basis * roots
         mixtures -= mixtures.sum(axis=3, keepdims=True) * means[:, None]
         flat = mixtures.reshape(count, folds * rank, n)
-        products = (flat @ rows @ across if gram is None else flat @ gram).reshape(mixtures.shape)
+        products = (flat @ rows @ columns if gram is None else flat @ gram).reshape(mixtures.shape)
         scores = roots * (products - products @ means[:, :, None])
 
     # The directions are made orthonormal, and then turned so that their scores are uncorrelated.

@@ -13,9 +13,10 @@ from tarp_gpu.method.model import CellLabels, Linear, Model
 from tarp_gpu.method.novelty.findings import most_usual_novelty
 from tarp_gpu.method.novelty.learning import Learnt, Training, learn, tolerable_effect
 from tarp_gpu.method.predictive import HeldOut, Predictive
+from tarp_gpu.method.sweep import kinds
 from tarp_gpu.method.sweep.kept_kernels import kept_kernels
 from tarp_gpu.method.sweep.nearest import heaviest_deltas
-from tarp_gpu.method.sweep.stack import Stack, by_kind, judge_of_fold
+from tarp_gpu.method.sweep.stack import Stack, by_kind
 from tarp_gpu.method.widths import fit_widths
 from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import compact
@@ -44,21 +45,21 @@ def coefficients(stack: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The linear cells' stack on each kept fold, in the user's units, and not yet calibrated.
 
     It has coefficients (B, G, T, p), intercepts (B, G, T), and the covariates' (B, G, T, c).
-    A fold's weights are the honest ones, so these give `Stack.honest` for the rows it holds out.
+    A fold's weights are chosen without the rows that it holds out, unless it holds out them all.
     """
     batch, survey = stack.batch, stack.lists.survey
     count, _, responses, n = batch.y.shape
     folds = batch.kept_folds
     coef = np.zeros((count, folds, responses, len(survey.mean)))
     fitted = np.zeros((count, folds, responses, n))
-    weights = by_kind(stack.linear_weights[:, judge_of_fold(batch, stack.held_out)], stack.cells)
+    weights = by_kind(batch.of_kept_folds(stack.linear_weights), stack.cells)
     for name, fits in stack.cells.items():
         own = weights[name]
         if own.any():
             fitted += np.einsum("bgc,bgctn->bgtn", own, fits.fitted[:, :folds])
-            if fits.coef.shape[2] == 1:  # its cells may be stacked already
+            if name in kinds.DENSE:
                 own = own.sum(axis=2, keepdims=True)
-            part = np.einsum("bgc,bgctk->bgtk", own, fits.coef)
+            part = np.einsum("bgc,bgctk->bgtk", own, fits.coef[:, :folds])
             _add(coef, fits.columns[:, :folds], part)
 
     coef *= survey.inverse_sd
@@ -123,7 +124,8 @@ def _uncalibrated(stack: Stack, is_listed: np.ndarray) -> list[Model[None]]:
         return uncalibrated
 
     # The null cell's out-of-fold predictions, calibrated as the stack's will be.
-    null_cell = replace(held_out, cells=held_out.cells.mix(1.0 * labels.is_null[:, None]))
+    weights = labels.is_null / labels.is_null.sum()
+    null_cell = replace(held_out, cells=held_out.cells.mix(weights[:, None]))
     without_X = batch.family.calibrate(uncalibrated, null_cell)
     return [
         replace(model, out_of_fold_without_X=null.out_of_fold)

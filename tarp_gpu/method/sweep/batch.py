@@ -98,7 +98,7 @@ class Batch:
     def __getitem__(self, some: slice) -> Batch:
         y, slope, shift = self.link.y[some], self.link.slope[some], self.link.shift[some]
         link = self.link._replace(y=y, slope=slope, shift=shift)
-        return replace(self, fits=self.fits[some], link=link)
+        return replace(self, fits=self.fits[some], link=link, sent={})
 
     @property
     def y(self) -> np.ndarray:
@@ -157,6 +157,19 @@ class Batch:
         no_spread = np.broadcast_to(0.0, mean[:, :, 0].shape)  # a cell gives only a mean
         cells = Predictive(mean=mean, variance=no_spread, spread=no_spread)
         return HeldOut.of(tests, self.problem.y[self.fits], self.weights, cells)
+
+    def judges(self, held_out: HeldOut) -> np.ndarray:
+        """(J, h): the `HeldOut.judges`, and last of all one for each kept fold but the first.
+
+        That has the rows which the fold does not hold out, or all of them if there are no others.
+        """
+        tests = self.folds.tests[1 : self.kept_folds]
+        others = [~np.isin(held_out.rows, test) for test in tests]
+        return np.vstack([held_out.judges(), *(rows | ~rows.any() for rows in others)])
+
+    def of_kept_folds(self, by_judge: np.ndarray) -> np.ndarray:
+        """(B, G, ...), from values (B, J, ...)."""
+        return by_judge[:, np.r_[0, 1 - self.kept_folds : 0]]
 
     def errors(self, held_out: HeldOut) -> np.ndarray:
         """(B, C, T, h): of the cells' linear predictors."""

@@ -11,22 +11,24 @@ import numpy as np
 class Fits(NamedTuple):
     """The C cells of one kind, for a batch. They are on the host."""
 
-    fitted: np.ndarray  # (B, F, C, T, n): X's part of the fitted values of every row
+    # (B, F, C, T, n): coef times the standardised columns, on every row. It has no intercept and no
+    # covariates, as the batch adds the best of those.
+    fitted: np.ndarray
     is_dropped: np.ndarray  # (B, C): cells that were not worth finishing, and get no weight
-    # (B, G, C, T, k): for the standardised `columns`. A dense kind's are for the rows, until
-    # `screen` multiplies them by X and leaves only their stack, with C = 1. A kernel's are for its
-    # anchors.
-    coef: np.ndarray
+    # (B, at least G, C, T, k), for the `columns`, or for a kernel's anchors. A dense kind has None,
+    # until `screen` gives it that of its own stack, with C = 1.
+    coef: Any
     columns: np.ndarray  # (B or 1, F or 1, k): in X, and increasing on each list
-    inclusion: np.ndarray  # (B or 1, F or 1, k): their prior variances, on a scale from 0 to 1
-    # Where the single setting that is most like this kind differs from ridge regression's.
+    # (B or 1, F or 1, k), from 0 to 1: how much each is relied on, such as by its prior variance.
+    inclusion: np.ndarray
+    # For `cv_results_`: where the single setting that is most like it differs from ridge's.
     nearest: Mapping[str, Any] = {}
+    solutions: Any = None  # (B, F, C, T, n), of a dense kind that was solved: see `screening.py`
     had_a_trial: bool = False  # whether a dropped cell was fitted on one held-out fold only
     sketch: Any = None  # (B or 1, m, n), of a kernel kind's fit on all rows
     anchors: Any = None  # (a,): its rows
 
     def of(self, some: slice) -> Fits:
-        """For some of the fits, if they share their columns."""
-        return self._replace(
-            fitted=self.fitted[some], is_dropped=self.is_dropped[some], coef=self.coef[some]
-        )
+        """A dense kind's, once screened, for some of the fits."""
+        coef = None if self.coef is None else self.coef[some]
+        return self._replace(fitted=self.fitted[some], is_dropped=self.is_dropped[some], coef=coef)

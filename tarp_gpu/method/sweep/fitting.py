@@ -11,7 +11,7 @@ from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import kinds
 from tarp_gpu.method.sweep.batch import Batch, SweepOptions
 from tarp_gpu.method.sweep.fits import Fits
-from tarp_gpu.method.sweep.scheduling import Team, teams_of, waves
+from tarp_gpu.method.sweep.scheduling import Team, teams_of, waves_of_fits
 from tarp_gpu.method.sweep.screening import screen
 from tarp_gpu.method.sweep.shortlists import read_shortlists
 from tarp_gpu.method.sweep.stack import Stack, stack
@@ -39,7 +39,7 @@ def fit_sweep(
         return dict(zip(batch.fits.tolist(), finish(stack(batch, lists, cells)), strict=True))
 
     results: dict[int, Result] = {}
-    for batches in waves(backend, problem, options):
+    for batches in waves_of_fits(backend, problem, options):
         # The first pass finds X's units and its Gram matrices, which is all that dense kinds need.
         surveys = take_surveys(batches)
         dense = [
@@ -63,4 +63,7 @@ def _fit_kinds(
     with batch.step(step, len(batch)) as batch:
         for name, kind in table.items():
             cells[name] = kind(batch, x, GRID[name], cells)
+            fits, folds, responses, n = batch.y.shape
+            shape = fits, folds, len(GRID[name].penalties), responses, n
+            assert cells[name].fitted.shape == shape, f"{name} must give fitted values {shape}"
     return cells

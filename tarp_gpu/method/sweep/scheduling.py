@@ -30,7 +30,9 @@ from tarp_gpu.sources.base import even_split
 Team = tuple[Batch, Survey, dict[str, Fits], Ranked]
 
 
-def waves(backend: Backend, problem: Problem, options: SweepOptions) -> Iterator[list[Batch]]:
+def waves_of_fits(
+    backend: Backend, problem: Problem, options: SweepOptions
+) -> Iterator[list[Batch]]:
     """The batches of each wave. Their problem's X has only their own columns."""
     by_columns = [list(range(len(problem.y)))]
     if problem.columns is not None:
@@ -84,9 +86,7 @@ def teams_of(
     teams = []
     for batch, survey, of_batch, ranked in zip(batches, surveys, cells, rankings, strict=True):
         size = min(most_at_once, backend.batch_size(len(batch), 2 * sizes.equations_bytes))
-        count = -(-len(batch) // size)
-        count += count % 2 if count > sizes.folds else 0  # cores come in pairs
-        for span in even_split(len(batch), -(-len(batch) // count)):
+        for span in _team_spans(len(batch), size, sizes.folds):
             own = {name: fits.of(span) for name, fits in of_batch.items()}
             teams.append((batch[span], survey, own, Ranked(*(array[span] for array in ranked))))
 
@@ -94,3 +94,11 @@ def teams_of(
     iterates = should_iterate(backend, sizes.n, sizes.shortlist, sizes.responses)
     are_small = most_at_once > 1 and not iterates and not problem.source.distributed
     return teams, backend.map if are_small and len(teams) >= sizes.folds else map
+
+
+def _team_spans(count: int, largest: int, folds: int) -> list[slice]:
+    """If there are enough to get a thread each, their number is even, as cores come in pairs."""
+    teams = -(-count // largest)
+    if teams > folds:
+        teams = min(teams + teams % 2, count)
+    return [slice(count * i // teams, count * (i + 1) // teams) for i in range(teams)]

@@ -32,10 +32,10 @@ from tarp_gpu.sources.base import Array, compact, even_split, split, union
 class _Probes(NamedTuple):
     """The solutions that some fits of a batch need as coefficients."""
 
-    # (B, S + 2 F, T, n, or p if X is tall): the kinds' stacks on the kept folds, then the solution
+    # (B, D + 2 F, T, n, or p if X is tall): the kinds' stacks on the kept folds, then the solution
     # that ranks each fold's marginal list, then those for the joint lists.
     solutions: np.ndarray
-    stacks: int  # S
+    stacks: int  # D
     row_set: int
     length: int  # of a list
 
@@ -58,28 +58,27 @@ def screen(
         np.errstate(invalid="ignore", over="ignore"),
     ):
         by_batch = list(map(_probes, batches, surveys, dense))
-        teams = [probes for of_batch in by_batch for probes in of_batch]
+        parts = [probes for of_batch in by_batch for probes in of_batch]
         if p < n:
             summaries = [
-                _summary(backend, backend.asarray(t.solutions), x.indices, t) for t in teams
+                _summary(backend, backend.asarray(a.solutions), x.indices, a) for a in parts
             ]
-        else:
-            arrays = x.reduce(partial(_screen_tile, teams), meter=first.meter).per_column
+        else:  # a pass returns one flat list of arrays
+            arrays = x.reduce(partial(_screen_tile, parts), meter=first.meter).per_column
             summaries = [arrays[span] for span in split(len(arrays), 3)]
         results = [
-            (stack_coef, *backend.largest(utilities, candidates, probes.length))
-            for (stack_coef, candidates, utilities), probes in zip(summaries, teams, strict=True)
+            (stack_coef, backend.largest(utilities, candidates, probes.length))
+            for (stack_coef, candidates, utilities), probes in zip(summaries, parts, strict=True)
         ]
         results, means, inverse_sds = to_host(backend, (results, x.mean, x.inverse_sd))
         require_finite(x, means)
 
         stacked, rankings = [], []
-        by_team = iter(results)
         for batch, survey, cells, of_batch in zip(batches, surveys, dense, by_batch, strict=True):
-            stack_coef, *lists = zip(*islice(by_team, len(of_batch)), strict=True)
-            shape = (len(batch), 2, len(batch.folds), -1)
-            rankings.append(Ranked(*(np.concatenate(arrays).reshape(shape) for arrays in lists)))
+            stack_coef, lists = zip(*results[: len(of_batch)], strict=True)
+            del results[: len(of_batch)]
             stacked.append(_with_coefficients(batch, survey, cells, stack_coef))
+            rankings.append(_joined(batch, lists, varies=inverse_sds[survey.row_set] > 0))
 
         # No other column will be asked for, so one more read of these can serve every fit.
         listed = x.only(union([ranked.labels for ranked in rankings]))
@@ -95,15 +94,15 @@ def _probes(batch: Batch, survey: Survey, cells: dict[str, Fits]) -> list[_Probe
     p coefficients stands for all its cells.
     """
     n, p = survey.x.source.shape
-    solved = {name: fits for name, fits in cells.items() if fits.coef.size}
-    if p >= n:  # the designs' variances were these over their sum
-        solved = {name: f._replace(coef=f.coef / f.inclusion.sum()) for name, f in solved.items()}
+    solved = {name: fits for name, fits in cells.items() if fits.solutions is not None}
+    # The designs' variances were the inclusions over their sum.
+    scaled = {name: f.solutions / (1 if p < n else f.inclusion.sum()) for name, f in solved.items()}
     stacks = [
-        np.einsum("bgc,bgctn->bgtn", weights, fits.coef[:, : batch.kept_folds])
-        for weights, fits in zip(weights_within_kinds(batch, solved), solved.values(), strict=True)
+        np.einsum("bgc,bgctn->bgtn", weights, own[:, : batch.kept_folds])
+        for weights, own in zip(weights_within_kinds(batch, solved), scaled.values(), strict=True)
     ]
     ranking = [
-        solved["ridge"].coef[:, :, constants.GRID["ridge"].penalties.index(penalty)]
+        scaled["ridge"][:, :, constants.GRID["ridge"].penalties.index(penalty)]
         for penalty in (constants.MARGINAL_RANKING_PENALTY, constants.JOINT_RANKING_PENALTY)
     ]
     solutions = np.concatenate(stacks + ranking, axis=1)
@@ -114,24 +113,24 @@ def _probes(batch: Batch, survey: Survey, cells: dict[str, Fits]) -> list[_Probe
     return [whole._replace(solutions=solutions[span]) for span in even_split(len(batch), at_once)]
 
 
-def _screen_tile(teams: Sequence[_Probes], backend: Backend, tile: Tile) -> Results:
-    """Each team's `_summary`."""
+def _screen_tile(parts: Sequence[_Probes], backend: Backend, tile: Tile) -> Results:
+    """Each part's `_summary`."""
     width, n = tile.values.shape
-    vectors = [backend.asarray(probes.solutions).reshape(1, -1, n) for probes in teams]
-    runs = even_split(width, min(probes.run_width for probes in teams))
+    vectors = [backend.asarray(probes.solutions).reshape(1, -1, n) for probes in parts]
+    runs = even_split(width, min(probes.run_width for probes in parts))
 
     def of_run(task: tuple[int, slice]) -> list[Array]:
-        team, run = task
-        probes = teams[team]
+        part, run = task
+        probes = parts[part]
         positions = np.arange(run.start, run.stop)[None]
         with np.errstate(invalid="ignore", over="ignore"):
-            products = backend.dots(tile.of_fold(probes.row_set), positions, vectors[team])
+            products = backend.dots(tile.of_fold(probes.row_set), positions, vectors[part])
             by_probe = products.reshape(*probes.solutions.shape[:3], -1)
             return _summary(backend, by_probe, tile.columns[run], probes)
 
-    by_run = backend.map(of_run, product(range(len(teams)), runs))
+    by_run = backend.map(of_run, product(range(len(parts)), runs))
     arrays: list[Array] = []
-    for probes in teams:
+    for probes in parts:
         summary = next(by_run)
         for later in islice(by_run, len(runs) - 1):
             pairs = zip(summary, later, strict=True)
@@ -142,7 +141,7 @@ def _screen_tile(teams: Sequence[_Probes], backend: Backend, tile: Tile) -> Resu
 
 
 def _summary(backend: Backend, coef: Array, columns: np.ndarray, probes: _Probes) -> list[Array]:
-    """What is kept of the probes' coefficients (B, S + 2 F, T, columns).
+    """What is kept of the probes' coefficients (B, D + 2 F, T, columns).
 
     That is the stacks', the columns (2 B F, k) that each list could need, and their utilities. It
     has one more than a list's length, as the first that is left out sets its taper.
@@ -153,19 +152,29 @@ def _summary(backend: Backend, coef: Array, columns: np.ndarray, probes: _Probes
     return [coef[:, : probes.stacks].copy(), largest.labels, largest.values]
 
 
+def _joined(batch: Batch, parts: Sequence[Ranked], varies: np.ndarray) -> Ranked:
+    """(B, 2, F, k). For a constant y all utilities tie, and columns that vary are preferred."""
+    shape = (len(batch), 2, len(batch.folds), -1)
+    lists = Ranked(*(np.concatenate(arrays).reshape(shape) for arrays in zip(*parts, strict=True)))
+    is_tied = ~lists.values.any(axis=3)
+    if is_tied.any():
+        lists.labels[is_tied] = np.sort(np.argsort(~varies, kind="stable")[: lists.labels.shape[3]])
+    return lists
+
+
 def _with_coefficients(
-    batch: Batch, survey: Survey, cells: dict[str, Fits], by_team: Sequence[np.ndarray]
+    batch: Batch, survey: Survey, cells: dict[str, Fits], by_part: Sequence[np.ndarray]
 ) -> dict[str, Fits]:
-    """The dense kinds, with the stacks' products (some B, S, T, p) in place of their solutions."""
+    """The dense kinds, with the stacks' products (some B, D, T, p) in place of their solutions."""
     n, p = survey.x.source.shape
     columns = compact(survey.dense.indices)
-    kept_folds = iter(split(by_team[0].shape[1], batch.kept_folds))
+    kept_folds = iter(split(by_part[0].shape[1], batch.kept_folds))
     stacked = dict(cells)
     for name, fits in cells.items():
-        if fits.coef.size:
+        if fits.solutions is not None:
             own = next(kept_folds)
-            coef = np.concatenate([products[:, own, None][..., columns] for products in by_team])
+            coef = np.concatenate([products[:, own, None][..., columns] for products in by_part])
             if p >= n:
                 coef *= fits.inclusion[0, 0]
-            stacked[name] = fits._replace(coef=coef)
+            stacked[name] = fits._replace(coef=coef, solutions=None)
     return stacked

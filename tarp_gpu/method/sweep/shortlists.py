@@ -23,7 +23,7 @@ class Shortlists(NamedTuple):
 
     survey: Survey
     tile: Tile  # which has every listed column
-    # Each list's `labels` (B, F, k) are its columns in X, and its `values` are their utilities.
+    # Each list's `labels` (B, F, k) are its columns in X's order, and its `values` their utilities.
     marginal: Ranked
     joint: Ranked
     on_marginal: Design  # those lists, which still need `with_variances`

@@ -4,7 +4,7 @@ A kind's cells differ only in their penalty, so one of them is about right, and 
 Bayes would. Kinds make different mistakes, so they are also judged by the errors of their mixture.
 The linear kinds are mixed first, and then that mixture with any kernels.
 
-Weights are chosen J times, once by each of the `HeldOut.judges`. K counts the kinds.
+Weights are chosen J times, once by each of the `Batch.judges`. K counts the kinds.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import entr
 
 from tarp_gpu.method import constants, stacking
-from tarp_gpu.method.constants import GRID, Cells, Trust
+from tarp_gpu.method.constants import GRID, GridRow, Trust
 from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
@@ -45,33 +45,40 @@ class Stack(NamedTuple):
         return stacking.honest_stack(self.weights, self.held_out)
 
 
+class _Blends(NamedTuple):
+    """K sets of cells, each as one."""
+
+    members: np.ndarray  # (B, J, K, C): their cells' weights
+    log_priors: np.ndarray  # (B, J, K): less what it cost to choose those
+    likelihoods: np.ndarray  # (B, J, K): the mean of the cells' log likelihoods
+
+
 def stack(batch: Batch, lists: Shortlists, cells: dict[str, Fits]) -> Stack:
     with batch.step("stack", len(batch)):
         held_out, is_dropped = _joined(batch, cells)
-        judges = held_out.judges()
+        judges = batch.judges(held_out)
         grid = [GRID[name] for name in cells]
         if batch.options.best_only:
             losses = _losses(batch, held_out, judges, is_dropped)
-            is_linear = _is_of_kind(grid)[[not cells.rates for cells in grid]].any(axis=0)
+            is_linear = _is_of_kind(grid)[[not row.rates for row in grid]].any(axis=0)
             whole = stacking.all_on_least(losses)
             linear = stacking.all_on_least(np.where(is_linear, losses, np.inf))
         else:
-            whole, linear = weigh(
-                batch.errors(held_out), held_out, grid, is_dropped, batch.link.trust
-            )
+            errors = batch.errors(held_out)
+            whole, linear = weigh(errors, held_out, judges, grid, is_dropped, batch.link.trust)
     return Stack(batch, lists, cells, held_out, whole, linear)
 
 
 def weigh(
     errors: np.ndarray,  # (B, C, T, h)
     held_out: HeldOut,
-    grid: Sequence[Cells],
+    all_judges: np.ndarray,  # (J, h)
+    grid: Sequence[GridRow],
     is_dropped: np.ndarray,  # (B, C)
     trust: Trust,
 ) -> np.ndarray:
     """(2, B, J, C): the weights, and those if there were no kernels."""
-    all_judges = held_out.judges()
-    is_kernel = np.array([bool(cells.rates) for cells in grid])
+    is_kernel = np.array([bool(row.rates) for row in grid])
     kernel_cells = _is_of_kind(grid)[is_kernel]
     log_priors = _log_priors(grid, is_dropped, trust)
     weights = np.empty((2, len(errors), len(all_judges), errors.shape[1]))
@@ -82,37 +89,31 @@ def weigh(
         likelihoods, floors = log_likelihoods(errors[fits], held_out, judges, trust)
         evidence = errors[fits], floors, held_out, judges, trust
         kinds = _within_kinds(grid, log_priors[fits], likelihoods)
-        whole = linear = _mixed([array[:, :, ~is_kernel] for array in kinds], *evidence)
+        linear = _mixed(_Blends(*(array[:, :, ~is_kernel] for array in kinds)), *evidence)
+        whole = linear.members
         if is_kernel.any():
             pairs = zip(linear, kinds, strict=True)
-            whole = _mixed(
-                [np.concatenate([a, b[:, :, is_kernel]], 2) for a, b in pairs], *evidence
-            )
-            is_slight = whole[0] @ kernel_cells.T < constants.LEAST_KERNEL_SHARE
-            whole[0] *= ~(is_slight @ kernel_cells)
-            whole[0] /= whole[0].sum(axis=3, keepdims=True)
-        weights[:, fits, some] = whole[0][:, :, 0], linear[0][:, :, 0]
+            blends = _Blends(*(np.concatenate([a, b[:, :, is_kernel]], axis=2) for a, b in pairs))
+            whole = _mixed(blends, *evidence).members
+            is_slight = whole @ kernel_cells.T < constants.LEAST_KERNEL_SHARE
+            whole *= ~(is_slight @ kernel_cells)
+            whole /= whole.sum(axis=3, keepdims=True)
+        weights[:, fits, some] = whole[:, :, 0], linear.members[:, :, 0]
     return weights
 
 
 def weights_within_kinds(batch: Batch, cells: dict[str, Fits]) -> list[np.ndarray]:
     """Each kind's (B, G, C), for the kept folds. They sum to 1, and no other kind changes them."""
     held_out, is_dropped = _joined(batch, cells)
-    judges = held_out.judges()[judge_of_fold(batch, held_out)]
+    judges = batch.of_kept_folds(batch.judges(held_out)[None])[0]
     grid = [GRID[name] for name in cells]
     if batch.options.best_only:
         losses = by_kind(_losses(batch, held_out, judges, is_dropped), cells)
         return list(map(stacking.all_on_least, losses.values()))
     trust = batch.link.trust
     likelihoods, _ = log_likelihoods(batch.errors(held_out), held_out, judges, trust)
-    members, _, _ = _within_kinds(grid, _log_priors(grid, is_dropped, trust), likelihoods)
+    members = _within_kinds(grid, _log_priors(grid, is_dropped, trust), likelihoods).members
     return list(by_kind(members.sum(axis=2), cells).values())
-
-
-def judge_of_fold(batch: Batch, held_out: HeldOut) -> np.ndarray:
-    """(G,): whose weights each kept fold has. They were chosen without the rows it holds out."""
-    first_rows = np.searchsorted(held_out.fold, np.arange(batch.kept_folds - 1))
-    return np.r_[0, 1 + held_out.blocks()[first_rows]]
 
 
 def by_kind(values: np.ndarray, cells: dict[str, Fits], axis: int = 2) -> dict[str, np.ndarray]:
@@ -135,47 +136,43 @@ def _losses(
     return np.where(is_dropped[:, None], np.inf, losses)
 
 
-def _is_of_kind(grid: Sequence[Cells]) -> np.ndarray:
+def _is_of_kind(grid: Sequence[GridRow]) -> np.ndarray:
     """(K, C)."""
-    return np.eye(len(grid), dtype=bool).repeat([len(cells.penalties) for cells in grid], axis=1)
+    return np.eye(len(grid), dtype=bool).repeat([len(row.penalties) for row in grid], axis=1)
 
 
-def _log_priors(grid: Sequence[Cells], is_dropped: np.ndarray, trust: Trust) -> np.ndarray:
+def _log_priors(grid: Sequence[GridRow], is_dropped: np.ndarray, trust: Trust) -> np.ndarray:
     """(B, C): for a linear cell, highest where the signal is half of y's variance, or is none."""
     priors = []
-    for cells in grid:
-        penalties = np.array(cells.penalties)
+    for row in grid:
+        penalties = np.array(row.penalties)
         signal = 1 / (1 + penalties)
         factors = (4 * signal * (1 - signal)) ** trust.focus + constants.PRIOR_FLOOR
         factors[penalties == constants.NULL_PENALTY] = constants.NULL_PRIOR
-        if cells.rates:  # a curve that is gentle needs a small penalty
+        if row.rates:  # a curve that is gentle needs a small penalty
             factors[:] = 1
-        priors.append(cells.prior_weight * factors)
+        priors.append(row.prior_weight * factors)
     return np.where(is_dropped, _NEVER, np.log(np.concatenate(priors)))
 
 
 def _within_kinds(
-    grid: Sequence[Cells], log_priors: np.ndarray, likelihoods: np.ndarray
-) -> list[np.ndarray]:
-    """Each kind as one *blend* of its cells, in proportion to prior x likelihood^temper.
-
-    Blends are their cells' weights (B, J, K, C), their log priors (B, J, K) less what it cost to
-    choose those, and the means (B, J, K) of the cells' log likelihoods.
-    """
+    grid: Sequence[GridRow], log_priors: np.ndarray, likelihoods: np.ndarray
+) -> _Blends:
+    """Each kind as one blend of its cells, in proportion to prior x likelihood^temper."""
     logs = np.where(_is_of_kind(grid), (log_priors[:, None] + likelihoods)[:, :, None], -np.inf)
     members, log_evidence = softmax_and_log_total(logs)
     means = (members @ likelihoods[..., None])[..., 0]
-    return [members, log_evidence - means, means]
+    return _Blends(members, log_evidence - means, means)
 
 
 def _mixed(
-    blends: Sequence[np.ndarray],
+    blends: _Blends,
     cell_errors: np.ndarray,
     floors: np.ndarray,
     held_out: HeldOut,
     judges: np.ndarray,
     trust: Trust,
-) -> list[np.ndarray]:
+) -> _Blends:
     """K blends as one. It is the same, but for a part of the likelihood: that of their mixture."""
     members, log_priors, likelihoods = blends
     count, cells, responses, h = cell_errors.shape
@@ -196,8 +193,8 @@ def _mixed(
     gains = np.where(is_kept, log_priors + (1 - part) * likelihoods, -np.inf)
     costs = np.where(is_kept[..., None] & is_kept[:, :, None], part[..., None] * costs, 0)
     shares = best_mixture(gains, costs, start * is_kept)
-    return [
-        shares[:, :, None] @ members,
-        (shares * log_priors + entr(shares)).sum(axis=2, keepdims=True),
-        (shares * likelihoods).sum(axis=2, keepdims=True),
-    ]
+    return _Blends(
+        members=shares[:, :, None] @ members,
+        log_priors=(shares * log_priors + entr(shares)).sum(axis=2, keepdims=True),
+        likelihoods=(shares * likelihoods).sum(axis=2, keepdims=True),
+    )

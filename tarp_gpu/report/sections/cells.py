@@ -35,7 +35,7 @@ def weights_of_kinds(outcome: Outcome) -> Element | None:
         for kind in dict.fromkeys(kinds.tolist())
     }
     rows: list[list[Content]] = [
-        [kind, _ASSUMPTIONS[kind], percent(weight), bar(weight)]
+        [kind, _ASSUMPTIONS.get(kind, ""), percent(weight), bar(weight)]
         for kind, weight in sorted(weights.items(), key=lambda item: -item[1])
     ]
     return section(

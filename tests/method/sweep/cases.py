@@ -18,7 +18,7 @@ from tarp_gpu.backends.base import Options
 from tarp_gpu.method.families.gaussian import Gaussian
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep.batch import SweepOptions
-from tarp_gpu.method.sweep.scheduling import waves
+from tarp_gpu.method.sweep.scheduling import waves_of_fits
 from tarp_gpu.sources.arrays import Dense
 from tests.method.sweep import oracle
 
@@ -448,7 +448,9 @@ def problem_of(X, y, splits, **fields):
 
 
 def batch_of(X, y, splits):
-    (batch,) = next(waves(open_backend(Options("numpy")), problem_of(X, y, splits), SweepOptions()))
+    (batch,) = next(
+        waves_of_fits(open_backend(Options("numpy")), problem_of(X, y, splits), SweepOptions())
+    )
     return batch
 
 

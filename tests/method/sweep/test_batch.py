@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import ShuffleSplit
 
 from tarp_gpu import TARPRegressorCV
 from tarp_gpu.backends import open_backend
@@ -65,6 +66,25 @@ def test_each_folds_coefficients_give_its_honest_predictions(n, p, best_only):
     assert_each_folds_coefficients_give_its_predictions(n, p, "numpy", best_only)
 
 
+def test_with_overlapping_folds_a_folds_own_y_has_no_say_in_its_weights():
+    case = simulate(n=40, p=60, effects=3, noise=0.5)
+    splits = list(ShuffleSplit(4, test_size=0.4, random_state=0).split(case.X))
+
+    def judged_by(stack):
+        judges = stack.batch.of_kept_folds(stack.batch.judges(stack.held_out)[None])[0]
+        return [[set(stack.held_out.rows[rows]) for rows in judges]]
+
+    (rows,) = sweep(problem_of(case.X, case.y[None], splits), judged_by, every_fold=True)
+    assert rows[1:] == [rows[0] - set(test) for _, test in splits]
+
+
+def test_a_constant_trait_beside_many_constant_columns():
+    X = np.zeros((30, 9000))
+    X[:, 4400:4420] = np.random.default_rng(0).normal(size=(30, 20))
+    model = TARPRegressorCV(random_state=0).fit(X, np.c_[np.ones(30), X[:, 4400]])
+    assert_allclose(model.predict(X)[:, 0], 1)
+
+
 def test_a_fit_on_its_own_columns_is_the_one_that_it_gets_alone():
     case = simulate(n=40, p=120, effects=30, noise=0.5)
     columns = [np.arange(60), np.arange(40, 55), np.arange(60), np.arange(0, 120, 2)]
@@ -109,12 +129,12 @@ def test_a_batch_that_outgrows_memory_goes_in_waves():
 
 
 def test_a_new_kind_is_one_function_and_one_row(monkeypatch):
-    def even(batch, x, cells, earlier):
+    def even(batch, x, row, earlier):
         design = x.on_marginal.with_variances(batch.backend, np.ones(x.marginal.values.shape))
-        return ridge_cells(batch, design, cells)
+        return ridge_cells(batch, design, row)
 
     monkeypatch.setitem(kinds.LISTED, "even", even)
-    monkeypatch.setitem(constants.GRID, "even", constants.Cells((0.1, 1), prior_weight=1))
+    monkeypatch.setitem(constants.GRID, "even", constants.GridRow((0.1, 1), prior_weight=1))
     case = simulate(n=30, p=50, effects=3, noise=0.5)
     results = TARPRegressorCV(random_state=0).fit(case.X, case.y).cv_results_
 

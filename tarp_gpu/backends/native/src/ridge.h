@@ -42,9 +42,11 @@ inline void normal_equations(Integers<1> rows, Doubles<2> roots, Doubles<3> basi
         }
         a.clear(k);
         const Product<double> product{a[0], a.pitch, residuals[0], 1, residuals.pitch, residuals[0], residuals.pitch};
-        multiply(product, k, k + T, trained, 0);
-        for (Index i = 0; k < K && i < K; ++i) std::fill_n(matrices[b][i].data, K, 0.0);
-        write_mirrored(a, k, k, true, matrices[b], matrices[b]);
+        multiply(product, k, k + T, trained, /*diagonal=*/0);
+        if (k < K) {
+            for (Index i = 0; i < K; ++i) std::fill_n(matrices[b][i].data, K, 0.0);
+        }
+        write_mirrored(a, k, k, /*same=*/true, matrices[b], matrices[b]);  // it is its own transpose
         for (Index t = 0; t < T; ++t) {
             double* side = sides[b][t].data;
             for (Index i = 0; i < K; ++i) side[i] = i < k ? a[i][k + t] : 0;

@@ -1,10 +1,14 @@
 """The kinds of cell. To add one, write its function, list it here, and give it a row in `GRID`.
 
-A kind is `kind(batch, x, cells, earlier) -> Fits`. It fits every fold of every fit of the batch,
-for each of its `cells.penalties`. `earlier` has the kinds before it, by name. `x` is what is known
-of X by then. A fold's cells must not depend on the y of the rows that it holds out.
+A kind is `kind(batch, x, row, earlier) -> Fits`. It fits every fold of every fit of the batch, for
+each of its `row.penalties`. `earlier` has the kinds before it, by name. `x` is what is known of X
+by then. A fold's cells must not depend on the y of the rows that it holds out.
 
-`weighted.marginal` is the shortest example. `cv_results_` has the cells in the order of this file.
+Most kinds only choose prior variances, as `weighted.marginal` does. One that fits itself can take
+its targets from `systems_of(batch, folds, is_shared=False)`, whose `residuals` take the mean and
+the covariates out of the columns from `backend.list_columns`. `Fits` says what it must return.
+
+`cv_results_` has the cells in the order of this file.
 """
 
 from __future__ import annotations
@@ -12,12 +16,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from tarp_gpu.method.constants import Cells
+from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
 from tarp_gpu.method.sweep.kinds import dense, kernels, paper, weighted
 
-Kind = Callable[[Batch, Any, Cells, dict[str, Fits]], Fits]
+Kind = Callable[[Batch, Any, GridRow, dict[str, Fits]], Fits]
 
 # Before screening. Their x is `survey.DenseColumns`.
 DENSE: dict[str, Kind] = {"ridge": dense.ridge, "leading": dense.leading, "damped": dense.damped}

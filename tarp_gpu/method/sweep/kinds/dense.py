@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tarp_gpu.method.constants import GRID, JOINT_RANKING_PENALTY, Cells
+from tarp_gpu.method.constants import GRID, JOINT_RANKING_PENALTY, GridRow
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
 from tarp_gpu.method.sweep.solvers.choosing import solve
@@ -16,15 +16,16 @@ from tarp_gpu.method.sweep.survey import DenseColumns
 from tarp_gpu.runtime.transfer import to_host
 
 
-def ridge(batch: Batch, x: DenseColumns, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def ridge(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Equal prior variances on all columns. It suits many small effects, or none."""
-    solved = solve(batch, x.plain, cells.penalties, needed=JOINT_RANKING_PENALTY)
-    coef, fitted, is_dropped = to_host(batch.backend, solved)
+    solved = solve(batch, x.plain, row.penalties, needed=JOINT_RANKING_PENALTY)
+    solutions, fitted, is_dropped = to_host(batch.backend, solved)
     columns = x.survey.dense.indices[None, None]
-    return Fits(fitted, is_dropped, coef, columns, np.sign(x.survey.damping)[None, None])
+    varies = np.sign(x.survey.damping)[None, None]
+    return Fits(fitted, is_dropped, None, columns, varies, solutions=solutions)
 
 
-def leading(batch: Batch, x: DenseColumns, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def leading(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Prior variances in proportion to each principal component's, that still total 1 a row.
 
     It suits weak effects in strong linkage, where only the main directions of X can be learnt.
@@ -32,23 +33,24 @@ def leading(batch: Batch, x: DenseColumns, cells: Cells, earlier: dict[str, Fits
     backend = batch.backend
     sizes = backend.asarray(batch.folds.sizes[:, None, None])
     tilt = sizes / backend.xp.maximum(squared_traces(batch, x.plain), 1.0)
-    solved = solve(batch, replace(x.plain, tilt=tilt[None]), cells.penalties)
-    coef, fitted, is_dropped = to_host(backend, solved)
+    solved = solve(batch, replace(x.plain, tilt=tilt[None]), row.penalties)
+    solutions, fitted, is_dropped = to_host(backend, solved)
     nearest = {"dimension": math.ceil(math.ceil(batch.size) ** 0.5)}
     return earlier["ridge"]._replace(
-        fitted=fitted, is_dropped=is_dropped, coef=coef, nearest=nearest
+        fitted=fitted, is_dropped=is_dropped, solutions=solutions, nearest=nearest
     )
 
 
-def damped(batch: Batch, x: DenseColumns, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def damped(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Ridge regression in which rare and spiky columns count for less.
 
     It suits fingerprints, single-cell counts and rare variants.
     """
     plain = earlier["ridge"]
     if x.damped is None:  # its cells are dropped, and have the ridge's fitted values
-        fitted = plain.fitted[:, :, list(map(GRID["ridge"].penalties.index, cells.penalties))]
-        is_dropped = np.ones((len(batch), len(cells.penalties)), dtype=bool)
-        return plain._replace(fitted=fitted, is_dropped=is_dropped, coef=fitted[..., :0])
-    coef, fitted, is_dropped = to_host(batch.backend, solve(batch, x.damped, cells.penalties))
-    return Fits(fitted, is_dropped, coef, plain.columns, x.survey.damping[None, None])
+        fitted = plain.fitted[:, :, list(map(GRID["ridge"].penalties.index, row.penalties))]
+        is_dropped = np.ones((len(batch), len(row.penalties)), dtype=bool)
+        return plain._replace(fitted=fitted, is_dropped=is_dropped, solutions=None)
+    solutions, fitted, is_dropped = to_host(batch.backend, solve(batch, x.damped, row.penalties))
+    damping = x.survey.damping[None, None]
+    return Fits(fitted, is_dropped, None, plain.columns, damping, solutions=solutions)

@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.method import constants
-from tarp_gpu.method.constants import Cells
+from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.kernels import distances_between, distances_from, gaussians, squared_lengths
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
@@ -29,14 +29,14 @@ from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array, split, union
 
 
-def kernel(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def kernel(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """On all columns, damped. It suits a signal that bends along X's main directions."""
     survey = x.survey
     columns, variances = survey.dense.indices, as_shares(survey.damping)
-    return _cells(batch, cells, columns[None, None], variances[None, None], lambda _: survey.sketch)
+    return _cells(batch, row, columns[None, None], variances[None, None], lambda _: survey.sketch)
 
 
-def screened_kernel(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def screened_kernel(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """On the columns that the joint kind favours in each fold.
 
     Among many columns all rows are about equally far apart. This suits a signal that bends along a
@@ -52,7 +52,7 @@ def screened_kernel(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str
         lists = by_system(columns, folds), by_system(variances, folds)
         return sketch_of(backend, tile, *lists, x.survey.sketch.shape[1], batch.problem.seed)
 
-    fits = _cells(batch, cells, columns, variances, sketch)
+    fits = _cells(batch, row, columns, variances, sketch)
     return fits._replace(nearest={"screening": "holp", "delta": "auto"})
 
 
@@ -63,7 +63,7 @@ def iterated_kernel_dtype(weights: np.ndarray) -> type:
 
 def _cells(
     batch: Batch,
-    cells: Cells,
+    row: GridRow,
     columns: np.ndarray,  # (B or 1, F or 1, k)
     variances: np.ndarray,  # their shares of a squared distance
     sketch: Callable[
@@ -76,15 +76,15 @@ def _cells(
     if n <= constants.LARGEST_KERNEL:
         iterates = should_iterate(backend, len(anchors), n, responses)
         dtype = iterated_kernel_dtype(batch.weights) if iterates else np.float64
-        kernels = _kernels(backend, sketch(slice(0, folds)), cells.rates, dtype)
+        kernels = _kernels(backend, sketch(slice(0, folds)), row.rates, dtype)
         design = Design(iterates, grams=kernels.reshape(*variances.shape[:2], n, n))
-        coef, fitted, is_dropped = solve(batch, design, cells.penalties)
+        coef, fitted, is_dropped = solve(batch, design, row.penalties)
         coef = coef[:, : batch.kept_folds].take(backend.asarray(anchors), axis=4)
     else:
         keys = stream.keys_of(batch.problem.seed, stream.Purpose.ANCHORS, anchors)
         anchors = np.sort(anchors[np.argsort(keys)[: constants.DRAWN_ANCHORS]])
-        coef, fitted = _on_anchors(batch, cells, anchors, sketch, variances.shape[:2])
-        is_dropped = np.zeros((len(batch), len(cells.penalties)), dtype=bool)
+        coef, fitted = _on_anchors(batch, row, anchors, sketch, variances.shape[:2])
+        is_dropped = np.zeros((len(batch), len(row.penalties)), dtype=bool)
     coef, fitted, of_all_rows = to_host(backend, (coef, fitted, sketch(slice(0, 1))))
     is_dropped = is_dropped | ~variances[:, :1].any(axis=2)  # as for a constant y
     return Fits(fitted, is_dropped, coef, columns, variances, sketch=of_all_rows, anchors=anchors)
@@ -117,7 +117,7 @@ def _kernels(backend: Backend, sketch: Array, rates: Sequence[float], dtype: typ
 
 def _on_anchors(
     batch: Batch,
-    cells: Cells,
+    row: GridRow,
     anchors: np.ndarray,
     sketch: Callable[[slice], Array],
     shape: tuple[int, ...],  # of the sketches: (B or 1, F or 1)
@@ -134,7 +134,7 @@ def _on_anchors(
         """
         sketched, places = sketch(some), backend.asarray(anchors)
         distances = distances_between(xp, sketched.take(places, axis=2), sketched)
-        kernels = gaussians(xp, distances, cells.rates)
+        kernels = gaussians(xp, distances, row.rates)
         jitter = constants.ANCHOR_JITTER * xp.eye(len(anchors))
         factors = backend.cholesky(kernels.take(places, axis=2) + jitter)
         return factors, backend.solve_triangular(factors, kernels)
@@ -144,7 +144,7 @@ def _on_anchors(
     def fit(some: slice) -> tuple[Array, Array]:
         systems = systems_of(batch, some, is_shared)
         factors, features = shared or features_of(some)
-        coef, fitted = cholesky.fit_features(systems, features, np.array(cells.penalties))
+        coef, fitted = cholesky.fit_features(systems, features, np.array(row.penalties))
         factors = factors.repeat(len(systems) // len(factors), axis=0)
         coef = backend.solve_triangular(factors, coef.swapaxes(1, 2), transpose=True)
         batch.meter.advance(len(systems) * len(anchors) ** 2 * n)

@@ -11,7 +11,7 @@ from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import Replicates, RoundTrip, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.method import constants
-from tarp_gpu.method.constants import Cells
+from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.replicates.projection import replicates_of
 from tarp_gpu.method.replicates.settings import Setting, default_delta
 from tarp_gpu.method.sweep.batch import Batch
@@ -25,11 +25,11 @@ from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array
 
 
-def paper(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def paper(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """The paper's defaults for all rows, which every fold uses, with m capped."""
     problem = batch.problem
     p = problem.source.shape[1]
-    (penalty,) = cells.penalties
+    (penalty,) = row.penalties
     setting = Setting("rp", None, "correlation", None, batch.options.psi, penalty**-0.5)
     ends = setting.dimension_range(batch.folds.sizes[:1], p)
     lowest, highest = (min(end.item(), constants.PAPER_LARGEST_DIMENSION) for end in ends)

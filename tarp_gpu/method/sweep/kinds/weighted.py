@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.method import constants
-from tarp_gpu.method.constants import Cells
+from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
 from tarp_gpu.method.sweep.shortlists import Shortlists, shortlist_length, tapered
@@ -20,32 +20,32 @@ from tarp_gpu.runtime.transfer import to_host
 _TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
 
 
-def marginal(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def marginal(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Prior variances that rise steeply with a column's own correlation with y.
 
     This is the limit of the paper's screening. It suits groups of correlated predictors.
     """
     power = constants.MARGINAL_POWER
     design = x.on_marginal.with_variances(batch.backend, tapered(x.marginal, power))
-    return ridge_cells(batch, design, cells, delta=power)
+    return ridge_cells(batch, design, row, delta=power)
 
 
-def joint(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def joint(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Prior variances from ridge coefficients. It suits effects that show only beside others."""
     rounds = constants.JOINT_ROUNDS  # each multiplies by about the utility again
     design = reweighted(batch, x.on_joint, rounds)
-    return ridge_cells(batch, design, cells, screening="holp", delta=1 + len(rounds))
+    return ridge_cells(batch, design, row, screening="holp", delta=1 + len(rounds))
 
 
-def sparse(batch: Batch, x: Shortlists, cells: Cells, earlier: dict[str, Fits]) -> Fits:
+def sparse(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Ridge coefficients, reweighted to the lasso and past it. It suits a few effects."""
     design = reweighted(batch, x.on_joint, constants.SPARSE_ROUNDS)
-    return ridge_cells(batch, design, cells, screening="reweighted", delta="auto")
+    return ridge_cells(batch, design, row, screening="reweighted", delta="auto")
 
 
-def ridge_cells(batch: Batch, design: Design, cells: Cells, **nearest: Any) -> Fits:
+def ridge_cells(batch: Batch, design: Design, row: GridRow, **nearest: Any) -> Fits:
     """A ridge regression on listed columns, for each penalty. The keywords are `Fits.nearest`."""
-    coef, fitted, is_dropped = solve(batch, design, cells.penalties)
+    coef, fitted, is_dropped = solve(batch, design, row.penalties)
     arrays = coef[:, : batch.kept_folds], fitted, design.positions, design.variances
     coef, fitted, positions, variances = to_host(batch.backend, arrays)
     inclusion = variances / np.maximum(variances.max(axis=2, keepdims=True), _TINY)

@@ -12,7 +12,7 @@ from tarp_gpu.sources.base import Array, split
 
 
 def fit(systems: Systems, design: Design, penalties: np.ndarray, is_rough: bool) -> RoundTrip:
-    """The coefficients (S, C J, k) and the fitted values (S, C J, n), for penalties (C,)."""
+    """The coefficients (S, C R, k) and the fitted values (S, C R, n), for penalties (C,)."""
     equations = designs.written(systems, design, is_rough)
     if design.tilt is None:
         solutions = solve(systems, equations, penalties)
@@ -43,7 +43,7 @@ def fit_features(
 
 
 def solve(systems: Systems, equations: Equations, penalties: np.ndarray) -> Array:
-    """(S, C J, m)."""
+    """(S, C R, m)."""
     backend = systems.backend
     count, _, order = equations.sides.shape
     at_once = backend.batch_size(count * len(penalties), 8 * order * order) // count

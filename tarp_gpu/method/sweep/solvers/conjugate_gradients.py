@@ -26,7 +26,7 @@ _STEPS_BETWEEN_WAITS = 8  # on a device. It changes no result, as a solution sto
 def solve(
     systems: Systems, design: Design, decreasing: np.ndarray, most_steps: int, meter: Meter
 ) -> Iterator[Array]:
-    """Each penalty's solutions (S, J, r) in turn, once all of those have converged.
+    """Each penalty's solutions (S, R, r) in turn, once all of those have converged.
 
     It ends early if the steps run out, and takes no step that the caller does not wait for.
     """

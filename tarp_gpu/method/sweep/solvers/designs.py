@@ -88,7 +88,7 @@ def as_shares(variances: Array) -> Array:
 
 
 def products(systems: Systems, design: Design, vectors: Array) -> RoundTrip:
-    """The coefficients and the fitted values, from A'u (S, J, n).
+    """The coefficients and the fitted values, from A'u (S, R, n).
 
     A design that has no lists gives A'u itself for its coefficients.
     """
@@ -122,7 +122,7 @@ def _round_trip(
 
 
 def residual_product(systems: Systems, design: Design, vectors: Array) -> Array:
-    """(S, J, r): A K A' times vectors (S, J, r)."""
+    """(S, R, r): A K A' times vectors (S, R, r)."""
     return systems.residuals(products(systems, design, systems.row_coefficients(vectors)).fitted)
 
 

@@ -1,4 +1,4 @@
-"""A batch's fits and folds, as S linear systems on a backend. Each has J responses.
+"""A batch's fits and folds, as S linear systems on a backend. Each has R responses.
 
 Fits that share a design share its matrices too. They are then a system for each fold, with all
 their responses. Otherwise each fold of each fit is a system. Only this file knows that layout.
@@ -21,7 +21,7 @@ class Systems:
         self,
         batch: Batch,
         folds: np.ndarray,  # (S,)
-        y: np.ndarray,  # (S, J, n)
+        y: np.ndarray,  # (S, R, n)
         total_variance: np.ndarray | float = 1.0,  # (S,): at least the sum of the features'
     ) -> None:
         self.backend = batch.backend
@@ -39,7 +39,7 @@ class Systems:
         self._floors = LEAST_PENALTY * largest_traces
         self._noise = batch.link.noise
         sent = self.backend.send(y, self._floors, self.rows, roots, basis)
-        self.y = sent[0]  # (S, J, r): A y
+        self.y = sent[0]  # (S, R, r): A y
         self._sent_floors = sent[1]
         self.projector = Projector(self.n, None if is_trained.all() else sent[2], *sent[3:])
 
@@ -55,11 +55,11 @@ class Systems:
         return np.maximum(self._noise * values, self._floors[:, None])
 
     def residuals(self, values: Array) -> Array:
-        """(S, J, r): A times values (S or 1, J, n)."""
+        """(S, R, r): A times values (S or 1, R, n)."""
         return self.backend.residuals(self.projector, values)
 
     def row_coefficients(self, solutions: Array) -> Array:
-        """(S, J, n): A' times solutions (S, J, r). Times the features, they give the features'."""
+        """(S, R, n): A' times solutions (S, R, r). Times the features, they give the features'."""
         return self.backend.row_coefficients(self.projector, solutions)
 
 
@@ -84,7 +84,7 @@ def by_system(array: Array, folds: slice) -> Array:
 
 
 def by_fit(values: Array, batch: Batch, is_shared: bool) -> Array:
-    """(B, some F, C, T, k), from the systems' results (S, C J, k)."""
+    """(B, some F, C, T, k), from the systems' results (S, C R, k)."""
     count, _, width = values.shape
     fits, _, responses, _ = batch.link.y.shape
     if is_shared:
