@@ -19,7 +19,7 @@ REGRESSION_SETS |= dict.fromkeys(["rice", "mash", "toxicity", "brain"], 8)
 REGRESSION_SETS |= dict.fromkeys(["retention", "nugent", "cassava", "gdsc"], 8)
 TALL_SETS = ("soynam", "melting", "citeseq")
 REGRESSION_SETS |= dict.fromkeys(TALL_SETS, 1)
-PEERS = ("ridge", "enet", "lasso", "pls", "glmnet", "spareg")
+PEERS = ("ridge", "enet", "lasso", "pls", "glmnet", "spareg", "bayesb")
 CLASSIFICATION_SETS = ("golub", "alon", "singh", "khan", "pcmac")
 # Each is a scheme, n and p.
 SIMULATIONS = {

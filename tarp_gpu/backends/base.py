@@ -227,6 +227,20 @@ class Penalties(NamedTuple):
     floors: Array  # (B,): the least that each system gets
 
 
+class EffectsPrior(NamedTuple):
+    """Each effect is on one of k columns, or on none. Its size is normal."""
+
+    odds: Array  # (B, k): of each column, against none
+    variance: float  # over the noise's
+    effects: int
+    rounds: int  # in each, every effect is refitted to what the others leave
+
+
+class Effects(NamedTuple):
+    coef: Array  # (B, T, k): the posterior mean
+    inclusion: Array  # (B, k): the chance that any effect is on the column
+
+
 class Lanczos(NamedTuple):
     """The latest of the orthonormal vectors in which B matrices M are tridiagonal.
 
@@ -468,6 +482,12 @@ class Backend(Protocol):
 
     def ridge(self, equations: Equations, penalties: Penalties) -> Array:
         """(B, C T, m): the answers for each penalty. It fails as `cholesky` does."""
+
+    def single_effects(self, equations: Equations, noise: Array, prior: EffectsPrior) -> Effects:
+        """From at most 256 `normal_equations` each, and the variances (B,) of the noise.
+
+        The responses share their effects' columns. `docs/method.md` has the steps.
+        """
 
     def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:
         """The next vectors, from the product (B, T, r) of M and the last.

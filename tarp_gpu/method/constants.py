@@ -22,6 +22,7 @@ class GridRow:
 
     penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
+    rows: float = 1  # with fewer, that weight falls as their square
     # Only a kernel kind has these. Its kernel is the mean over them of exp(-rate x squared
     # distance), and the squared distance between two rows is 2 on average.
     rates: tuple[float, ...] = ()
@@ -31,14 +32,16 @@ _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
 # A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
 GRID = {
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
-    "ridge": GridRow((1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NULL_PENALTY), 1),
+    "ridge": GridRow((1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 30, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.
-    "leading": GridRow((1,), prior_weight=10),
-    "damped": GridRow((0.01, 0.1, 0.3, 1, 3), prior_weight=1),
-    "marginal": GridRow((1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3), prior_weight=1.6),
-    "joint": GridRow((0.01, 0.03, 0.1, 1, 3), prior_weight=3),
-    # The next two vary most from fold to fold, so they need more evidence to win.
+    "leading": GridRow((1,), prior_weight=13),
+    "damped": GridRow((0.1, 0.3, 1, 3), prior_weight=1.5),
+    "marginal": GridRow((1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3, 30), prior_weight=1.6),
+    "joint": GridRow((0.01, 0.1, 1, 3), prior_weight=3),
+    # It varies much from fold to fold, as the paper's does, so it needs more evidence to win.
     "sparse": GridRow((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
+    # A weak effect shows little in held-out errors, and with few rows it cannot be found at all.
+    "single": GridRow((1,), prior_weight=50, rows=400),
     "paper": GridRow((1,), prior_weight=0.1),  # it takes only one penalty
     # With few rows a kernel often wins by chance, so their prior is modest.
     "kernel": GridRow(_KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
@@ -64,6 +67,9 @@ LEAST_KERNEL_SHARE = 0.05  # of the stack: less is not worth keeping training ro
 HEAVIEST_ROUNDED_ROW = 4
 REACH_QUANTILE = 0.95  # of the held-out rows, which a kernel then serves in full
 REACH_ROWS = 1000  # enough to find that quantile
+# A kernel may move a prediction this many times as far as it moved nearly all held-out rows.
+DEPARTURE_SLACK = 2.0
+DEPARTURE_QUANTILE = 0.98
 
 # Shortlists
 
@@ -93,6 +99,14 @@ SPARSE_ROUNDS = (
 # Each round halves its list, to halve its cost. It stops at this many columns, or at n / 2, which
 # is more effects than n rows can find.
 FEWEST_REWEIGHTED_COLUMNS = 64
+
+# Single effects
+
+SINGLE_EFFECTS = 5
+SINGLE_EFFECT_ROUNDS = 3
+SINGLE_EFFECT_VARIANCE = 0.03  # of y's. Several effects on one column add up to a larger one
+SINGLE_EFFECT_COLUMNS = 128  # an effect that shows alone is among the most correlated
+SINGLE_EFFECT_TAPER = 0.1  # a column gets its full odds once its utility is this far past the cut
 
 # The paper's kind. It seldom has much weight, so its cost is capped.
 
@@ -133,7 +147,7 @@ LANCZOS_BYTES = 1 << 28  # of the vectors that are kept for that: some hundreds 
 
 # In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
-FEWEST_ROWS_FOR_A_TRIAL = 700  # with fewer, one fold hardly ever shows such a margin
+PAPER_MARGIN = 0.0  # on one fold. The paper's cell costs much and seldom adds, so it must lead
 
 # The leading kind's scale needs a trace, which is estimated if it would cost more than these steps.
 STEPS_FOR_AN_EXACT_TRACE = 1000
@@ -159,7 +173,7 @@ class Trust:
     has_wild_rows: bool  # whether the errors have a t law, rather than a normal one
     # A mixture's own errors show which kinds complement each other, but that takes rows to learn.
     # With this many they count for half, and each kind's errors alone for the other half.
-    mixing_rows: float = 100
+    mixing_rows: float = 200
 
 
 TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=2.0, has_wild_rows=True)
@@ -169,13 +183,15 @@ TRUST_FOR_CLASSES = Trust(temper=0.06, focus=1.1, has_wild_rows=False)
 # Deviance residuals have light tails, and the calibration mends a wrong penalty's scale here too.
 TRUST_FOR_SURVIVAL = Trust(temper=0.1, focus=2.0, has_wild_rows=False)
 
-# The prior favours half signal, where its factor is 1, and no signal at all.
-NULL_PRIOR = 12.0
-PRIOR_FLOOR = 0.02  # where there is little noise the evidence is overwhelming, so this is enough
+# The prior favours half signal, where its factor is 1, and a faint signal or none.
+FAINT_PENALTY = 10  # or more
+FAINT_PRIOR = 4.0
+PRIOR_FLOOR = 0.01  # where there is little noise the evidence is overwhelming, so this is enough
 
 HOPELESS_ERROR = 100  # times the best kind's mean square: such a kind is left out of the mixture
 
-ERROR_DF = 4  # of the errors' t law, whose tails are heavy enough that no wild row decides
+LEAST_ERROR_DF = 4  # of the errors' t law, whose tails are heavy enough that no wild row decides
+MOST_WILD_ROWS = 20  # that it can ignore. More are a rare outcome, and so are the signal
 ERROR_SCALE_STEPS = 8  # of EM for its scale: a fixed number, so that every cell gets the same
 # Of the largest squared error. It is added to all, so that rounding cannot rank exact fits.
 ERROR_FLOOR = 1e-24

@@ -40,6 +40,7 @@ class Kernel:
     # What held-out rows were like.
     reach: float  # nearly all were within this squared distance of an anchor
     departure: float  # the mean square of its predictions less the linear cells'
+    limit: float | None  # a larger difference than this is not believed. An older file has none
 
     def rescaled(self, slope: float, shift: Shift, covariate_shift: Shift) -> Kernel:
         """As `Linear.rescaled`."""
@@ -49,6 +50,7 @@ class Kernel:
             intercept=slope * self.intercept + shift,
             covariate_coef=slope * self.covariate_coef + covariate_shift,
             departure=slope**2 * self.departure,
+            limit=None if self.limit is None else abs(slope) * self.limit,
         )
 
 

@@ -1,7 +1,8 @@
 """What a model's kernels add to its linear predictor for new rows.
 
 Each kernel moves a prediction its share of the way from the linear cells' to its own. Far from its
-anchors it knows nothing, so that move fades out, and the linear cells are left.
+anchors it knows nothing, so that move fades out, and the linear cells are left. So does a move
+that is far larger than those which the held-out rows put to the test.
 """
 
 from __future__ import annotations
@@ -57,10 +58,16 @@ def kernel_moves(
             nearness = np.exp(-(np.maximum(nearest - kernel.reach, 0) ** 2))
         is_near = nearness > 0  # and not NaN, which a value whose square overflows makes it
         nearness[~is_near] = 0
-        eta[:, is_near] += (kernel.share * nearness * (own_eta - linear_eta))[:, is_near]
-
-        hidden = (1 - nearness) ** 2 + nearness**2 * at_gaps
-        hidden_sd += kernel.share * np.sqrt(hidden * kernel.departure)
+        move = np.where(is_near, own_eta - linear_eta, 0)
+        hidden = ((1 - nearness) ** 2 + nearness**2 * at_gaps) * kernel.departure
+        if kernel.limit is not None:
+            squares = (move**2).sum(axis=0)
+            belief = np.ones(len(squares))
+            np.divide(kernel.limit**2, squares, out=belief, where=squares > kernel.limit**2)
+            move *= belief
+            hidden += (nearness * (1 - belief) * kernel.limit) ** 2
+        eta += kernel.share * nearness * move
+        hidden_sd += kernel.share * np.sqrt(hidden)
     return Moves(eta, hidden_sd**2)
 
 

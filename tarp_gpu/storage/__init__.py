@@ -1,6 +1,6 @@
 """The model file. `docs/contributing/file-format.md` is its specification.
 
-A file is an archive (`archive.py`) that holds one document. `version_3.py` turns `Contents` into a
+A file is an archive (`archive.py`) that holds one document. `version_4.py` turns `Contents` into a
 document and back, with `ensembles.py`, `posteriors.py`, `profiles.py` and `values.py`.
 `disclosure.py` says what a file gives away about the training rows.
 
@@ -20,7 +20,8 @@ from tarp_gpu.storage.disclosure import caution
 from tarp_gpu.storage.documents import Document
 from tarp_gpu.storage.version_1 import migrate_from_version_1
 from tarp_gpu.storage.version_2 import migrate_from_version_2
-from tarp_gpu.storage.version_3 import from_document, to_document
+from tarp_gpu.storage.version_3 import migrate_from_version_3
+from tarp_gpu.storage.version_4 import from_document, to_document
 
 __all__ = ["Contents", "read", "write"]
 
@@ -48,4 +49,6 @@ def _up_to_date(document: Document) -> Document:
         document = migrate_from_version_1(document)
     if version <= 2:
         document = migrate_from_version_2(document)
+    if version <= 3:
+        document = migrate_from_version_3(document)
     return document

@@ -18,7 +18,7 @@ from tarp_gpu.storage.documents import ARRAY_KINDS, Document
 from tarp_gpu.storage.files import atomic_write
 
 FORMAT = "tarp_gpu"
-VERSION = 3  # the format version that this release writes, and the newest that it reads
+VERSION = 4  # the format version that this release writes, and the newest that it reads
 
 _DOCUMENT_NAME = "model.json"
 _ZIP_SIGNATURE = b"PK"

@@ -22,6 +22,7 @@ def write_kernel(kernel: Kernel) -> Document:
         "covariate_coefficients": kernel.covariate_coef,
         "reach": kernel.reach,
         "departure": kernel.departure,
+        "limit": kernel.limit,
     }
 
 
@@ -51,4 +52,5 @@ def read_kernel(document: Document, linear: Linear) -> Kernel:
         covariate_coef=document["covariate_coefficients"],
         reach=float(document["reach"]),
         departure=float(document["departure"]),
+        limit=None if document["limit"] is None else float(document["limit"]),
     )

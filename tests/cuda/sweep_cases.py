@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tarp_gpu.backends.base import (
+    EffectsPrior,
     Equations,
     Iterates,
     Lanczos,
@@ -141,6 +142,20 @@ def check_ridge(order=21, count=3):
     solutions = gpu.ridge(Equations(gpu.asarray(-matrices), gpu.asarray(sides)), penalties)
     with pytest.raises(np.linalg.LinAlgError, match="Cholesky"):
         gpu.download([solutions])
+
+
+def check_single_effects(width=70):
+    """One system has an effect so strong that its Bayes factor would overflow, and one has no y."""
+    gpu = device()
+    rng = np.random.default_rng(9)
+    features = rng.normal(size=(3, width, 40)) + rng.normal(size=(3, 1, 40))
+    y = rng.normal(size=(3, 2, 40)) + features[:, [5, width - 1]]
+    equations = HOST.square(features), y @ features.swapaxes(1, 2) * [[[1]], [[1]], [[0]]]
+    noise = np.array([2, 0.001, 0])
+    prior = EffectsPrior(rng.random((3, width)) / width, variance=0.05, effects=3, rounds=2)
+    sent = Equations(*map(gpu.asarray, equations)), gpu.asarray(noise)
+    actual = gpu.single_effects(*sent, prior._replace(odds=gpu.asarray(prior.odds)))
+    assert_close(gpu, actual, HOST.single_effects(Equations(*equations), noise, prior))
 
 
 def check_lanczos(length=300):

@@ -113,7 +113,7 @@ def test_products_of_listed_columns(cupy, budget):
 
 
 @pytest.mark.parametrize(
-    "name", ["squares", "ranking", "projector", "ridge", "lanczos", "summaries"]
+    "name", ["squares", "ranking", "projector", "ridge", "single_effects", "lanczos", "summaries"]
 )
 def test_the_other_kernels_of_the_default_sweep(cupy, name):
     getattr(sweep_cases, f"check_{name}")()

@@ -83,6 +83,7 @@ CHECK_OF_FILE = {
     "lists.cu": sweep_cases.check_lists,
     "ranking.cu": sweep_cases.check_ranking,
     "ridge.cu": sweep_cases.check_projector,
+    "single_effects.cu": sweep_cases.check_single_effects,
     "warps.cuh": sweep_cases.check_projector,
 }
 

@@ -15,6 +15,8 @@ from scipy.linalg.blas import dtrsm
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
+    Effects,
+    EffectsPrior,
     Equations,
     Forecast,
     Gathered,
@@ -42,6 +44,7 @@ from tarp_gpu.backends.base import (
 )
 from tarp_gpu.backends.cpu import draws, lanczos, list_products, moments, ranking, ridge, summaries
 from tarp_gpu.backends.cpu.products import Products, standardise
+from tarp_gpu.backends.cpu.single_effects import single_effects
 from tarp_gpu.backends.cpu.threads import Workers
 from tarp_gpu.sources.base import Array, Source, split
 
@@ -231,6 +234,9 @@ class NumpyBackend:
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         return list_products.dots(self.workers, self._multiply_list, tile, positions, vectors)
+
+    def single_effects(self, equations: Equations, noise: Array, prior: EffectsPrior) -> Effects:
+        return single_effects(equations, noise, prior)
 
     def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:
         return lanczos.lanczos(last, product, earlier, kept)

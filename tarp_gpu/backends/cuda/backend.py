@@ -12,6 +12,8 @@ import numpy as np
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
+    Effects,
+    EffectsPrior,
     Equations,
     Gathered,
     Item,
@@ -47,6 +49,7 @@ from tarp_gpu.backends.cuda import (
 )
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.list_products import ListProducts
+from tarp_gpu.backends.cuda.single_effects import single_effects
 from tarp_gpu.backends.cuda.solver import Solver
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, as_positions
@@ -233,6 +236,9 @@ class CudaBackend(Solver):
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         return self._list_products.dots(self.budget, tile, positions, vectors)
+
+    def single_effects(self, equations: Equations, noise: Array, prior: EffectsPrior) -> Effects:
+        return single_effects(self.xp, equations, noise, prior)
 
     def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:
         return lanczos.lanczos(self.xp, last, product, earlier, kept)

@@ -9,6 +9,7 @@ import numpy as np
 from tarp_gpu.backends import stream
 from tarp_gpu.backends.base import (
     Backend,
+    EffectsPrior,
     Equations,
     Iterates,
     Lanczos,
@@ -103,6 +104,7 @@ class Example:
             "gram": lambda: backend.gram(self.tile, self.tile, self.bits, [self.batch]),
             "eigh": self._eigh,
             "reweighting": self._reweighting,
+            "single effects": self._single_effects,
             "iterating": self._iterating,
             "summaries": self._summaries,
         }
@@ -173,6 +175,13 @@ class Example:
         # Which column is the last to be kept could turn on rounding, but these could not.
         kept_variances = backend.reweight(coef, positions, 1.0, p // 4).variances
         return [coef, fitted, kept_variances.max(axis=1), backend.list_gram(lists, rows)]
+
+    def _single_effects(self) -> list[Array]:
+        backend = self.backend
+        features = self.tile.values[None, :_FEW].astype(np.float64)
+        y, odds, noise = backend.send(self.y[None], np.full((1, _FEW), 1 / _FEW), np.ones(1))
+        equations = Equations(backend.square(features), y @ features.swapaxes(1, 2))
+        return list(backend.single_effects(equations, noise, EffectsPrior(odds, 0.1, 2, 2)))
 
     def _iterating(self) -> list[Array]:
         """Two steps of conjugate gradients, on a diagonal matrix."""

@@ -110,6 +110,7 @@ RESIDUALS = Kernel("ridge.cu", "residuals")
 ROW_COEFFICIENTS = Kernel("ridge.cu", "row_coefficients")
 PENALISE = Kernel("ridge.cu", "penalise")
 CHECK_FACTORS = Kernel("ridge.cu", "check_factors")
+SINGLE_EFFECTS = Kernel("single_effects.cu", "single_effects")
 THREE_TERMS = Kernel("lanczos.cu", "three_terms")
 OVERLAPS = Kernel("lanczos.cu", "overlaps")
 TAKE_OUT = Kernel("lanczos.cu", "take_out")
@@ -143,6 +144,7 @@ ALL_KERNELS = (
     ROW_COEFFICIENTS,
     PENALISE,
     CHECK_FACTORS,
+    SINGLE_EFFECTS,
     THREE_TERMS,
     OVERLAPS,
     TAKE_OUT,

@@ -31,6 +31,8 @@ def kept_kernels(stack: Stack, fit: int) -> tuple[Kernel, ...]:
         fitted = np.tensordot(within, fits.fitted[fit, 0], 1)
         (intercept,), (covariate_coef,) = batch.in_users_units(fitted[None], fold=0)
         departures = ((np.tensordot(within, of_cells, 1) - linear) ** 2).sum(axis=0)
+        weighted = departures, stack.held_out.weights
+        usual = weighted_quantile(*weighted, constants.DEPARTURE_QUANTILE).item()
         kernel = Kernel(
             share=float(share),
             columns=columns,
@@ -45,6 +47,7 @@ def kept_kernels(stack: Stack, fit: int) -> tuple[Kernel, ...]:
             covariate_coef=covariate_coef,
             reach=_reach(batch, sketch[None], fits.anchors),
             departure=float(stack.held_out.average(departures)),
+            limit=constants.DEPARTURE_SLACK * usual**0.5,
         )
         kernels.append(kernel)
     return tuple(kernels)

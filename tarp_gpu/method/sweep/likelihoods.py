@@ -21,11 +21,12 @@ def log_likelihoods(
     floors = np.maximum(constants.ERROR_FLOOR * squares.max(axis=(2, 3), keepdims=True), _TINY)
     squares += floors
     shares = _shares(held_out, judges)
-    scales = _scales(squares, shares, trust)
+    df = _degrees_of_freedom(held_out, judges)
+    scales = _scales(squares, shares, df, trust)
     losses = np.log(scales) / 2
     if trust.has_wild_rows:
-        squares /= constants.ERROR_DF * scales
-        losses += (constants.ERROR_DF + 1) / 2 * (np.log1p(squares, out=squares) @ shares)
+        squares /= df * scales
+        losses += (df + 1) / 2 * (np.log1p(squares, out=squares) @ shares)
     return -trust.temper * held_out.size(judges)[:, None] * losses[..., 0], floors
 
 
@@ -36,10 +37,17 @@ def precisions(
     half the sum of precision x squared error.
     """
     shares = _shares(held_out, judges)
-    variances = _scales(squares, shares, trust)
+    df = _degrees_of_freedom(held_out, judges)
+    variances = _scales(squares, shares, df, trust)
     if trust.has_wild_rows:
-        variances = (constants.ERROR_DF * variances + squares) / (constants.ERROR_DF + 1)
+        variances = (df * variances + squares) / (df + 1)
     return trust.temper * held_out.size(judges)[:, None, None] * shares.swapaxes(1, 2) / variances
+
+
+def _degrees_of_freedom(held_out: HeldOut, judges: np.ndarray) -> np.ndarray:
+    """(J, 1, 1). A t law can ignore a share 1 / (df + 1) of the rows, so df grows with them."""
+    df = held_out.size(judges)[:, None, None] / constants.MOST_WILD_ROWS
+    return np.maximum(df, constants.LEAST_ERROR_DF)
 
 
 def _shares(held_out: HeldOut, judges: np.ndarray) -> np.ndarray:
@@ -48,10 +56,11 @@ def _shares(held_out: HeldOut, judges: np.ndarray) -> np.ndarray:
     return (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
 
 
-def _scales(squares: np.ndarray, shares: np.ndarray, trust: constants.Trust) -> np.ndarray:
+def _scales(
+    squares: np.ndarray, shares: np.ndarray, df: np.ndarray, trust: constants.Trust
+) -> np.ndarray:
     """(B, J, C, 1): the square of the law's scale."""
     scales = squares @ shares
-    df = constants.ERROR_DF
     terms = np.empty(squares.shape)
     for _ in range(constants.ERROR_SCALE_STEPS if trust.has_wild_rows else 0):
         np.add(squares, df * scales, out=terms)

@@ -80,7 +80,7 @@ def weigh(
     """(2, B, J, C): the weights, and those if there were no kernels."""
     is_kernel = np.array([bool(row.rates) for row in grid])
     kernel_cells = _is_of_kind(grid)[is_kernel]
-    log_priors = _log_priors(grid, is_dropped, trust)
+    log_priors = _log_priors(grid, is_dropped, held_out, trust)
     weights = np.empty((2, len(errors), len(all_judges), errors.shape[1]))
     at_once = _ERRORS_AT_ONCE // errors[0].size
     by_fits = even_split(len(errors), at_once // len(all_judges))
@@ -112,7 +112,8 @@ def weights_within_kinds(batch: Batch, cells: dict[str, Fits]) -> list[np.ndarra
         return list(map(stacking.all_on_least, losses.values()))
     trust = batch.link.trust
     likelihoods, _ = log_likelihoods(batch.errors(held_out), held_out, judges, trust)
-    members = _within_kinds(grid, _log_priors(grid, is_dropped, trust), likelihoods).members
+    log_priors = _log_priors(grid, is_dropped, held_out, trust)
+    members = _within_kinds(grid, log_priors, likelihoods).members
     return list(by_kind(members.sum(axis=2), cells).values())
 
 
@@ -141,17 +142,20 @@ def _is_of_kind(grid: Sequence[GridRow]) -> np.ndarray:
     return np.eye(len(grid), dtype=bool).repeat([len(row.penalties) for row in grid], axis=1)
 
 
-def _log_priors(grid: Sequence[GridRow], is_dropped: np.ndarray, trust: Trust) -> np.ndarray:
-    """(B, C): for a linear cell, highest where the signal is half of y's variance, or is none."""
+def _log_priors(
+    grid: Sequence[GridRow], is_dropped: np.ndarray, held_out: HeldOut, trust: Trust
+) -> np.ndarray:
+    """(B, C): for a linear cell, highest where the signal is half of y's variance, or is faint."""
+    size = held_out.counted_once().sum()
     priors = []
     for row in grid:
         penalties = np.array(row.penalties)
         signal = 1 / (1 + penalties)
         factors = (4 * signal * (1 - signal)) ** trust.focus + constants.PRIOR_FLOOR
-        factors[penalties == constants.NULL_PENALTY] = constants.NULL_PRIOR
+        factors[penalties >= constants.FAINT_PENALTY] = constants.FAINT_PRIOR
         if row.rates:  # a curve that is gentle needs a small penalty
             factors[:] = 1
-        priors.append(row.prior_weight * factors)
+        priors.append(row.prior_weight * min(size / row.rows, 1) ** 2 * factors)
     return np.where(is_dropped, _NEVER, np.log(np.concatenate(priors)))
 
 

@@ -18,6 +18,7 @@ _ASSUMPTIONS = {
     "marginal": "features that are correlated with the target matter most",
     "joint": "some features matter only beside others",
     "sparse": "a few features have all the effect, as in the lasso",
+    "single": "a few weak effects, each somewhere among correlated features",
     "paper": "random combinations of correlated features, as in the TARP paper",
     "kernel": "the effects are curved, over all features",
     "screened_kernel": "the effects are curved, along a few features",

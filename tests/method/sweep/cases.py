@@ -254,8 +254,13 @@ def few_replicates_with_one_psi():
 @add_case
 def more_replicates_than_a_fold_takes():
     """The seed is one at which the paper's cell does well."""
-    case = simulate(n=60, p=40, effects=20, noise=0.4, linkage=1, seed=24)
+    case = simulate(n=60, p=40, effects=20, noise=0.4, linkage=1, seed=72)
     return replace(case, parameters={"n_replicates": 20, "psi": (0.05, 0.2)})
+
+
+@add_case
+def one_weak_effect():
+    return simulate(n=300, p=160, effects=1, noise=3, linkage=0.6, covariates=1)
 
 
 @add_case

@@ -38,7 +38,7 @@ class Kernel:
 class Kept:
     """A kernel kind in the model. Its methods take X in the user's units."""
 
-    def __init__(self, share, kernel, alpha, g, trait, splits, to_scores, departure):
+    def __init__(self, share, kernel, alpha, g, trait, splits, to_scores, departure, limit):
         self.share = share
         self.kernel = kernel
         self.alpha = alpha
@@ -46,6 +46,7 @@ class Kept:
         self.trait = trait
         self.to_scores = to_scores
         self.departure = departure
+        self.limit = limit
         D = kernel.distances(trait.X)
         nearest = []
         for train, test in splits:
@@ -61,15 +62,23 @@ class Kept:
         beyond = self.kernel.distances(*self.as_seen(X)).min(axis=1) - self.reach
         return np.exp(-(np.maximum(beyond, 0) ** 2))
 
-    def move(self, X, covariates, linear):
+    def difference(self, X, covariates, linear):
+        """From the linear prediction, and the belief in it."""
         fitted = self.kernel.at(*self.as_seen(X)) @ self.alpha + self.g[0]
         if covariates is not None:
             fitted += self.trait.covariate_units.standardise(covariates) @ self.g[1:]
-        return self.share * self.nearness(X)[:, None] * (self.to_scores(fitted) - linear)
+        d = self.to_scores(fitted) - linear
+        return d, np.minimum(self.limit / np.linalg.norm(d, axis=1), 1) ** 2
 
-    def hidden_sd(self, X, usual_share):
+    def move(self, X, covariates, linear):
+        d, belief = self.difference(X, covariates, linear)
+        return self.share * (self.nearness(X) * belief)[:, None] * d
+
+    def hidden_sd(self, X, covariates, linear, usual_share):
+        _, belief = self.difference(X, covariates, linear)
         nearness = self.nearness(X)
         lost = np.maximum(np.isnan(X[:, self.trait.column_units.varies]).mean(1) - usual_share, 0)
         return self.share * np.sqrt(
             ((1 - nearness) ** 2 + nearness**2 * lost * (2 - lost)) * self.departure
+            + (nearness * (1 - belief) * self.limit) ** 2
         )

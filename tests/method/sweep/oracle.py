@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from tests import oracle as stream
 from tests.method import novelty_oracle
@@ -68,6 +68,7 @@ class Settings:
     shortest_list: int
     longest_list: int
     drawn: np.ndarray  # (p,) booleans: the columns that ridge and leading may use
+    paper_margin: float
     nonlinear: bool
     sketch_size: int
     anchors: np.ndarray  # (rows,) booleans
@@ -265,6 +266,35 @@ def sparse(fold, penalties):
     return cells_with_variances(fold, reweighted(fold, rounds), penalties)
 
 
+def single(fold, penalties):
+    """On the rows, with each column's Bayes factor as a ratio of two normal densities."""
+    u = marginal_utility(fold)
+    length = min(128, list_length(fold))
+    t = np.sort(u)[::-1][length] if len(u) > length else 0
+    priors = np.clip((u - t) / (0.1 * t), 0, 1) if t else (u > 0) * 1.0
+    priors /= fold.varies.sum()
+    used = np.flatnonzero(priors)
+    E, target = without_covariates(fold, fold.X[:, used]), without_covariates(fold, fold.Y)
+    noise = np.sum(target**2) / (target.shape[1] * fold.weights.sum())
+    squares = np.sum(E**2, axis=0)[:, None]
+    sampling = noise / squares
+
+    effects = np.zeros((5, len(used), target.shape[1]))
+    chances = np.zeros((5, len(used)))
+    for _ in range(3):
+        for i in range(5):
+            effects[i] = 0
+            estimates = E.T @ (target - E @ effects.sum(axis=0)) / squares
+            if_there = stats.norm.logpdf(estimates, scale=np.sqrt(sampling + 0.03 * noise))
+            if_not = stats.norm.logpdf(estimates, scale=np.sqrt(sampling))
+            logs = np.log(priors[used]) + np.sum(if_there - if_not, axis=1)
+            chances[i] = special.softmax([0, *logs])[1:]
+            effects[i] = chances[i][:, None] * estimates / (1 + sampling / (0.03 * noise))
+    b, inclusion = np.zeros((len(u), target.shape[1])), np.zeros(len(u))
+    b[used], inclusion[used] = effects.sum(axis=0), 1 - np.prod(1 - chances, axis=0)
+    return [cell_of(fold, b, inclusion)]
+
+
 def draw_dimension(fold, replicate):
     """m."""
     p = len(fold.varies)
@@ -379,12 +409,15 @@ class Kind:
 
 
 KINDS = (
-    Kind(ridge, penalties=(1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, NO_SIGNAL), prior=1),
-    Kind(leading, penalties=(1,), prior=10),
-    Kind(damped, penalties=(0.01, 0.1, 0.3, 1, 3), prior=1),
-    Kind(marginal, penalties=(1e-6, 1e-5, 1e-4, 1e-3, 0.003, 0.03, 0.3, 1, 3), prior=1.6),
-    Kind(joint, penalties=(0.01, 0.03, 0.1, 1, 3), prior=3),
+    Kind(
+        ridge, penalties=(1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 30, NO_SIGNAL), prior=1
+    ),
+    Kind(leading, penalties=(1,), prior=13),
+    Kind(damped, penalties=(0.1, 0.3, 1, 3), prior=1.5),
+    Kind(marginal, penalties=(1e-4, 1e-3, 0.003, 0.03, 0.3, 1, 3, 30), prior=1.6),
+    Kind(joint, penalties=(0.01, 0.1, 1, 3), prior=3),
     Kind(sparse, penalties=(1e-5, 0.003, 0.03, 0.3, 3), prior=0.3),
+    Kind(single, penalties=(1,), prior=50),
     Kind(paper, penalties=(1,), prior=0.1),
 )
 KERNEL_KINDS = (
@@ -398,6 +431,7 @@ def names_of_cells(kinds):
 
 
 KIND_OF_CELL = names_of_cells(KINDS)
+PAPER = len(KIND_OF_CELL) - 1
 
 
 def kinds_for(settings):
@@ -442,11 +476,14 @@ class Numbers(Family):
     temper = 0.4
     prior_power = 2
 
-    def stack_loss(self, r, weights):
-        return t_loss(r, weights)
+    def stack_loss(self, r, held_out):
+        s, df = t_law(r, held_out)
+        tails = np.average(np.log1p(r / (df * s)), weights=held_out.weights)
+        return (math.log(s) + (df + 1) * tails) / 2
 
-    def precisions(self, r, weights):
-        return 5 / (4 * t_scale(r, weights) + r)
+    def precisions(self, r, held_out):
+        s, df = t_law(r, held_out)
+        return (df + 1) / (df * s + r)
 
     def __init__(self, y, weights, covariates):
         self.y = y[:, None]
@@ -470,11 +507,11 @@ class Classes(Family):
     temper = 0.06
     prior_power = 1.1
 
-    def stack_loss(self, r, weights):
-        return math.log(np.average(r, weights=weights)) / 2
+    def stack_loss(self, r, held_out):
+        return math.log(np.average(r, weights=held_out.weights)) / 2
 
-    def precisions(self, r, weights):
-        return np.full(len(r), 1 / np.average(r, weights=weights))
+    def precisions(self, r, held_out):
+        return np.full(len(r), 1 / np.average(r, weights=held_out.weights))
 
     def __init__(self, y, weights, covariates):
         self.indicators = (y[:, None] == np.unique(y)).astype(float)
@@ -642,7 +679,8 @@ class HeldOut:
     weights: np.ndarray  # (tests,)
     scores: np.ndarray  # (cells, tests, responses)
     kinds: tuple
-    has_damped: bool
+    dropped_kinds: tuple
+    whole_h: float  # before any are left out by `where`
 
     def where(self, chosen):
         return replace(
@@ -668,31 +706,29 @@ class HeldOut:
         return ranks % 5
 
 
-def t_scale(r, weights):
-    s = np.average(r, weights=weights)
+def t_law(r, held_out):
+    """The square of its scale, and its degrees of freedom."""
+    df = max(4, held_out.h / 20)
+    s = np.average(r, weights=held_out.weights)
     for _ in range(8):
-        s = np.average(5 * r / (4 + r / s), weights=weights)
-    return s
+        s = np.average((df + 1) * r / (df + r / s), weights=held_out.weights)
+    return s, df
 
 
-def t_loss(r, weights):
-    s = t_scale(r, weights)
-    return (math.log(s) + 5 * np.average(np.log1p(r / (4 * s)), weights=weights)) / 2
-
-
-def prior_weight(family, kind, penalty):
+def prior_weight(family, kind, penalty, h):
     if kind in KERNEL_KINDS:
         return kind.prior
-    if penalty == NO_SIGNAL:
-        return kind.prior * 12
+    if penalty >= 10:
+        return kind.prior * 4
     signal = 1 / (1 + penalty)
-    return kind.prior * ((4 * signal * (1 - signal)) ** family.prior_power + 0.02)
+    weight = kind.prior * min(h / 400, 1) ** 2 if kind.fit is single else kind.prior
+    return weight * ((4 * signal * (1 - signal)) ** family.prior_power + 0.01)
 
 
 def log_likelihoods(family, held_out):
     truth = family.to_scores(family.Y[held_out.rows])
     squared_errors = np.sum((held_out.scores - truth) ** 2, axis=2)
-    losses = np.array([family.stack_loss(r, held_out.weights) for r in squared_errors])
+    losses = np.array([family.stack_loss(r, held_out) for r in squared_errors])
     return -family.temper * held_out.h * losses
 
 
@@ -710,12 +746,12 @@ def mix_members(family, held_out, members):
     W = np.array([member.weights for member in members])
     errors = mix(W, held_out.scores - family.to_scores(family.Y[held_out.rows]))
     at_start = mix(special.softmax(a + ell), errors)
-    precisions = family.precisions(np.sum(at_start**2, axis=1), held_out.weights)
+    precisions = family.precisions(np.sum(at_start**2, axis=1), held_out)
     shares = held_out.weights / held_out.weights.sum()
     Q = np.einsum("itr,jtr,t->ij", errors, errors, precisions * shares)
     kept = np.diag(Q) <= 100 * max(np.diag(Q).min(), 1)
 
-    mu = held_out.h / (held_out.h + 100)
+    mu = held_out.h / (held_out.h + 200)
     gain = (a + (1 - mu) * ell)[kept]
     cost = mu * family.temper * held_out.h * Q[kept][:, kept]
 
@@ -742,10 +778,12 @@ def stack_weights(family, held_out):
     linear = []
     kernels = []
     for kind in held_out.kinds:
-        if kind.fit is damped and not held_out.has_damped:
+        if kind.fit in held_out.dropped_kinds:
             continue
         is_of_kind = names == kind.fit.__name__
-        priors = np.array([prior_weight(family, kind, penalty) for penalty in kind.penalties])
+        priors = np.array(
+            [prior_weight(family, kind, each, held_out.whole_h) for each in kind.penalties]
+        )
         w = special.softmax(np.log(priors) + likelihoods[is_of_kind])
         weights = np.zeros(len(names))
         weights[is_of_kind] = w
@@ -774,11 +812,9 @@ def dropped_cells(family, held_out):
             if may_stop and downwards[i] < min(downwards[i - 1], downwards[:i].max() - 15):
                 solved = i + 1
                 break
-        if kind.fit is damped and not held_out.has_damped:
+        if kind.fit in held_out.dropped_kinds:
             solved = 0
         dropped += [True] * (len(downwards) - solved) + [False] * solved
-    on_trial = log_likelihoods(family, held_out.where(held_out.folds == 0))
-    dropped[-1] = on_trial[-1] < on_trial[~np.array(dropped)].max() - 15  # the paper's cell
     return np.array(dropped)
 
 
@@ -810,7 +846,7 @@ def choose_weights(family, held_out, losses, combine):
     if combine == "best":
         scores = score_folds(held_out, losses)
         names = names_of_cells(held_out.kinds)
-        scores[(names == "damped") & (not held_out.has_damped)] = -np.inf
+        scores[np.isin(names, [fit.__name__ for fit in held_out.dropped_kinds])] = -np.inf
         is_linear = np.isin(names, KIND_OF_CELL)[:, None]
         return all_on_the_best(np.where(is_linear, scores, -np.inf)), all_on_the_best(scores)
     return stack_weights(family, held_out)
@@ -880,8 +916,9 @@ class Sweep:
         linear = self.linear_scores(X, covariates)
         return linear + sum(kept.move(X, covariates, linear) for kept in self.kernels)
 
-    def added_variance(self, X):
-        sds = [kept.hidden_sd(X, self.profile.usual_share) for kept in self.kernels]
+    def added_variance(self, X, covariates):
+        new = X, covariates, self.linear_scores(X, covariates)
+        sds = [kept.hidden_sd(*new, self.profile.usual_share) for kept in self.kernels]
         return self.profile.added_variance(X) + sum(sds) ** 2
 
     def linear_scores(self, X, covariates):
@@ -895,7 +932,7 @@ class Sweep:
 
     def sd(self, X, covariates=None):
         sd = self.widths.sd(self.predict(X, covariates), self.profile.novelty(X))
-        return np.sqrt(sd**2 + self.added_variance(X))
+        return np.sqrt(sd**2 + self.added_variance(X, covariates))
 
     def predict_interval(self, X, level, covariates=None):
         ratios = self.widths.ratios
@@ -904,7 +941,7 @@ class Sweep:
         enough = running_total >= (running_total[-1] + 1) * level
         centre = self.predict(X, covariates)
         half_width = ratios[order][enough][0] * self.widths.sd(centre, self.profile.novelty(X))
-        added = self.added_variance(X) * special.ndtri((1 + level) / 2) ** 2
+        added = self.added_variance(X, covariates) * special.ndtri((1 + level) / 2) ** 2
         half_width = np.sqrt(half_width**2 + added)
         return np.column_stack([centre - half_width, centre + half_width])
 
@@ -978,14 +1015,19 @@ def cross_validate(trait, splits, settings):
         rows.extend(test)
         folds.extend([index] * len(test))
         scores.append(trait.family.to_scores(np.array(fitted)))
-    return HeldOut(
+    held_out = HeldOut(
         rows=np.array(rows),
         folds=np.array(folds),
         weights=trait.weights[rows],
         scores=np.concatenate(scores, axis=1),
         kinds=kinds_for(settings),
-        has_damped=is_spiky(fold),
+        dropped_kinds=() if is_spiky(fold) else (damped,),
+        whole_h=trait.weights[np.unique(rows)].sum(),
     )
+    on_trial = log_likelihoods(trait.family, held_out.where(held_out.folds == 0))[: PAPER + 1]
+    if on_trial[PAPER] < on_trial.max() - settings.paper_margin:
+        return replace(held_out, dropped_kinds=(*held_out.dropped_kinds, paper))
+    return held_out
 
 
 def kept_kernels(trait, splits, held_out, cells, weights, linear_weights, calibration):
@@ -1008,6 +1050,7 @@ def kept_kernels(trait, splits, held_out, cells, weights, linear_weights, calibr
                 splits=splits,
                 to_scores=lambda fitted: calibration(trait.family.to_scores(fitted)),
                 departure=np.average(squares, weights=held_out.weights),
+                limit=2 * math.sqrt(novelty_oracle.quantile(squares, held_out.weights, 0.98)),
             )
         )
     return kept
@@ -1043,13 +1086,16 @@ def build_model(trait, splits, held_out, cells, combine):
     widths = None
     if isinstance(family, Numbers):
         widths = Widths(np.sqrt(honest_losses), honest[:, 0], held_out, profile)
+    fold_scores = score_folds(held_out, losses)
+    if paper in held_out.dropped_kinds:
+        fold_scores[PAPER] = fold_scores[PAPER, 0]
     return Sweep(
         family=family,
         profile=profile,
         widths=widths,
         kernels=kernels,
         held_out=held_out,
-        fold_scores=score_folds(held_out, losses),
+        fold_scores=fold_scores,
         weights=weights,
         honest_weights=np.array(honest_weights),
         honest_losses=honest_losses,
@@ -1078,6 +1124,7 @@ def default_sweep(
     longest_list=8000,
     fewest_drawn=2**17,
     drawn_per_row=500,
+    paper_margin=0,
     nonlinear=False,
     most_anchors=None,
 ):
@@ -1100,6 +1147,7 @@ def default_sweep(
         shortest_list=shortest_list,
         longest_list=longest_list,
         drawn=draw_dense_columns(*X.shape, seed, fewest_drawn, drawn_per_row),
+        paper_margin=paper_margin,
         nonlinear=nonlinear,
         sketch_size=1024,
         anchors=kernel_oracle.draw_anchors(np.flatnonzero(measured), seed, most_anchors),

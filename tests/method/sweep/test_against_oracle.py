@@ -102,6 +102,13 @@ def test_every_output_is_the_oracles(name, monkeypatch):
     assert_every_output_matches(CASES[name](), expected_for(name))
 
 
+@pytest.mark.parametrize("name", ["tall", "constant_columns_and_holes", "two_classes"])
+def test_a_papers_cell_that_passes_its_trial_is_the_oracles(name, monkeypatch):
+    monkeypatch.setattr(constants, "PAPER_MARGIN", np.inf)
+    case = with_whole_weights(CASES[name]())
+    assert_every_output_matches(case, fit_oracle(case, paper_margin=np.inf))
+
+
 @pytest.mark.parametrize("constant_share", [0, 0.9])
 def test_a_draw_of_the_dense_columns_is_the_oracles(monkeypatch, constant_share):
     monkeypatch.setattr(constants, "FEWEST_DRAWN_COLUMNS", 100)
@@ -203,6 +210,7 @@ def test_traits_that_are_fitted_in_teams_are_the_oracles(p):
         ("marginal", "wide_with_few_effects"),
         ("joint", "constant_columns_and_holes"),
         ("sparse", "shortlists_of_4000"),
+        ("single", "one_weak_effect"),
         ("paper", "more_replicates_than_a_fold_takes"),
     ],
 )
@@ -221,5 +229,5 @@ def test_the_cut_at_4000_changes_every_screened_cell():
     with_cut = expected_for("shortlists_of_4000")
     without_cut = fit_oracle(shortlists_of_4000(), shortest_list=4300)
     change = np.abs(with_cut.fold_scores / without_cut.fold_scores - 1).max(axis=1)
-    screened = ~np.isin(oracle.KIND_OF_CELL, ["ridge", "leading", "damped"])
+    screened = ~np.isin(oracle.KIND_OF_CELL, ["ridge", "leading", "damped", "single"])
     assert change[screened].min() > 10 * TOLERANCE

@@ -3,6 +3,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.linear_model import LassoCV
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
@@ -49,19 +50,19 @@ def test_the_ridge_and_marginal_cells_score_as_the_oracles(small, p, covariates)
 
 @pytest.mark.parametrize("p", [12, 300])
 def test_a_ridge_cell_on_all_rows_is_the_oracles_and_its_single_setting(p, monkeypatch):
-    def only_the_ninth(losses, held_out, judges):
-        return np.tile(np.arange(losses.shape[1]) != 8, (1, len(judges), 1))
+    def only_the_eighth(losses, held_out, judges):
+        return np.tile(np.arange(losses.shape[1]) != 7, (1, len(judges), 1))
 
-    monkeypatch.setattr(stacking, "mean_losses", only_the_ninth)
+    monkeypatch.setattr(stacking, "mean_losses", only_the_eighth)
     rng = np.random.default_rng(3)
     X, C = rng.normal(size=(80, p)) + 9, rng.normal(size=(80, 1))
     y = X.sum(axis=1) / p**0.5 + 5 * C[:, 0] + rng.normal(size=80)
     model = TARPRegressorCV(combine="best", **QUICK).fit(X[:60], y[:60], covariates=C[:60])
     standard, ages = oracle.standardise(X, X[:60]), oracle.standardise(C, C[:60])
-    penalty = PENALTIES["ridge"][8]
+    penalty = PENALTIES["ridge"][7]
     expected = posterior_mean(standard @ standard.T / p, y, ages, np.arange(60), penalty)
     assert_allclose(model.predict(X, covariates=C), expected, atol=1e-6)
-    single = TARPRegressor(**model.cv_results_["params"][8]).fit(X[:60], y[:60], covariates=C[:60])
+    single = TARPRegressor(**model.cv_results_["params"][7]).fit(X[:60], y[:60], covariates=C[:60])
     assert np.abs(single.predict(X, covariates=C) - expected).mean() < 0.1
 
 
@@ -152,6 +153,47 @@ def test_a_rare_class_is_not_taken_for_wild_rows():
     X, y, _ = make_scheme(2, 1200, 1000, random_state=0)
     is_case = y > np.quantile(y, 0.94)
     model = TARPClassifierCV(random_state=0).fit(X[:400], is_case[:400])
-    null_cell = 10
+    null_cell = len(PENALTIES["ridge"]) - 1
     assert model.weights_[null_cell] < 0.5
     assert roc_auc_score(is_case[400:], model.predict_proba(X[400:])[:, 1]) > 0.95
+
+
+def share_explained(model, X, y, signal, n):
+    predicted = model.fit(X[:n], y[:n]).predict(X[n:])
+    return 1 - np.var(predicted - signal[n:]) / np.var(signal[n:])
+
+
+def test_a_rare_outcome_that_is_fitted_as_a_number_is_not_taken_for_wild_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 40))
+    y = 1.0 * (X[:, :4].sum(axis=1) / 2 + rng.normal(size=3000) > 2.3)
+    ours, lasso = (
+        model.fit(X[:1500], y[:1500]).score(X[1500:], y[1500:])
+        for model in (TARPRegressorCV(**QUICK), LassoCV())
+    )
+    assert ours > 0.93 * lasso > 0.1
+
+
+def test_a_few_wild_rows_still_do_not_choose_the_cells():
+    X, y, _ = make_scheme(1, 700, 300, random_state=0)
+    clean, spoilt = y[:200].copy(), y[:200].copy()
+    spoilt[:2] += 8 * y.std()
+    scores = [
+        TARPRegressorCV(**QUICK).fit(X[:200], each).score(X[200:], y[200:])
+        for each in (clean, spoilt)
+    ]
+    assert scores[1] > 0.6 * scores[0] > 0.4
+
+
+def test_one_weak_effect_in_linkage_is_found_better_than_by_the_lasso():
+    shares = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(800, 60)).repeat(5, axis=1) + 0.5 * rng.normal(size=(800, 300))
+        signal = 0.25 * X[:, 17]
+        y = signal + rng.normal(size=800)
+        ours = TARPRegressorCV(**QUICK)
+        shares.append([share_explained(m, X, y, signal, 450) for m in (ours, LassoCV(eps=0.1))])
+        assert ours.inclusion_probabilities_.argmax() // 5 == 3
+    ours, lasso = np.mean(shares, axis=0)
+    assert ours > max(0.8, lasso + 0.05)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold
 
 from tarp_gpu import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu.method import constants
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.sweep import assembly
 
@@ -33,6 +34,7 @@ def cell_predictions(monkeypatch):
         return seen.pop()[1:]
 
     monkeypatch.setattr(assembly, "models", spy)
+    monkeypatch.setattr(constants, "PAPER_MARGIN", np.inf)  # so that every fold has every cell
     return fit
 
 

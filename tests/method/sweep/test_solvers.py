@@ -159,18 +159,13 @@ def test_the_race_drops_the_oracles_cells_and_says_so(iterating, tmp_path, combi
     assert_allclose(results["mean_test_score"][cells], results["mean_test_score"][cells + 1])
 
 
-@pytest.mark.parametrize(("noise", "loses"), [(0.05, True), (3, False)])
-def test_the_papers_cell_is_tried_on_one_fold(noise, loses):
-    case = simulate(n=700, p=60, effects=30, noise=noise)
-    expected = fit_oracle(case)
-    model = fit_model(case)
-
-    dropped = oracle.dropped_cells(expected.family, expected.held_out)
-    assert model.cv_results_["dropped"][-1] == dropped[-1] == loses
-    scores = expected.fold_scores[-1]
-    score = scores[0] if loses else scores.mean()
-    assert_allclose(model.cv_results_["mean_test_score"][-1], score, rtol=1e-8)
-    assert_allclose(model.predict(case.X_new), expected.predict(case.X_new), rtol=1e-8)
+@pytest.mark.parametrize(
+    ("name", "loses"), [("tall", True), ("more_replicates_than_a_fold_takes", False)]
+)
+def test_the_papers_cell_is_tried_on_one_fold(name, loses):
+    results = fit_model(CASES[name]()).cv_results_
+    assert results["dropped"][-1] == loses
+    assert (results["split1_test_score"][-1] == results["split0_test_score"][-1]) == loses
 
 
 @pytest.mark.parametrize("p", [40, 200])

@@ -19,7 +19,7 @@ from typing import Any
 from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
-from tarp_gpu.method.sweep.kinds import dense, kernels, paper, weighted
+from tarp_gpu.method.sweep.kinds import dense, kernels, paper, single, weighted
 
 Kind = Callable[[Batch, Any, GridRow, dict[str, Fits]], Fits]
 
@@ -30,6 +30,7 @@ LISTED: dict[str, Kind] = {
     "marginal": weighted.marginal,
     "joint": weighted.joint,
     "sparse": weighted.sparse,
+    "single": single.single,
     "paper": paper.paper,
 }
 # Likewise, but only for `nonlinear=True`.

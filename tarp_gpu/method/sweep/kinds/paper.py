@@ -40,31 +40,34 @@ def paper(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -
     columns = x.marginal.labels
     positions = x.tile.positions_of(columns)
     q = tapered(x.marginal, default_delta(batch.folds.sizes[0], p))
-    bits, sizes = _draw(columns, positions, q, counts, len(x.tile.columns), problem.seed)
 
-    # Every fit has the same random matrices. A replicate's `folds` is its fold x B + its fit.
+    def means(is_run: np.ndarray) -> RoundTrip:
+        """Of the folds (B, F) that are run. Every fit has the same random matrices."""
+        drawn = counts * is_run.any(axis=0)
+        bits, sizes = _draw(columns, positions, q, drawn, len(x.tile.columns), problem.seed)
+        numbers, fit = np.nonzero(is_run.T[of_one.folds])
+        some = of_one[numbers]
+        slots = some.slots + fit * sizes[0].size
+        # A replicate's `folds` is its fold x B + its fit.
+        owners = some.folds * len(batch) + fit
+        replicates = replace(some, folds=owners, slots=slots, sizes=sizes.ravel()[slots])
+        sent_bits = batch.backend.asarray(bits.reshape(-1, bits.shape[2]))
+        return _means(batch, x.tile, sent_bits, replicates, counts, penalty)
+
     folds = replace(batch.folds, n_replicates=counts)
     of_one = replicates_of(folds, range(len(folds)), [setting], False, problem.seed, p)
-    numbers, fit = np.indices((len(of_one), len(batch))).reshape(2, -1)
-    fold = of_one.folds[numbers]
-    slots = of_one.slots[numbers] + fit * sizes[0].size
-    replicates = replace(
-        of_one[numbers], folds=fold * len(batch) + fit, slots=slots, sizes=sizes.ravel()[slots]
-    )
-
-    # With few rows, one fold could tell nothing, and there is no trial.
-    is_tried = (fold == 1) & (batch.measured_rows >= constants.FEWEST_ROWS_FOR_A_TRIAL)
-    sent_bits = batch.backend.asarray(bits.reshape(-1, bits.shape[2]))
-    coef, fitted = _means(batch, x.tile, sent_bits, replicates[is_tried], counts, penalty)
-    has_lost = np.zeros(len(batch), dtype=bool)
-    if is_tried.any():
-        has_lost = loses_trial(batch, fitted, [fits.fitted for fits in earlier.values()])
-    rest = _means(batch, x.tile, sent_bits, replicates[~is_tried & ~has_lost[fit]], counts, penalty)
+    is_tried = np.tile(np.arange(len(folds)) == 1, (len(batch), 1))
+    coef, fitted = means(is_tried)
+    rivals = [fits.fitted for fits in earlier.values()]
+    has_lost = loses_trial(batch, fitted, rivals, constants.PAPER_MARGIN)
+    if not has_lost.all():
+        rest = means(~is_tried & ~has_lost[:, None])
+        coef, fitted = coef + rest.coef, fitted + rest.fitted
     kept = positions[:, : batch.kept_folds, None, None]
     return Fits(
-        fitted=fitted + rest.fitted,
+        fitted=fitted,
         is_dropped=has_lost[:, None],
-        coef=np.take_along_axis(coef + rest.coef, kept, axis=4),
+        coef=np.take_along_axis(coef, kept, axis=4),
         columns=columns,
         inclusion=q,
         nearest={
@@ -91,7 +94,8 @@ def _draw(
     keys = stream.keys(seed, stream.Purpose.SCREEN, 1)
     bits = np.zeros((*q.shape[:2], width), dtype=np.uint32)
     sizes = np.zeros((*q.shape[:2], stream.GROUP), dtype=np.int64)
-    for fold, count in enumerate(counts.tolist()):
+    for fold in np.flatnonzero(counts):
+        count = int(counts[fold])
         words = stream.inclusion_bits(keys, columns[:, fold].ravel(), q[:, fold].ravel(), count)
         words = words.reshape(len(q), -1)
         np.put_along_axis(bits[:, fold], positions[:, fold], words, axis=1)
@@ -118,7 +122,7 @@ def _means(
         batch.meter.advance(2 * n * int(some.sizes @ some.dims))
         return cholesky.fit_features(systems, z, np.array([penalty]), some.dims)
 
-    for wave in waves(backend, replicates, replicates.order, n, responses) if replicates else []:
+    for wave in waves(backend, replicates, replicates.order, n, responses):
         with stage("project"):
             features = backend.project(x, bits, [replace(a, folds=0 * a.folds) for a in wave])
         with stage("solve"):

@@ -66,7 +66,7 @@ def solve(
 
     dropped = len(penalties) - len(fits)
     is_dropped[:, :dropped] = True
-    coef, fitted = _joined(batch.backend, [fits[-1]] * dropped + fits[::-1], axis=2)
+    coef, fitted = joined(batch.backend, [fits[-1]] * dropped + fits[::-1], axis=2)
     return coef, fitted, is_dropped
 
 
@@ -165,10 +165,10 @@ def _factorised(batch: Batch, design: Design, penalties: np.ndarray) -> list[Arr
     fits: list[list[Array]] = []
     for wave in written_parts(batch, design):
         fits += batch.backend.map(of_part, wave)
-    return _joined(batch.backend, fits, axis=1)
+    return joined(batch.backend, fits, axis=1)
 
 
-def _joined(backend: Backend, fits: Sequence[list[Array]], axis: int) -> list[Array]:
+def joined(backend: Backend, fits: Sequence[list[Array]], axis: int) -> list[Array]:
     if len(fits) == 1:
         return fits[0]
     return [backend.xp.concatenate(arrays, axis=axis) for arrays in zip(*fits, strict=True)]

@@ -36,8 +36,10 @@ def is_over(standings: Sequence[np.ndarray]) -> bool:
     return bool((is_falling_behind & is_far_behind).all())
 
 
-def loses_trial(batch: Batch, fitted: np.ndarray, rivals: Iterable[np.ndarray]) -> np.ndarray:
+def loses_trial(
+    batch: Batch, fitted: np.ndarray, rivals: Iterable[np.ndarray], margin: float
+) -> np.ndarray:
     """(B,), from fitted values (B, F, C, T, n), of which only the first held-out fold's matter."""
     likelihoods = standing(batch, np.concatenate([fitted, *rivals], axis=2), first_fold=True)
     own = likelihoods[:, : fitted.shape[2]]
-    return own.max(axis=1) < likelihoods.max(axis=1) - constants.RACE_MARGIN
+    return own.max(axis=1) < likelihoods.max(axis=1) - margin

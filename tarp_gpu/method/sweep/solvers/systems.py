@@ -38,7 +38,10 @@ class Systems:
         largest_traces = total_variance * np.maximum(batch.folds.sizes[folds], batch.size)
         self._floors = LEAST_PENALTY * largest_traces
         self._noise = batch.link.noise
-        sent = self.backend.send(y, self._floors, self.rows, roots, basis)
+        variances = (y * y).sum(axis=2).mean(axis=1) / batch.folds.sizes[folds]
+        *sent, self.y_variances = self.backend.send(
+            y, self._floors, self.rows, roots, basis, variances
+        )
         self.y = sent[0]  # (S, R, r): A y
         self._sent_floors = sent[1]
         self.projector = Projector(self.n, None if is_trained.all() else sent[2], *sent[3:])
