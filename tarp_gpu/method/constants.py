@@ -22,7 +22,7 @@ class GridRow:
 
     penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
-    rows: float = 1  # with fewer, that weight falls as their square
+    rows: float = 0  # times the temper. With fewer, that weight falls as their square
     # Only a kernel kind has these. Its kernel is the mean over them of exp(-rate x squared
     # distance), and the squared distance between two rows is 2 on average.
     rates: tuple[float, ...] = ()
@@ -41,7 +41,7 @@ GRID = {
     # It varies much from fold to fold, as the paper's does, so it needs more evidence to win.
     "sparse": GridRow((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
     # A weak effect shows little in held-out errors, and with few rows it cannot be found at all.
-    "single": GridRow((1,), prior_weight=50, rows=400),
+    "single": GridRow((1,), prior_weight=50, rows=160),
     "paper": GridRow((1,), prior_weight=0.1),  # it takes only one penalty
     # With few rows a kernel often wins by chance, so their prior is modest.
     "kernel": GridRow(_KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),

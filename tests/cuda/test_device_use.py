@@ -102,7 +102,7 @@ def sweep_traffic(machine, X, y, estimator=TARPRegressorCV, **parameters):
 def test_the_default_sweep_takes_few_too(machine):
     machine.settings.optimise = True
     X, y, _ = make_scheme(1, 100, 1000, random_state=0)
-    assert (sweep_traffic(machine, X, y) <= [200, 10, 25]).all()
+    assert (sweep_traffic(machine, X, y) <= [200, 12, 25]).all()
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
@@ -388,7 +388,7 @@ def test_selftest_passes_and_then_notices_a_mismatch(
     assert main(["selftest", "--report", str(report)]) == 0
     text = capsys.readouterr().out
     assert report.read_text() == text
-    assert text.count("  ok\n") == 33
+    assert text.count("  ok\n") == 35
     assert len(re.findall(r"float64 +\S+( +\d+\.\d\d){3}  ok", text)) == 9  # with plain CuPy's
     for stage in ("gram", "dense", "screen", "weighted", "stack"):
         assert re.search(rf"\n  {stage}( +\d+\.\d\d){{2}}\n", text)

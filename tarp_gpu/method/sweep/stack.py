@@ -27,6 +27,7 @@ from tarp_gpu.method.sweep.shortlists import Shortlists
 from tarp_gpu.sources.base import even_split
 
 _NEVER = -1e300  # the log prior of a dropped cell. Minus infinity would make NaN
+_MOST_MIXED_ROWS = 1e6  # more, as heavy weights give, would only make the optimum too sharp to find
 _ERRORS_AT_ONCE = 1 << 18  # more would leave the cache
 
 
@@ -146,7 +147,7 @@ def _log_priors(
     grid: Sequence[GridRow], is_dropped: np.ndarray, held_out: HeldOut, trust: Trust
 ) -> np.ndarray:
     """(B, C): for a linear cell, highest where the signal is half of y's variance, or is faint."""
-    size = held_out.counted_once().sum()
+    size = trust.temper * held_out.counted_once().sum()
     priors = []
     for row in grid:
         penalties = np.array(row.penalties)
@@ -155,7 +156,7 @@ def _log_priors(
         factors[penalties >= constants.FAINT_PENALTY] = constants.FAINT_PRIOR
         if row.rates:  # a curve that is gentle needs a small penalty
             factors[:] = 1
-        priors.append(row.prior_weight * min(size / row.rows, 1) ** 2 * factors)
+        priors.append(row.prior_weight * (size / max(size, row.rows)) ** 2 * factors)
     return np.where(is_dropped, _NEVER, np.log(np.concatenate(priors)))
 
 
@@ -196,7 +197,8 @@ def _mixed(
     part = sizes / (sizes + trust.mixing_rows)  # for which the mixture's own likelihood counts
     gains = np.where(is_kept, log_priors + (1 - part) * likelihoods, -np.inf)
     costs = np.where(is_kept[..., None] & is_kept[:, :, None], part[..., None] * costs, 0)
-    shares = best_mixture(gains, costs, start * is_kept)
+    excess = np.maximum(sizes / _MOST_MIXED_ROWS, 1)
+    shares = best_mixture(gains / excess, costs / excess[..., None], start * is_kept)
     return _Blends(
         members=shares[:, :, None] @ members,
         log_priors=(shares * log_priors + entr(shares)).sum(axis=2, keepdims=True),

@@ -271,7 +271,8 @@ def single(fold, penalties):
     u = marginal_utility(fold)
     length = min(128, list_length(fold))
     t = np.sort(u)[::-1][length] if len(u) > length else 0
-    priors = np.clip((u - t) / (0.1 * t), 0, 1) if t else (u > 0) * 1.0
+    t = max(t, 1e-9 * u.max())
+    priors = np.clip((u - t) / (0.1 * t), 0, 1)
     priors /= fold.varies.sum()
     used = np.flatnonzero(priors)
     E, target = without_covariates(fold, fold.X[:, used]), without_covariates(fold, fold.Y)
@@ -721,7 +722,7 @@ def prior_weight(family, kind, penalty, h):
     if penalty >= 10:
         return kind.prior * 4
     signal = 1 / (1 + penalty)
-    weight = kind.prior * min(h / 400, 1) ** 2 if kind.fit is single else kind.prior
+    weight = kind.prior * min(family.temper * h / 160, 1) ** 2 if kind.fit is single else kind.prior
     return weight * ((4 * signal * (1 - signal)) ** family.prior_power + 0.01)
 
 
@@ -1008,10 +1009,13 @@ def cross_validate(trait, splits, settings):
     rows = []
     folds = []
     scores = []
+    without_X = []
     for index, (train, test) in enumerate(splits):
         times_listed = np.bincount(train, minlength=len(trait.weights))
         fold = trait.fold(times_listed * trait.weights, settings, most_replicates=10)
         fitted = [cell.fitted(fold)[test] for cell in fit_cells(fold)]
+        null = cell_of(fold, np.zeros((fold.X.shape[1], fold.Y.shape[1])), inclusion=None)
+        without_X.append(trait.family.to_scores(null.fitted(fold)[test]))
         rows.extend(test)
         folds.extend([index] * len(test))
         scores.append(trait.family.to_scores(np.array(fitted)))
@@ -1026,6 +1030,8 @@ def cross_validate(trait, splits, settings):
     )
     on_trial = log_likelihoods(trait.family, held_out.where(held_out.folds == 0))[: PAPER + 1]
     if on_trial[PAPER] < on_trial.max() - settings.paper_margin:
+        is_later = held_out.folds > 0  # it was not fitted on those, and so has no features there
+        held_out.scores[PAPER, is_later] = np.concatenate(without_X)[is_later]
         return replace(held_out, dropped_kinds=(*held_out.dropped_kinds, paper))
     return held_out
 

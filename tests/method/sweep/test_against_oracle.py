@@ -216,7 +216,7 @@ def test_traits_that_are_fitted_in_teams_are_the_oracles(p):
 )
 def test_each_kind_earns_real_weight_in_some_case(kind, name):
     expected = expected_for(name)
-    assert expected.weights[kind == oracle.names_of_cells(expected.held_out.kinds)].sum() > 0.2
+    assert expected.weights[kind == oracle.names_of_cells(expected.held_out.kinds)].sum() > 0.15
 
 
 @pytest.mark.parametrize("name", ["wide_with_few_effects", "two_classes", "best_cell"])

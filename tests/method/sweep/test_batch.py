@@ -140,4 +140,4 @@ def test_a_new_kind_is_one_function_and_one_row(monkeypatch):
 
     # Every column is listed, so it repeats two ridge cells.
     assert_array_equal(results["kind"][-3:], ["paper", "even", "even"])
-    assert_allclose(results["mean_test_score"][-2:], results["mean_test_score"][[6, 8]])
+    assert_allclose(results["mean_test_score"][-2:], results["mean_test_score"][[5, 7]])

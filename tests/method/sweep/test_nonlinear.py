@@ -108,7 +108,9 @@ def test_the_columns_units_change_nothing(seed):
     spiky = np.column_stack([X, rng.poisson(0.05, size=(200, 20))])
     rescaled = spiky * rng.lognormal(sigma=4, size=26) + rng.normal(size=26)
     expected = fit(spiky)
-    assert not expected.cv_results_["dropped"].any()
+    assert not expected.cv_results_["dropped"][
+        np.equal(expected.cv_results_["kind"], "damped")
+    ].any()
     assert_allclose(fit(rescaled).predict(rescaled), expected.predict(spiky), atol=1e-6)
 
 

@@ -155,12 +155,13 @@ def test_the_race_drops_the_oracles_cells_and_says_so(iterating, tmp_path, combi
     assert not model.weights_[dropped].any()
     assert expected.weights[dropped].sum() < 1e-6
     assert results["rank_test_score"][dropped].min() > results["rank_test_score"][~dropped].max()
-    cells = np.flatnonzero(dropped & (oracle.KIND_OF_CELL != "damped"))
+    cells = np.flatnonzero(dropped & ~np.isin(oracle.KIND_OF_CELL, ["damped", "paper"]))
     assert_allclose(results["mean_test_score"][cells], results["mean_test_score"][cells + 1])
 
 
 @pytest.mark.parametrize(
-    ("name", "loses"), [("tall", True), ("more_replicates_than_a_fold_takes", False)]
+    ("name", "loses"),
+    [("wide_with_few_effects", True), ("more_replicates_than_a_fold_takes", False)],
 )
 def test_the_papers_cell_is_tried_on_one_fold(name, loses):
     results = fit_model(CASES[name]()).cv_results_

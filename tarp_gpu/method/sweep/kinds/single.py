@@ -22,6 +22,7 @@ from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array
 
 _TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
+_ROUNDING = 1e-9  # of the largest utility: what a column may get that is constant on a fold
 
 
 def single(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
@@ -33,6 +34,7 @@ def single(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) 
     labels, utilities = (array.reshape(-1, array.shape[2]) for array in x.marginal[:2])
     columns, utilities, cut = largest(utilities, labels, constants.SINGLE_EFFECT_COLUMNS)
     cut = np.maximum(cut, x.marginal.threshold.reshape(-1, 1))
+    cut = np.maximum(cut, _ROUNDING * utilities.max(axis=1, keepdims=True))
     # The odds fall to 0 at the cut, so no tie between columns there is broken by rounding.
     odds = np.minimum((utilities - cut) / (constants.SINGLE_EFFECT_TAPER * cut + _TINY**0.5), 1)
     odds /= np.count_nonzero(x.survey.inverse_sd)
