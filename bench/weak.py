@@ -50,7 +50,9 @@ def simulated_genes(
 def peers() -> list[Any]:
     return [
         make_pipeline(StandardScaler(), RidgeCV(np.logspace(0, 6, 25))),
-        make_pipeline(StandardScaler(), ElasticNetCV(alphas=30, eps=0.02, precompute=False)),
+        make_pipeline(
+            StandardScaler(), ElasticNetCV(alphas=30, eps=0.05, tol=1e-3, precompute=False)
+        ),
     ]
 
 
@@ -68,12 +70,12 @@ def main(backend: str, quick: bool) -> None:
     ridge, elastic_net = peers()
     if not data.ABSENT:
         rows = (
-            [h2, *shares([ours, elastic_net], genes_on_the_locus(h2, 1 if quick else 72))]
+            [h2, *shares([ours, elastic_net], genes_on_the_locus(h2, 1 if quick else 48))]
             for h2 in ([0.3] if quick else [0.05, 0.1, 0.3])
         )
         table("One to three variants of `locus`", ["heritability", "default", "elastic net"], rows)
 
-    n, p, count = (60, 40, 1) if quick else (600, 1000, 16)
+    n, p, count = (60, 40, 1) if quick else (600, 1000, 10)
 
     def row(effects: int, signal: float) -> list[object]:
         found = shares([ours, ridge, elastic_net], simulated_genes(effects, signal, n, p, count))
