@@ -104,6 +104,10 @@ template <typename A, typename B, typename T = emulator::Wider<A, B>>
 T max(A a, B b) { return T(a) >= T(b) || b != b ? T(a) : T(b); }
 
 inline double rsqrt(double value) { return 1 / sqrt(value); }
+inline int __dp4a(int a, int b, int sum) {
+    for (int shift = 0; shift < 32; shift += 8) sum += int8_t(a >> shift) * int8_t(b >> shift);
+    return sum;
+}
 inline int __ffs(unsigned word) { return __builtin_ffs(word); }
 inline int __popc(unsigned word) { return __builtin_popcount(word); }
 inline int __popcll(unsigned long long word) { return __builtin_popcountll(word); }

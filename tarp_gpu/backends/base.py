@@ -21,6 +21,7 @@ import numpy as np
 
 from tarp_gpu.backends.stream import GROUP
 from tarp_gpu.sources.base import Array, Source
+from tarp_gpu.sources.packed import Packed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,6 +30,7 @@ CONSTANT = -1.0  # the utility of a column that does not vary
 # If the covariates leave at most this share of a column's variance, the rest is rounding error.
 EXPLAINED = 1e-10
 MOST_PENALTIES = 16  # that `Backend.ridge` takes at once
+BLOCK = 32  # neighbouring columns that `Backend.walk` takes in order
 
 
 class NotPositiveError(np.linalg.LinAlgError):
@@ -136,6 +138,11 @@ class Tile:
     columns: np.ndarray  # (K,) on the host: their indices in X
     mean: Array  # (F, K)
     inverse_sd: Array  # (F, K): 0 for a constant column
+    packed: int = 0  # n, if the values are the codes of a `Packed`. Only the sweep reads those
+
+    @property
+    def n(self) -> int:
+        return self.packed or self.values.shape[1]
 
     @classmethod
     def of_standard(cls, xp: Any, values: Array) -> Tile:
@@ -150,6 +157,7 @@ class Tile:
             columns=self.columns[which],
             mean=self.mean[:, which],
             inverse_sd=self.inverse_sd[:, which],
+            packed=self.packed,
         )
 
     def positions_of(self, columns: np.ndarray) -> np.ndarray:
@@ -239,6 +247,25 @@ class EffectsPrior(NamedTuple):
 class Effects(NamedTuple):
     coef: Array  # (B, T, k): the posterior mean
     inclusion: Array  # (B, k): the chance that any effect is on the column
+
+
+class MixturePrior(NamedTuple):
+    """For each of V vectors of coefficients, M normal laws.
+
+    If b is a column's product with the residual of the others, a law's chance is in proportion to
+    exp(log_odds + gain b^2), and the coefficient's mean under it is shrinkage x b.
+    """
+
+    log_odds: Array  # (V, M)
+    gains: Array  # (V, M)
+    shrinkage: Array  # (V, M)
+    sizes: Array  # (V,): a column's product with itself
+
+
+class Walk(NamedTuple):
+    steps: Array  # (V, k): to the posterior means
+    chances: Array  # (V, M): of each law, summed over the columns
+    curvature: Array  # (V,): the sum over the blocks of size x step' correlations step
 
 
 class Lanczos(NamedTuple):
@@ -380,8 +407,23 @@ class Backend(Protocol):
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         """Host copies, for one wait. Raises for any factorisation that has failed so far."""
 
-    def resident(self, source: Source) -> Source:
-        """The source to read for the rest of a job: on a device, a copy there if it fits."""
+    def resident(self, source: Source, room_for_calls: int = 0) -> Source:
+        """The source to read for the rest of a job: a copy, if that is quicker and it fits.
+
+        Given bytes of the host's memory for that, any X of calls is packed, even from an array.
+        """
+
+    def hold_packed(self, source: Source) -> Packed | None:
+        """A copy in the backend's memory, or None if a value is not 0, 1, 2 or a gap."""
+
+    def call_dots(self, codes: Array, positions: Array, vectors: Array, counted: int) -> Array:
+        """(B, J, k) int64: int32 vectors (B, J, n) times the calls at positions (B, k), exactly.
+
+        No entry may pass 2^30 in size. `calls.py` says what may be `counted`.
+        """
+
+    def call_sums(self, codes: Array, n: int, positions: Array, coef: Array, counted: int) -> Array:
+        """(B, J, n) int64: likewise, the sums of those columns times coef (B, J, k)."""
 
     def read(self, source: Source, span: slice) -> Array:
         """(n, k) columns in their own dtype."""
@@ -454,6 +496,9 @@ class Backend(Protocol):
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
         """(B, J, k) float64: vectors (B, J, n) times the `list_columns` at positions (B, k)."""
 
+    def sums(self, tile: Tile, positions: np.ndarray, coef: Array) -> Array:
+        """(B, J, n) float64: the sums of those columns times coef (B, J, k)."""
+
     def largest(self, values: Array, labels: Array, count: int) -> Ranked:
         """Of values (B, K), none negative. Their int64 labels (B or 1, K) may be on the host.
 
@@ -487,6 +532,13 @@ class Backend(Protocol):
         """From at most 256 `normal_equations` each, and the variances (B,) of the noise.
 
         The responses share their effects' columns. `docs/method.md` has the steps.
+        """
+
+    def walk(self, sides: Array, coef: Array, correlations: Array, prior: MixturePrior) -> Walk:
+        """Moves each of the coef (V, k) in turn, from its column's product with the residual.
+
+        A move changes only the sides (V, k) in its own block, by correlations (blocks, BLOCK, BLOCK)
+        in float32. The last block may be short.
         """
 
     def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:

@@ -14,7 +14,8 @@ __device__ __forceinline__ long long thread_number(long long first_block) {
 }
 
 // Every thread of the warp gets the same sum, added in the same order.
-__device__ __forceinline__ double warp_sum(double value) {
+template <typename Number>
+__device__ __forceinline__ Number warp_sum(Number value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value += __shfl_xor_sync(~0u, value, distance);
     return value;

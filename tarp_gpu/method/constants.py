@@ -23,6 +23,7 @@ class GridRow:
     penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
     rows: float = 0  # times the temper. With fewer, that weight falls as their square
+    fewest_rows: int = 0  # of X. With fewer, a sweep has no such cells
     # Only a kernel kind has these. Its kernel is the mean over them of exp(-rate x squared
     # distance), and the squared distance between two rows is 2 on average.
     rates: tuple[float, ...] = ()
@@ -31,6 +32,7 @@ class GridRow:
 _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
 # A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
 GRID = {
+    "mixture": GridRow((1,), prior_weight=3, fewest_rows=2500),
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
     "ridge": GridRow((1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 30, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.
@@ -108,6 +110,18 @@ SINGLE_EFFECT_VARIANCE = 0.03  # of y's. Several effects on one column add up to
 SINGLE_EFFECT_COLUMNS = 128  # an effect that shows alone is among the most correlated
 SINGLE_EFFECT_TAPER = 0.1  # a column gets its full odds once its utility is this far past the cut
 
+# The mixture
+
+# Over the noise's, and times n. At 1, an effect is as large as its standard error.
+MIXTURE_VARIANCES = (0, 0.1, 1, 10, 100, 1e4)
+MIXTURE_START = 0.2  # what the effects of each law add up to at first, over the noise's variance
+LEAST_MIXTURE_COUNT = (
+    0.01  # of the columns that a law is expected to have, so that it can come back
+)
+MIXTURE_PASSES = 12
+MIXTURE_WAVES = 16  # in a pass. With fewer, the chance correlations between blocks would slow it
+MIXTURE_LINKAGE_ROWS = 1024  # which give a block's correlations to about 0.03
+
 # The paper's kind. It seldom has much weight, so its cost is capped.
 
 PAPER_REPLICATES = 32  # one word of inclusion bits
@@ -126,6 +140,7 @@ LEAST_VARYING_SHARE = 0.2  # of the drawn columns. With fewer, as for rare varia
 # The solvers. The sizes are where their times cross on a CPU, and change no result by more than the
 # tolerance does.
 
+FEWEST_PACKED_ROWS = 2000  # for calls to be multiplied as integers
 SMALLEST_ITERATED_ORDER = 700  # of the equations: the smaller of the rows and the columns
 ITERATED_ORDER_PER_RESPONSE = 200
 # At the smallest order, all of a sweep's factors take this many flops for each step that it would

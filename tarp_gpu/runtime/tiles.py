@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends import open_backend
+from tarp_gpu.backends import calls, open_backend
 from tarp_gpu.backends.base import Backend, Options, Tile
 from tarp_gpu.backends.ranges import stage
 from tarp_gpu.backends.stream import GROUP
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.progress import Meter
 from tarp_gpu.runtime.shards import Results, Task, merge, over_shards
+from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, compact, split, working_dtype
+from tarp_gpu.sources.packed import Packed, held_width
 
 # A tile takes a third of the budget, which leaves room for a wave of designs and their solves.
 _TILE_PARTS = 3
@@ -52,7 +55,9 @@ class Columns:
         weights: np.ndarray | None = None,
         mean: Array = None,
         inverse_sd: Array = None,
+        packed: bool = False,  # whether they are calls, and their tiles are to stay packed
     ) -> None:
+        self.packed = packed
         self.backend = backend
         self.source = source
         self.indices = indices
@@ -64,11 +69,12 @@ class Columns:
     @property
     def fits(self) -> bool:
         """Whether one tile holds them, so that X is read once however often they are used."""
-        if len(self.indices) == 0:
+        if len(self.indices) == 0 or (self.packed and isinstance(self.source, Packed)):
             return True
         if self.source.distributed:
             return False
-        return len(self.indices) <= _tile_width(self.backend, [self.source], self._n_folds)
+        width = _tile_width(self.backend, [self.source], self._n_folds, self.packed)
+        return len(self.indices) <= width
 
     def whole(self) -> Tile:
         """All of them as one tile, which is read at the first call and then kept."""
@@ -76,7 +82,9 @@ class Columns:
             units = (
                 None if self.mean is None else _Units(mean=self.mean, inverse_sd=self.inverse_sd)
             )
-            self._tile = _read(self.backend, self.source, self.indices, self.weights, units)
+            self._tile = _read(
+                self.backend, self.source, self.indices, self.weights, units, self.packed
+            )
             self.mean = self._tile.mean
             self.inverse_sd = self._tile.inverse_sd
         return self._tile
@@ -92,7 +100,7 @@ class Columns:
         some = self._subset(slice(None), columns)
         if some.fits:
             some.whole()  # now, before threads ask for it
-        else:
+        elif not self.packed:
             some.source = hold_if_small(self.backend, some.source)
         return some
 
@@ -110,7 +118,24 @@ class Columns:
             columns,
             mean=self.mean[folds].take(places, axis=1),
             inverse_sd=self.inverse_sd[folds].take(places, axis=1),
+            packed=self.packed,
         )
+
+    def dots(self, fold: int, columns: np.ndarray, vectors: Array) -> Array:
+        """`Backend.dots` for one list. Unless they fit, it must be all of them, as `only` gives."""
+        if self.fits:
+            tile = self.whole().of_fold(fold)
+            return self.backend.dots(tile, tile.positions_of(columns)[None], vectors)
+        if self.source.distributed:
+            vectors = to_host(self.backend, vectors)
+        return self.reduce(partial(_dots, fold, vectors)).per_column[0]
+
+    def sums(self, fold: int, columns: np.ndarray, coef: Array) -> Array:
+        """`Backend.sums`, likewise."""
+        if self.fits:
+            tile = self.whole().of_fold(fold)
+            return self.backend.sums(tile, tile.positions_of(columns)[None], coef)
+        return self.reduce(partial(_sums, fold), coef).sums[0]
 
     def reduce(
         self,
@@ -133,7 +158,7 @@ class Columns:
         if self.mean is None:
             return self._reduce_and_measure(task, per_column)
 
-        stream = partial(_stream_with_units, task)
+        stream = partial(_stream_with_units, task, self.packed)
         sources = [operand.source for operand in operands]
         means = [operand.mean for operand in operands]
         inverse_sds = [operand.inverse_sd for operand in operands]
@@ -162,7 +187,7 @@ class Columns:
     def _reduce_and_measure(self, task: Task, per_column: Sequence[Array]) -> Results:
         """The first pass over columns that need several tiles, which also finds their units."""
         assert self.weights is not None
-        stream = partial(_stream_and_measure, task, self.weights)
+        stream = partial(_stream_and_measure, task, self.packed, self.weights)
         merged = self._over_shards(stream, [self.source], per_column)
         *task_pieces, self.mean, self.inverse_sd = merged.per_column
         return Results(sums=merged.sums, per_column=task_pieces)
@@ -178,6 +203,15 @@ class Columns:
             sums=[self.backend.asarray(array) for array in merged.sums],
             per_column=[self.backend.asarray(array) for array in merged.per_column],
         )
+
+
+def _dots(fold: int, vectors: Array, backend: Backend, tile: Tile) -> Results:
+    positions = np.arange(len(tile.columns))[None]
+    return Results([], [backend.dots(tile.of_fold(fold), positions, backend.asarray(vectors))])
+
+
+def _sums(fold: int, backend: Backend, tile: Tile, coef: Array) -> Results:
+    return Results([backend.sums(tile.of_fold(fold), np.arange(len(tile.columns))[None], coef)], [])
 
 
 def _kept_by_any(bits: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -202,6 +236,7 @@ def _metered(meter: Meter, task: Task, backend: Backend, tile: Tile, *others: Ar
 
 def _stream_and_measure(
     task: Task,
+    packed: bool,
     row_weights: np.ndarray,
     backend: Backend,
     sources: Sequence[Source],
@@ -213,12 +248,12 @@ def _stream_and_measure(
     (source,) = sources
 
     def run_on_tile(span: slice) -> Results:
-        tile = _read(backend, _columns_of(source, span), indices[span], row_weights, None)
+        tile = _read(backend, _columns_of(source, span), indices[span], row_weights, None, packed)
         sliced = [array[..., span] for array in per_column]
         sums, pieces = _apply(task, backend, [tile], sliced)
         return Results(sums=sums, per_column=[*pieces, tile.mean, tile.inverse_sd])
 
-    width = _tile_width(backend, sources, n_folds=len(row_weights))
+    width = _tile_width(backend, sources, len(row_weights), packed)
     if backend.xp is np:
         width = min(width, _WIDEST_STREAMED_TILE)
     return merge(backend.xp, map(run_on_tile, split(len(indices), width)))
@@ -226,6 +261,7 @@ def _stream_and_measure(
 
 def _stream_with_units(
     task: Task,
+    packed: bool,
     backend: Backend,
     sources: Sequence[Source],
     first_column: int,
@@ -246,11 +282,13 @@ def _stream_with_units(
         tiles = []
         for source, mean, inverse_sd in zip(sources, means, inverse_sds, strict=True):
             units = _Units(mean=mean[..., span], inverse_sd=inverse_sd[..., span])
-            tiles.append(_read(backend, _columns_of(source, span), indices[span], None, units))
+            tiles.append(
+                _read(backend, _columns_of(source, span), indices[span], None, units, packed)
+            )
         sliced = [array[..., span] for array in per_column]
         return _apply(task, backend, tiles, sliced)
 
-    width = _tile_width(backend, sources, n_folds=len(means[0]))
+    width = _tile_width(backend, sources, len(means[0]), packed)
     return merge(backend.xp, map(run_on_tiles, split(len(indices), width)))
 
 
@@ -266,9 +304,10 @@ def _columns_of(source: Source, span: slice) -> Source:
     return source.subset(np.arange(span.start, span.stop))
 
 
-def _tile_width(backend: Backend, sources: Sequence[Source], n_folds: int) -> int:
-    """How many columns of these sources may be in memory together, counted in float64."""
-    value_bytes = FLOAT64_BYTES * sum(source.shape[0] for source in sources)
+def _tile_width(backend: Backend, sources: Sequence[Source], n_folds: int, packed: bool) -> int:
+    """How many columns of these sources may be in memory together, packed or in float64."""
+    n = sum(source.shape[0] for source in sources)
+    value_bytes = held_width(n) if packed else FLOAT64_BYTES * n
     mean_bytes = FLOAT64_BYTES * n_folds
     inverse_sd_bytes = FLOAT64_BYTES * n_folds
     column_bytes = value_bytes + mean_bytes + inverse_sd_bytes
@@ -281,8 +320,16 @@ def _read(
     indices: np.ndarray,
     row_weights: np.ndarray | None,
     units: _Units | None,
+    packed: bool,
 ) -> Tile:
     """A whole source as a tile. Without `units`, they are measured on the folds' `row_weights`."""
+    if packed:
+        with stage("gather"):
+            held = source if isinstance(source, Packed) else backend.hold_packed(source)
+            assert held is not None
+            tile = Tile(held.codes, held.gaps, indices, None, None, packed=source.shape[0])
+            mean, inverse_sd = units or calls.units(backend, tile, np.asarray(row_weights))
+        return replace(tile, mean=mean, inverse_sd=inverse_sd)
     if units is not None or row_weights is None:
         row_weights = _no_folds(source)
     with stage("gather"):

@@ -139,6 +139,26 @@ class SomeRows(Source):
         return SomeRows(self.parent.rows(slice(first, last + 1)), positions - first)
 
 
+class View(NamedTuple):
+    """The source that lies beneath any views, and what they show of it. None stands for all."""
+
+    whole: Any
+    rows: np.ndarray | None
+    columns: np.ndarray | None
+
+
+def unwrap(source: Source) -> View:
+    rows = None
+    columns = None
+    while isinstance(source, Subset | SomeRows):
+        if isinstance(source, Subset):
+            columns = source.columns if columns is None else source.columns[columns]
+        else:
+            rows = source.positions if rows is None else source.positions[rows]
+        source = source.parent
+    return View(source, rows, columns)
+
+
 def compact(columns: np.ndarray) -> Columns:
     """Consecutive indices as a slice, which is less to send and reads as a view. Others stay."""
     if not len(columns):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dtrsm
 
+from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
@@ -25,6 +26,7 @@ from tarp_gpu.backends.base import (
     Lanczos,
     Limits,
     Lists,
+    MixturePrior,
     NotPositiveError,
     Options,
     Penalties,
@@ -40,13 +42,17 @@ from tarp_gpu.backends.base import (
     Screens,
     SketchPlan,
     Tile,
+    Walk,
     used_rows,
 )
+from tarp_gpu.backends.cpu import calls as cpu_calls
 from tarp_gpu.backends.cpu import draws, lanczos, list_products, moments, ranking, ridge, summaries
+from tarp_gpu.backends.cpu.mixture import walk
 from tarp_gpu.backends.cpu.products import Products, standardise
 from tarp_gpu.backends.cpu.single_effects import single_effects
 from tarp_gpu.backends.cpu.threads import Workers
-from tarp_gpu.sources.base import Array, Source, split
+from tarp_gpu.sources.base import Array, Source, split, union
+from tarp_gpu.sources.packed import Packed, PackedCalls, held_width, is_packed, may_be_calls
 
 # The size of one task.
 _SPAN_BYTES = 1 << 21  # of the items in one of `spans`
@@ -61,6 +67,7 @@ _MANY_BATCHES = 32
 _MIN_BATCHES = 4  # so that threads can share a few replicates
 
 _SIGNS_SHARE = 16  # `project` may keep R's signs in one part in this many of the budget
+_CALLS_SHARE = 2  # likewise, for a file's calls
 
 
 class NumpyBackend:
@@ -100,8 +107,29 @@ class NumpyBackend:
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         return list(arrays)
 
-    def resident(self, source: Source) -> Source:
+    def resident(self, source: Source, room_for_calls: int = 0) -> Source:
+        n, p = source.shape
+        fits = p * held_width(n) <= max(room_for_calls, self.budget // _CALLS_SHARE)
+        if fits and (may_be_calls(source) if room_for_calls else is_packed(source)):
+            return self.hold_packed(source) or source
         return source
+
+    def hold_packed(self, source: Source) -> Packed | None:
+        return cpu_calls.hold_packed(self, source)
+
+    def unpacked(self, calls: PackedCalls) -> np.ndarray:
+        return calls.decode()
+
+    def call_dots(self, codes: Array, positions: Array, vectors: Array, counted: int) -> Array:
+        kernel, n = self._call_kernel("call_dots"), vectors.shape[2]
+        return cpu_calls.products(self, kernel, codes, n, positions, vectors, counted, is_dots=True)
+
+    def call_sums(self, codes: Array, n: int, positions: Array, coef: Array, counted: int) -> Array:
+        kernel = self._call_kernel("call_sums")
+        return cpu_calls.products(self, kernel, codes, n, positions, coef, counted, is_dots=False)
+
+    def _call_kernel(self, name: str) -> cpu_calls.Kernel:
+        return getattr(cpu_calls, name)
 
     def read(self, source: Source, span: slice) -> Array:
         block = source.read(span)
@@ -164,9 +192,15 @@ class NumpyBackend:
         return Gathered(values, mean, inverse_sd)
 
     def standardise(self, tile: Tile, fold: int) -> Array:
-        return standardise(tile, fold, np.arange(len(tile.values)))
+        return standardise(cpu_calls.unpacked_tile(self, tile), fold, np.arange(len(tile.values)))
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
+        if tile.packed:
+            kept = np.flatnonzero(bits.any(axis=0))
+            tile, bits = cpu_calls.unpacked_tile(self, tile[kept]), bits.take(kept, axis=1)
+        return self._project(tile, bits, batches)
+
+    def _project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
         products = Products(self.workers, tile.columns, bits, room=self.budget // _SIGNS_SHARE)
         self._last_projection = products
         return products.project(tile, batches, self.dtype)
@@ -228,12 +262,30 @@ class NumpyBackend:
         is_rough: bool = False,
         wanted: np.ndarray | None = None,
     ) -> Array:
+        if lists.tile.packed:  # unequal variances leave nothing to gain from integers
+            listed = union([lists.positions])
+            tile = cpu_calls.unpacked_tile(self, lists.tile[listed])
+            lists = Lists(tile, np.searchsorted(listed, lists.positions), lists.variances)
         return list_products.gram(
             self.workers, self._fill_gram_block, self._gram_block_rows, lists, rows
         )
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
+        if tile.packed:
+            return calls.dots(self, tile, positions, vectors)
         return list_products.dots(self.workers, self._multiply_list, tile, positions, vectors)
+
+    def sums(self, tile: Tile, positions: np.ndarray, coef: Array) -> Array:
+        if tile.packed:
+            return calls.sums(self, tile, positions, coef)
+        return list_products.sums(self.workers, self._add_list, tile, positions, coef)
+
+    def _add_list(self, tile: Tile, positions: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        spans = self.spans(len(positions), 8 * tile.n)
+        return np.sum([coef[:, span] @ standardise(tile, 0, positions[span]) for span in spans], 0)
+
+    def walk(self, sides: Array, coef: Array, correlations: Array, prior: MixturePrior) -> Walk:
+        return walk(sides, coef, correlations, prior)
 
     def single_effects(self, equations: Equations, noise: Array, prior: EffectsPrior) -> Effects:
         return single_effects(equations, noise, prior)
@@ -245,6 +297,8 @@ class NumpyBackend:
         return lanczos.iterate(iterates, last, latest)
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
+        if lists.tile.packed:
+            return calls.round_trip(self, lists, vectors)
         return list_products.round_trip(self.workers, self._multiply_list, lists, vectors)
 
     def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:

@@ -106,6 +106,23 @@ def dots(
     return products
 
 
+def sums(
+    workers: Workers,
+    add: Callable[[Tile, np.ndarray, np.ndarray], np.ndarray],  # for one list
+    tile: Tile,
+    positions: np.ndarray,
+    coef: np.ndarray,
+) -> np.ndarray:
+    """Cuts `Backend.sums` into runs of columns, for `add`."""
+    totals = np.zeros((*coef.shape[:2], tile.n))
+    runs = [run for _, run in _tasks(tile, 1, positions.shape[1])]
+    tasks = list(product(range(len(coef)), runs))
+    parts = workers.map(lambda at: add(tile, positions[at], coef[at[0], :, at[1]]), tasks)
+    for (b, _), part in zip(tasks, parts, strict=True):
+        totals[b] += part
+    return totals
+
+
 def round_trip(
     workers: Workers, multiply: Multiply, lists: Lists, vectors: np.ndarray
 ) -> RoundTrip:

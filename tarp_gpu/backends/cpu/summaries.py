@@ -26,7 +26,7 @@ def fourth_moments(backend: Backend, tile: Tile, weights: np.ndarray) -> np.ndar
 def sketch(backend: Backend, tile: Tile, plan: SketchPlan) -> np.ndarray:
     """Each task fills a run of one sketch's buckets."""
     count, width = plan.positions.shape
-    n = tile.values.shape[1]
+    n = tile.n
     values = np.empty((count, plan.size, n))
 
     def fill(task: tuple[int, slice]) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import (
     BlockProduct,
     Drawn,
@@ -21,6 +22,7 @@ from tarp_gpu.backends.base import (
     Lanczos,
     Limits,
     Lists,
+    MixturePrior,
     NotPositiveError,
     Options,
     Projector,
@@ -34,6 +36,7 @@ from tarp_gpu.backends.base import (
     Screens,
     SketchPlan,
     Tile,
+    Walk,
 )
 from tarp_gpu.backends.costs import LAUNCH_SECONDS, SHARE_OF_PEAK
 from tarp_gpu.backends.cuda import (
@@ -48,11 +51,14 @@ from tarp_gpu.backends.cuda import (
     summaries,
 )
 from tarp_gpu.backends.cuda.bus import Bus
+from tarp_gpu.backends.cuda.calls import call_dots, call_sums, hold_packed
 from tarp_gpu.backends.cuda.list_products import ListProducts
+from tarp_gpu.backends.cuda.mixture import walk
 from tarp_gpu.backends.cuda.single_effects import single_effects
 from tarp_gpu.backends.cuda.solver import Solver
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source, as_positions
+from tarp_gpu.sources.packed import Packed, held_width, is_packed, may_be_calls
 
 _SHARE = 0.4  # of free memory. X may take as much again, and the rest is slack for the pool
 _PACKED_SHARE = 1.5  # of the budget, for an X of packed calls
@@ -127,23 +133,33 @@ class CudaBackend(Solver):
             raise NotPositiveError
         return copies
 
-    def resident(self, source: Source) -> Source:
-        if source.on_device or source.distributed:
-            return source
-        nbytes = blocks.sent_bytes(source)
-        if blocks.is_sent_packed(source):
-            # Calls are read at every step of a tall fit, so they may take half of the budget too.
-            if nbytes > _PACKED_SHARE * self.budget:
-                return source
+    def resident(self, source: Source, room_for_calls: int = 0) -> Source:
+        n, p = source.shape
+        nbytes = p * held_width(n)
+        # Calls are read at every step of a tall fit, so they may take half of the budget too.
+        fits = nbytes <= _PACKED_SHARE * self.budget
+        is_wanted = may_be_calls(source) if room_for_calls else is_packed(source)
+        if fits and is_wanted and (held := self.hold_packed(source)):
             self.budget = min(self.budget, 2 * self.budget - nbytes)
-            return blocks.HeldCalls(self.bus, self.budget, source)
-        if nbytes > self.budget:
+            return held
+        if source.on_device or source.distributed or is_packed(source):
+            return source
+        if blocks.sent_bytes(source) > self.budget:
             return source
         values = self.gather(source, weights=np.empty((0, source.shape[0]))).values
         return Dense(values.T, source.gaps)
 
+    def hold_packed(self, source: Source) -> Packed | None:
+        return hold_packed(self.bus, self.budget, source)
+
+    def call_dots(self, codes: Array, positions: Array, vectors: Array, counted: int) -> Array:
+        return call_dots(self.bus, codes, positions, vectors, counted)
+
+    def call_sums(self, codes: Array, n: int, positions: Array, coef: Array, counted: int) -> Array:
+        return call_sums(self.bus, codes, n, positions, coef, counted)
+
     def read(self, source: Source, span: slice) -> Array:
-        if not blocks.is_packed(source):
+        if not is_packed(source):
             return blocks.read(self.bus, source, span)
         # Gathering on no folds decodes the calls on the device.
         n, p = source.shape
@@ -235,7 +251,17 @@ class CudaBackend(Solver):
         return Equations(self.square(residuals, sizes), sides)
 
     def dots(self, tile: Tile, positions: np.ndarray, vectors: Array) -> Array:
+        if tile.packed:
+            return calls.dots(self, tile, positions, vectors)
         return self._list_products.dots(self.budget, tile, positions, vectors)
+
+    def sums(self, tile: Tile, positions: np.ndarray, coef: Array) -> Array:
+        if tile.packed:
+            return calls.sums(self, tile, positions, coef)
+        return self._list_products.sums(tile, positions, coef)
+
+    def walk(self, sides: Array, coef: Array, correlations: Array, prior: MixturePrior) -> Walk:
+        return walk(self.xp, sides, coef, correlations, prior)
 
     def single_effects(self, equations: Equations, noise: Array, prior: EffectsPrior) -> Effects:
         return single_effects(self.xp, equations, noise, prior)
@@ -247,6 +273,8 @@ class CudaBackend(Solver):
         return lanczos.iterate(self.xp, iterates, last, latest)
 
     def round_trip(self, lists: Lists, vectors: Array) -> RoundTrip:
+        if lists.tile.packed:
+            return calls.round_trip(self, lists, vectors)
         return self._list_products.round_trip(self.budget, lists, vectors)
 
     def fourth_moments(self, tile: Tile, weights: np.ndarray) -> Array:

@@ -3,22 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.backends.base import Tile
 from tarp_gpu.backends.cuda.bus import PINNED_BYTES, Bus
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import (
-    Array,
-    Columns,
-    SomeRows,
-    Source,
-    Subset,
-    compact,
-    split,
-    split_span,
-)
+from tarp_gpu.sources.base import Array, Source, View, split, unwrap
+from tarp_gpu.sources.packed import Packed, is_packed, packed_runs
 
 ELEMENT_COST = 10  # of reading and summing one value of X, in flops or what takes as long
 
@@ -67,39 +60,23 @@ class Matrix(NamedTuple):
             gaps=gaps,
         )
 
+    @classmethod
+    def of_calls(cls, codes: Array, n: int) -> Matrix:
+        """From (k, bytes) contiguous codes on the device."""
+        return cls(codes, None, None, 1, codes.shape[1], len(codes), n, _PACKED, gaps=True)
+
+    @classmethod
+    def of_tile(cls, tile: Tile) -> Matrix:
+        if tile.packed:
+            return cls.of_calls(tile.values, tile.packed)
+        return cls.of(tile.values.T, tile.gaps)
+
 
 class Block(NamedTuple):
     """Consecutive columns of a source."""
 
     start: int  # the place of the first in the source
     x: Matrix
-
-
-class HeldCalls(Source):
-    """Packed calls that were sent once, and that `blocks` then reads on the device."""
-
-    gaps = True
-    packed = True
-
-    def __init__(self, bus: Bus, budget: int, source: Source) -> None:
-        self.shape = source.shape
-        self.dtype = source.dtype
-        self.blocks = list(blocks(bus, budget, source, scratch=0))
-        self._on_host = source
-
-    def read(self, columns: Columns) -> Array:
-        return self._on_host.read(columns)
-
-    def rows(self, rows: slice) -> Source:
-        return self.take(np.arange(self.shape[0])[rows])
-
-
-class _View(NamedTuple):
-    """The source that lies beneath any views, and what they show of it. None stands for all."""
-
-    whole: Any
-    rows: np.ndarray | None
-    columns: np.ndarray | None
 
 
 def readable(dtype: np.dtype) -> np.dtype:
@@ -109,11 +86,6 @@ def readable(dtype: np.dtype) -> np.dtype:
     if dtype in _KINDS:
         return dtype
     return np.promote_types(dtype, np.float32)
-
-
-def is_packed(source: Source) -> bool:
-    """Whether the source, or what it is a view of, has two-bit calls."""
-    return _unwrap(source).whole.packed
 
 
 def is_sent_packed(source: Source) -> bool:
@@ -132,7 +104,7 @@ def sent_bytes(source: Source) -> int:
 
 
 def _variant_bytes(source: Source) -> int:
-    return _unwrap(source).whole.read_packed(slice(0, 1))[0].codes.shape[1]
+    return unwrap(source).whole.read_packed(slice(0, 1))[0].codes.shape[1]
 
 
 def spans(budget: int, count: int, nbytes: int) -> list[slice]:
@@ -152,82 +124,50 @@ def read(bus: Bus, source: Source, span: slice) -> Array:
 def blocks(bus: Bus, budget: int, source: Source, scratch: int) -> Iterator[Block]:
     """All of a source's columns, in order. The caller needs `scratch` more bytes for each."""
     n, p = source.shape
-    view = _unwrap(source)
+    view = unwrap(source)
     whole = view.whole
-    if isinstance(whole, Dense) and whole.on_device and _is_readable(whole.array):
+    if whole.on_device and (whole.packed or (isinstance(whole, Dense) and _is_readable(whole.array))):
         return _blocks_in_place(bus, budget, source, view, scratch)
-    if isinstance(whole, HeldCalls):
-        return _held_blocks(bus, view, _widest(budget, scratch, p))
     if is_sent_packed(source):
-        return _packed_blocks(bus, view, spans(budget, p, _variant_bytes(source) + scratch))
+        return _packed_blocks(bus, source, spans(budget, p, _variant_bytes(source) + scratch))
     column_bytes = n * readable(source.dtype).itemsize
     return _copied_blocks(bus, source, spans(budget, p, column_bytes + scratch))
 
 
 def _blocks_in_place(
-    bus: Bus, budget: int, source: Source, view: _View, scratch: int
+    bus: Bus, budget: int, source: Source, view: View, scratch: int
 ) -> Iterator[Block]:
     """An array on the device is read where it is, through the indices of any views."""
     _check_device(bus, source)
     n, p = source.shape
     rows = _send_indices(bus, view.rows)
     columns = _send_indices(bus, view.columns)
-    for span in split(p, _widest(budget, scratch, p)):
-        if columns is None:
-            x = Matrix.of(view.whole.array[:, span], source.gaps)
-        else:
-            x = Matrix.of(view.whole.array, source.gaps)._replace(columns=columns[span])
+
+    def matrix(span: slice) -> Matrix:
+        if isinstance(view.whole, Packed):
+            return Matrix.of_calls(view.whole.codes[span], n)
+        return Matrix.of(view.whole.array[:, span], source.gaps)
+
+    # It is on the device already, and so takes only its scratch.
+    for span in split(p, budget // _BLOCK_SHARE // scratch if scratch else p):
+        x = matrix(span) if columns is None else matrix(slice(None))._replace(columns=columns[span])
         yield Block(span.start, x._replace(rows=rows, n=n, width=span.stop - span.start))
 
 
-def _widest(budget: int, scratch: int, p: int) -> int:
-    """The columns in a block that is on the device already, and so takes only its scratch."""
-    return budget // _BLOCK_SHARE // scratch if scratch else p
-
-
-def _held_blocks(bus: Bus, view: _View, widest: int) -> Iterator[Block]:
-    wanted = np.arange(view.whole.shape[1]) if view.columns is None else view.columns
-    rows = _send_indices(bus, view.rows)
-    for start, x in view.whole.blocks:
-        inside = slice(*np.searchsorted(wanted, [start, start + x.width]).tolist())
-        for span in split_span(inside, widest):
-            part = x._replace(width=span.stop - span.start)
-            if rows is not None:
-                part = part._replace(rows=x.rows[rows], n=len(rows))
-            columns = compact(wanted[span] - start)
-            if isinstance(columns, slice):  # a pass over all of them then sends nothing
-                part = part._replace(data=x.data[:, columns.start * x.column_step :])
-            else:
-                part = part._replace(columns=_send_indices(bus, columns))
-            yield Block(span.start, part)
-
-
-def _packed_blocks(bus: Bus, view: _View, column_spans: list[slice]) -> Iterator[Block]:
+def _packed_blocks(bus: Bus, source: Source, column_spans: list[slice]) -> Iterator[Block]:
     """Calls are sent at two bits each, in a block for each file that a span touches."""
     for span in column_spans:
-        wanted = span if view.columns is None else compact(view.columns[span])
-        yield from _packed_files(bus, view, wanted, span.start)
+        yield from _packed_files(bus, source, span)
 
 
-def _packed_files(bus: Bus, view: _View, wanted: slice | np.ndarray, start: int) -> Iterator[Block]:
+def _packed_files(bus: Bus, source: Source, span: slice) -> Iterator[Block]:
     """A function of its own, so that one span's calls are freed before the next span's are read."""
-    for calls in view.whole.read_packed(wanted):
-        samples = calls.rows if view.rows is None else calls.rows[view.rows]
-        sent_samples = _send_indices(bus, samples)
-        width, variant_bytes = calls.codes.shape
-        x = Matrix(
-            data=bus.send_block(calls.codes.reshape(1, -1)),
-            rows=sent_samples,
-            columns=None,
-            row_step=1,
-            column_step=variant_bytes,
-            width=width,
-            n=len(samples),
-            kind=_PACKED,
-            gaps=True,
-        )
-        yield Block(start, x)
-        start += width
+    start = span.start
+    for calls in packed_runs(source, span):
+        rows = _send_indices(bus, calls.rows)
+        codes = bus.send_block(calls.codes.reshape(1, -1)).reshape(calls.codes.shape)
+        yield Block(start, Matrix.of_calls(codes, len(calls.rows))._replace(rows=rows))
+        start += len(codes)
 
 
 def _copied_blocks(bus: Bus, source: Source, column_spans: list[slice]) -> Iterator[Block]:
@@ -242,18 +182,6 @@ def _send_indices(bus: Bus, indices: np.ndarray | None) -> Array | None:
     return sent
 
 
-def _unwrap(source: Source) -> _View:
-    rows = None
-    columns = None
-    while isinstance(source, Subset | SomeRows):
-        if isinstance(source, Subset):
-            columns = source.columns if columns is None else source.columns[columns]
-        else:
-            rows = source.positions if rows is None else source.positions[rows]
-        source = source.parent
-    return _View(whole=source, rows=rows, columns=columns)
-
-
 def _is_readable(array: Array) -> bool:
     starts_aligned = array.data.ptr % array.itemsize == 0
     steps_aligned = all(step % array.itemsize == 0 for step in array.strides)
@@ -261,7 +189,7 @@ def _is_readable(array: Array) -> bool:
 
 
 def _check_device(bus: Bus, source: Source) -> None:
-    whole = _unwrap(source).whole
+    whole = unwrap(source).whole
     current = bus.xp.cuda.runtime.getDevice()
     # Any source but an array makes its blocks on the current device.
     if isinstance(whole, Dense) and whole.array.size and whole.array.device.id != current:

@@ -43,7 +43,7 @@ def gather(bus: Bus, budget: int, source: Source, weights: np.ndarray) -> Gather
 
 def standardise(bus: Bus, tile: Tile, fold: int) -> Array:
     """See `Backend.standardise`."""
-    width, n = tile.values.shape
+    width, n = len(tile.values), tile.n
     (planes,) = bus.send(np.array([[fold, 0, 0]], dtype=np.int32))
     standard = standardise_planes(
         bus,
@@ -79,7 +79,7 @@ def standardise_planes(
     kernel.launch(
         tiles(len(planes) * width, columns_per_block),
         _STANDARDISE_COST * columns_per_block * pitch,
-        x=Matrix.of(tile.values.T, tile.gaps),
+        x=Matrix.of_tile(tile),
         mean=xp.ascontiguousarray(tile.mean),
         inverse_sd=xp.ascontiguousarray(tile.inverse_sd),
         bits=bits,

@@ -111,6 +111,11 @@ ROW_COEFFICIENTS = Kernel("ridge.cu", "row_coefficients")
 PENALISE = Kernel("ridge.cu", "penalise")
 CHECK_FACTORS = Kernel("ridge.cu", "check_factors")
 SINGLE_EFFECTS = Kernel("single_effects.cu", "single_effects")
+PACK = Kernel("calls.cu", "pack")
+SPLIT_INTO_DIGITS = Kernel("calls.cu", "split_into_digits")
+CALL_DOTS = Kernel("calls.cu", "call_dots")
+CALL_SUMS = Kernel("calls.cu", "call_sums")
+WALK = Kernel("mixture.cu", "walk")
 THREE_TERMS = Kernel("lanczos.cu", "three_terms")
 OVERLAPS = Kernel("lanczos.cu", "overlaps")
 TAKE_OUT = Kernel("lanczos.cu", "take_out")
@@ -145,6 +150,11 @@ ALL_KERNELS = (
     PENALISE,
     CHECK_FACTORS,
     SINGLE_EFFECTS,
+    PACK,
+    SPLIT_INTO_DIGITS,
+    CALL_DOTS,
+    CALL_SUMS,
+    WALK,
     THREE_TERMS,
     OVERLAPS,
     TAKE_OUT,

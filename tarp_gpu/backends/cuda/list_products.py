@@ -106,6 +106,10 @@ class ListProducts:
         blocks = self._shared_blocks(budget, tile, positions)
         return self._joined([vectors[0] @ block.T for _, block in blocks])[None]
 
+    def sums(self, tile: Tile, positions: np.ndarray, coef: Array) -> Array:
+        coef = self._bus.xp.ascontiguousarray(coef)
+        return self._sums(tile, self._struct(tile, positions, None), coef)
+
     def round_trip(self, budget: int, lists: Lists, vectors: Array) -> RoundTrip:
         count, per_list, n = vectors.shape
         is_shared = len(lists.positions) == 1 and isinstance(lists.positions, np.ndarray)
@@ -150,7 +154,7 @@ class ListProducts:
             return
         self._known = known = None  # lets go of the last tile
         struct = self._struct(tile, positions, None)
-        for span in split(width, _columns_that_fit(budget, tile.values.shape[1])):
+        for span in split(width, _columns_that_fit(budget, tile.n)):
             (standard,) = self._columns(tile, struct, span, None, _FLOAT64)
             if len(standard) == width:
                 self._known = _Known(tile, positions, standard)
@@ -172,12 +176,12 @@ class ListProducts:
     def _columns(
         self, tile: Tile, lists: _Struct, span: slice, rows: Array | None, dtype: np.dtype
     ) -> Array:
-        height = tile.values.shape[1] if rows is None else rows.shape[1]
+        height = tile.n if rows is None else rows.shape[1]
         out = self._bus.xp.empty((lists.lists, span.stop - span.start, height), dtype)
         kernels.LIST_COLUMNS[dtype].launch_warps(
             out.shape[0] * out.shape[1],
             ELEMENT_COST * height,
-            x=Matrix.of(tile.values.T, tile.gaps),
+            x=Matrix.of_tile(tile),
             lists=lists,
             start=span.start,
             span=out.shape[1],
@@ -217,7 +221,7 @@ class ListProducts:
         kernels.LIST_DOTS.launch_warps(
             count * lists.width,
             ELEMENT_COST * per_list * n,
-            x=Matrix.of(tile.values.T, tile.gaps),
+            x=Matrix.of_tile(tile),
             lists=lists,
             vectors=xp.ascontiguousarray(vectors),
             per_list=per_list,
@@ -227,14 +231,14 @@ class ListProducts:
 
     def _sums(self, tile: Tile, lists: _Struct, coef: Array) -> Array:
         count, per_list, width = coef.shape
-        n = tile.values.shape[1]
+        n = tile.n
         rows = kernels.LIST_SUMS.constant("WARP")
         abreast = kernels.LIST_SUMS.constant("ABREAST")
         fitted = self._bus.xp.empty((count, per_list, n))
         kernels.LIST_SUMS.launch(
             count * kernels.tiles(per_list, abreast) * kernels.tiles(n, rows),
             ELEMENT_COST * rows * abreast * width,
-            x=Matrix.of(tile.values.T, tile.gaps),
+            x=Matrix.of_tile(tile),
             lists=lists,
             coef=coef,
             per_list=per_list,

@@ -81,7 +81,7 @@ def project(
     Their products are then added in a fixed order.
     """
     xp = bus.xp
-    width, n = tile.values.shape
+    width, n = len(tile.values), tile.n
     count = len(batch)
     order = batch.order
     pitch = _QUAD * tiles(n, _QUAD)

@@ -13,13 +13,13 @@ from tarp_gpu.sources.base import Array
 
 def fourth_moments(bus: Bus, tile: Tile, weights: np.ndarray) -> Array:
     xp = bus.xp
-    width, n = tile.values.shape
+    width, n = len(tile.values), tile.n
     columns_per_block = FOURTH_MOMENTS.constant("COLUMNS")
     moments = xp.empty(width)
     FOURTH_MOMENTS.launch(
         tiles(width, columns_per_block),
         ELEMENT_COST * columns_per_block * n,
-        x=Matrix.of(tile.values.T, tile.gaps),
+        x=Matrix.of_tile(tile),
         mean=xp.ascontiguousarray(tile.mean[0]),
         inverse_sd=xp.ascontiguousarray(tile.inverse_sd[0]),
         weights=bus.send(weights)[0],
@@ -31,13 +31,13 @@ def fourth_moments(bus: Bus, tile: Tile, weights: np.ndarray) -> Array:
 def sketch(bus: Bus, tile: Tile, plan: SketchPlan) -> Array:
     xp = bus.xp
     count, width = plan.positions.shape
-    n = tile.values.shape[1]
+    n = tile.n
     (sent,) = bus.send_structs(plan)
     values = xp.empty((count, plan.size, n))
     SKETCH.launch_threads(
         values.size,
         ELEMENT_COST * int(np.diff(plan.starts).max()),
-        x=Matrix.of(tile.values.T, tile.gaps),
+        x=Matrix.of_tile(tile),
         mean=xp.ascontiguousarray(tile.mean[0]),
         inverse_sd=xp.ascontiguousarray(tile.inverse_sd[0]),
         positions=sent.positions,

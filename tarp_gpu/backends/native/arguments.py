@@ -11,6 +11,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Replicates, Screens, Tile
 from tarp_gpu.sources.base import Array, working_dtype
+from tarp_gpu.sources.packed import PackedCalls
 
 _READABLE_DTYPES = (np.dtype("float64"), np.dtype("float32"), np.dtype("int8"))
 _ALL = slice(None)
@@ -47,11 +48,8 @@ class ScreensStruct(NamedTuple):
     keys: np.ndarray
 
 
-class CallsStruct(NamedTuple):
-    """The packed calls of k variants of a file that has N samples."""
-
-    codes: np.ndarray  # (k, ceil(N / 4)) uint8
-    rows: np.ndarray  # (n,): which of the file's samples each row of X is
+def calls_struct(calls: PackedCalls) -> tuple[np.ndarray, np.ndarray]:
+    return calls.codes, integers(calls.rows)
 
 
 def tile_struct(tile: Tile, span: slice = _ALL) -> TileStruct:

@@ -6,7 +6,7 @@ As in the NumPy backend, no task's extent depends on the number of threads.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from tarp_gpu.backends.base import (
     Forecast,
     Gathered,
     Limits,
+    MixturePrior,
     NotPositiveError,
     Options,
     Penalties,
@@ -30,13 +31,15 @@ from tarp_gpu.backends.base import (
     ScanRequest,
     Screens,
     Tile,
+    Walk,
 )
-from tarp_gpu.backends.cpu import draws, list_products
+from tarp_gpu.backends.cpu import calls, draws, list_products
 from tarp_gpu.backends.cpu.backend import NumpyBackend
 from tarp_gpu.backends.cpu.products import Task, allocate
 from tarp_gpu.backends.native import partitions
 from tarp_gpu.backends.native.arguments import (
     batch_struct,
+    calls_struct,
     doubles,
     integers,
     is_readable,
@@ -44,8 +47,9 @@ from tarp_gpu.backends.native.arguments import (
     screens_struct,
     tile_struct,
 )
-from tarp_gpu.backends.native.origins import Origin
-from tarp_gpu.sources.base import Array, Source, compact, even_split, split
+from tarp_gpu.sources.arrays import Dense
+from tarp_gpu.sources.base import Array, Source, compact, even_split, split, unwrap
+from tarp_gpu.sources.packed import PackedCalls, is_packed, packed_runs
 
 # The most that one task does.
 _SCAN_BYTES = 1 << 23  # of the values that it scans, or of their correlations
@@ -53,6 +57,8 @@ _GATHER_BYTES = 1 << 22  # of the values that it gathers or standardises, in flo
 _STANDARDISED_VALUES = 1 << 16  # that are written out for BLAS at a time
 _DRAWS = 1 << 18  # words of bits
 _TASK_FLOPS = 1 << 27
+_WALKED_VECTORS = 8
+_WALKED_VALUES = 1 << 12  # fewer are not worth a task
 
 # The columns that one task may take, however much work they are.
 _MEASURED_COLUMNS = 64
@@ -112,19 +118,17 @@ class NativeBackend(NumpyBackend):
         n, p = source.shape
         folds = len(request.counts)
         parts = partitions.for_scan(request)
-        origin = Origin(source)
         correlation = np.empty((folds, p))
 
         def measure(span: slice) -> _ScannedSpan:
             out = correlation[None, :, span]
-            if origin.is_packed:
-                for run in origin.packed_runs(span):
-                    self._call("measure_packed", run.calls, parts, out[:, :, run.place])
-            else:
+            for place, run in _placed_runs(source, span):
+                self._call("measure_packed", calls_struct(run), parts, out[:, :, place])
+            if not is_packed(source):
                 self._call("measure", readable(self.read(source, span)), source.gaps, parts, out)
             return _ScannedSpan(width=span.stop - span.start, peaks=out[0].max(axis=1))
 
-        value_bytes = 1 if origin.is_packed else 8
+        value_bytes = 1 if is_packed(source) else 8
         column_bytes = max(value_bytes * n, 8 * folds)
         spans = even_split(p, max(_MEASURED_COLUMNS, _SCAN_BYTES // column_bytes))
         peaks = np.full(folds, -np.inf)
@@ -158,17 +162,24 @@ class NativeBackend(NumpyBackend):
         values = np.empty((width, n), source.dtype)
         units = np.empty((2, len(weights), width))  # the mean, and 1 / sd
         parts = self._partitions(weights)
-        origin = Origin(source)
+        whole, rows, listed = unwrap(source)
+        is_in_place = isinstance(whole, Dense) and is_readable(whole.array) and rows is None
 
         def copy_packed(span: slice) -> None:
-            for run in origin.packed_runs(span):
-                self._call("decode", run.calls, values[span][run.place])
-                self._call("measure_packed", run.calls, parts, units[:, :, span][:, :, run.place])
+            for place, run in _placed_runs(source, span):
+                own = values[span][place]
+                self._call("decode", calls_struct(run), own)
+                if 4 * n < run.codes.shape[1]:  # few of the file's samples
+                    self._call("measure", own.T, True, parts, units[:, :, span][:, :, place])
+                else:
+                    self._call(
+                        "measure_packed", calls_struct(run), parts, units[:, :, span][:, :, place]
+                    )
 
         def copy(span: slice) -> None:
-            if origin.is_readable_array and origin.columns is not None:
-                block = origin.parent.array
-                columns = origin.columns[span]
+            if is_in_place and listed is not None:
+                block = whole.array
+                columns = integers(listed[span])
             else:
                 block = self.read(source, span)
                 columns = np.arange(span.stop - span.start)
@@ -180,7 +191,7 @@ class NativeBackend(NumpyBackend):
                 self._call("measure", readable(block), source.gaps, parts, span_units)
 
         spans = even_split(width, max(_MEASURED_COLUMNS, _GATHER_BYTES // (8 * n)))
-        list(self.map(copy_packed if origin.is_packed else copy, spans))
+        list(self.map(copy_packed if is_packed(source) else copy, spans))
         return Gathered(values, mean=units[0], inverse_sd=units[1])
 
     def _partitions(self, weights: np.ndarray) -> list[partitions.Partition]:
@@ -192,6 +203,7 @@ class NativeBackend(NumpyBackend):
         return known.parts
 
     def standardise(self, tile: Tile, fold: int) -> Array:
+        tile = calls.unpacked_tile(self, tile)
         width, n = tile.values.shape
         standard = np.empty((width, n))
 
@@ -211,7 +223,7 @@ class NativeBackend(NumpyBackend):
         list(self.map(fill, even_split(width, _SCAN_BYTES // (8 * n))))
         return moments
 
-    def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
+    def _project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
         n = tile.values.shape[1]
         kernel = f"project_{self.dtype}"
         x = tile_struct(tile)
@@ -268,6 +280,31 @@ class NativeBackend(NumpyBackend):
         inputs = integers(positions), doubles(variances), doubles(vectors)
         self._call("list_products", tile_struct(tile), *inputs, coef, fitted)
         return fitted
+
+    def _add_list(self, tile: Tile, positions: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        totals = np.empty((len(coef), tile.n))
+        self._call("list_sums", tile_struct(tile), integers(positions), doubles(coef), totals)
+        return totals
+
+    def unpacked(self, calls: PackedCalls) -> np.ndarray:
+        counts = np.empty((len(calls.codes), len(calls.rows)), np.int8)
+        self._call("decode", calls_struct(calls), counts)
+        return counts
+
+    def _call_kernel(self, name: str) -> calls.Kernel:
+        return lambda codes, positions, *rest: self._call(name, codes, integers(positions), *rest)
+
+    def walk(self, sides: Array, coef: Array, correlations: Array, prior: MixturePrior) -> Walk:
+        steps = np.empty(sides.shape)
+        totals = np.empty((len(sides), prior.gains.shape[1] + 1))
+
+        def of_vectors(span: slice) -> None:
+            own = [doubles(array[span]) for array in (sides, coef, *prior)]
+            self._call("walk", *own[:2], correlations, *own[2:], steps[span], totals[span])
+
+        at_once = max(-(-len(sides) // 2), _WALKED_VALUES // sides.shape[1])
+        list(self.map(of_vectors, even_split(len(sides), min(at_once, _WALKED_VECTORS))))
+        return Walk(steps, totals[:, :-1], totals[:, -1])
 
     def _by_blas(self, tile: Tile, run: list_products.Run, g: int) -> np.ndarray:
         """For one list with so many vectors that writing out its columns costs little."""
@@ -406,6 +443,14 @@ class NativeBackend(NumpyBackend):
         solved = np.empty(sides.shape)
         self._call("solve_triangular", doubles(factors), doubles(sides), transpose, solved)
         return solved
+
+
+def _placed_runs(source: Source, span: slice) -> Iterator[tuple[slice, PackedCalls]]:
+    """The `packed_runs`, each with its place in the span."""
+    start = 0
+    for run in packed_runs(source, span):
+        yield slice(start, start + len(run.codes)), run
+        start += len(run.codes)
 
 
 def _tasks(

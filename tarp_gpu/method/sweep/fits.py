@@ -31,4 +31,10 @@ class Fits(NamedTuple):
     def of(self, some: slice) -> Fits:
         """A dense kind's, once screened, for some of the fits."""
         coef = None if self.coef is None else self.coef[some]
-        return self._replace(fitted=self.fitted[some], is_dropped=self.is_dropped[some], coef=coef)
+        inclusion = self.inclusion if len(self.inclusion) == 1 else self.inclusion[some]
+        return self._replace(
+            fitted=self.fitted[some],
+            is_dropped=self.is_dropped[some],
+            coef=coef,
+            inclusion=inclusion,
+        )

@@ -62,6 +62,8 @@ def _fit_kinds(
     cells = dict(earlier)
     with batch.step(step, len(batch)) as batch:
         for name, kind in table.items():
+            if batch.y.shape[3] < GRID[name].fewest_rows:
+                continue
             cells[name] = kind(batch, x, GRID[name], cells)
             fits, folds, responses, n = batch.y.shape
             shape = fits, folds, len(GRID[name].penalties), responses, n

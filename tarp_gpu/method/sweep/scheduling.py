@@ -15,6 +15,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend, Ranked
 from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method import constants
 from tarp_gpu.method.grouping import group_by
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep.batch import Batch, SweepOptions
@@ -40,7 +41,9 @@ def waves_of_fits(
     for fits in by_columns:
         require_room_to_sweep(backend, _on_columns_of(problem, fits[0]), options.nonlinear)
     with stage("gather"):
-        problem = replace(problem, source=backend.resident(problem.source))
+        has_many_rows = problem.source.shape[0] >= constants.FEWEST_PACKED_ROWS
+        source = backend.resident(problem.source, memory.room_for_calls() if has_many_rows else 0)
+        problem = replace(problem, source=source)
 
     with share_done("fitting", len(problem.y), problem.verbose) as whole:
         for fits in by_columns:

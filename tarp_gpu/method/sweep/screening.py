@@ -115,7 +115,7 @@ def _probes(batch: Batch, survey: Survey, cells: dict[str, Fits]) -> list[_Probe
 
 def _screen_tile(parts: Sequence[_Probes], backend: Backend, tile: Tile) -> Results:
     """Each part's `_summary`."""
-    width, n = tile.values.shape
+    width, n = len(tile.values), tile.n
     vectors = [backend.asarray(probes.solutions).reshape(1, -1, n) for probes in parts]
     runs = even_split(width, min(probes.run_width for probes in parts))
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.backends import stream
+from tarp_gpu.backends import calls, stream
 from tarp_gpu.backends.base import Backend, Lists, Tile
 from tarp_gpu.method import constants
 from tarp_gpu.method.problem import no_variation
@@ -26,7 +26,8 @@ from tarp_gpu.runtime.finite import raise_not_finite
 from tarp_gpu.runtime.shards import Results
 from tarp_gpu.runtime.tiles import Columns, narrowed
 from tarp_gpu.runtime.transfer import to_host
-from tarp_gpu.sources.base import Array
+from tarp_gpu.sources.base import Array, Source
+from tarp_gpu.sources.packed import is_packed
 
 _LARGEST_MEAN = 1e150  # past this, a column's squares overflow
 _TINY = np.finfo(np.float64).tiny  # for an X that has no varying column, until that is reported
@@ -65,13 +66,16 @@ def take_surveys(batches: Sequence[Batch]) -> list[Survey]:
     of_batches = [row_sets.setdefault(batch.weights.tobytes(), len(row_sets)) for batch in batches]
     weights = np.array([np.frombuffer(row) for row in row_sets])
     sketch_size = min(p, constants.SKETCH_SIZE) if batches[0].options.nonlinear else 0
-    task = partial(_survey_tile, weights, has_gram(n, p), sketch_size, problem.seed)
+    packed = stays_packed(source)
+    # Products with packed calls are quicker than those with their Gram matrix.
+    is_gram_wanted = has_gram(n, p) and not (packed and any(map(_iterates, batches)))
+    task = partial(_survey_tile, weights, is_gram_wanted, sketch_size, problem.seed)
 
-    x = Columns(backend, source, np.arange(p), weights=weights)
+    x = Columns(backend, source, np.arange(p), weights=weights, packed=packed)
     drawn = _draw_columns(n, p, problem.seed)
-    tries = (
-        [Columns(backend, source.subset(drawn), drawn, weights=weights)] if len(drawn) < p else []
-    )
+    tries = []
+    if len(drawn) < p:
+        tries.append(Columns(backend, source.subset(drawn), drawn, weights=weights, packed=packed))
     with batches[0].step("gram", sum(map(len, batches))) as first:
         for dense in [*tries, x]:
             with np.errstate(invalid="ignore", over="ignore"):
@@ -110,8 +114,7 @@ def dense_columns(batch: Batch, survey: Survey) -> DenseColumns:
     """In the form that suits X's shape. All the fits share their equations' matrices."""
     backend = batch.backend
     n, p = survey.x.source.shape
-    responses = len(batch) * batch.y.shape[2]
-    iterates = should_iterate(backend, batch.measured_rows, min(n, p), responses)
+    iterates = _iterates(batch)
     variances = [np.sign(survey.damping), survey.damping][: 1 + _is_spiky(survey.damping)]
     if survey.grams:
         designs = [Design(iterates, grams=gram[None, None]) for gram in survey.grams]
@@ -122,12 +125,24 @@ def dense_columns(batch: Batch, survey: Survey) -> DenseColumns:
         listed = on_lists(iterates, tile, tile.columns[None, None])
         shape = (1, len(batch.folds), p)
         designs = [listed.with_variances(backend, np.broadcast_to(v, shape)) for v in variances]
-    else:  # too many rows for a Gram matrix, so each product reads X
+    else:  # there is no Gram matrix, so each product reads X
         designs = [
-            Design(True, survey.dense, variances=as_shares(v)[None, None], row_set=survey.row_set)
+            Design(
+                iterates, survey.dense, variances=as_shares(v)[None, None], row_set=survey.row_set
+            )
             for v in variances
         ]
     return DenseColumns(survey, designs[0].kept(), designs[1] if len(designs) > 1 else None)
+
+
+def _iterates(batch: Batch) -> bool:
+    order = min(batch.problem.source.shape)
+    return should_iterate(batch.backend, batch.measured_rows, order, len(batch) * batch.y.shape[2])
+
+
+def stays_packed(source: Source) -> bool:
+    """Whether it is multiplied as integers."""
+    return is_packed(source) and source.shape[0] >= constants.FEWEST_PACKED_ROWS
 
 
 def has_gram(n: int, p: int) -> bool:
@@ -160,8 +175,8 @@ def damping_of(backend: Backend, tile: Tile, weights: np.ndarray) -> np.ndarray:
     dividing by it undoes that, whatever the units. The tile's must be those of the `weights` (n,).
     """
     size = weights.sum()
-    moments = to_host(backend, backend.fourth_moments(tile, weights))
-    kurtoses = moments * size / (size - 1) ** 2
+    measure = partial(calls.fourth_moments, backend) if tile.packed else backend.fourth_moments
+    kurtoses = to_host(backend, measure(tile, weights)) * size / (size - 1) ** 2
     usual = constants.USUAL_KURTOSIS
     return np.where(kurtoses == 0, 0.0, usual / np.fmax(kurtoses, usual))
 
@@ -196,7 +211,7 @@ def _survey_tile(
 
 def _gram(backend: Backend, x: Tile, variances: np.ndarray) -> Array:
     """(n, n). Only the columns that have a variance cost anything."""
-    n = x.values.shape[1]
+    n = x.n
     positions = np.flatnonzero(variances)[None]
     if not positions.size:
         return backend.xp.zeros((n, n))

@@ -14,12 +14,10 @@ from tarp_gpu.readers.genotypes.formats.recognition import files_of
 from tarp_gpu.readers.genotypes.matching.match import match_variants
 from tarp_gpu.readers.genotypes.matching.remembered import Variants, remember_variants
 from tarp_gpu.readers.genotypes.opening import open_genotypes, open_plink, open_vcf
-from tarp_gpu.readers.genotypes.packed import PackedCalls
 from tarp_gpu.readers.genotypes.source import Genotypes
 
 __all__ = [
     "Genotypes",
-    "PackedCalls",
     "Variants",
     "files_of",
     "match_variants",

@@ -14,11 +14,12 @@ import numpy as np
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.genotypes.dosages import as_dosages
 from tarp_gpu.readers.genotypes.file import NO_FAMILY, GenotypeFile
-from tarp_gpu.readers.genotypes.packed import HardCalls, PackedCalls
+from tarp_gpu.readers.genotypes.packed import HardCalls
 from tarp_gpu.readers.genotypes.variants.catalogue import Catalogue
 from tarp_gpu.readers.genotypes.variants.tidy import ID
 from tarp_gpu.readers.sample_files import read_phenotypes
 from tarp_gpu.sources.base import Array, Columns, Source
+from tarp_gpu.sources.packed import PackedCalls
 
 
 class _Share(NamedTuple):

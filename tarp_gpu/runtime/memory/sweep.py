@@ -20,6 +20,7 @@ COPIES_OF_COLUMNS = 3
 _DEVICE_COPIES_OF_COLUMNS = 2  # a kernel picks the training rows as it reads them
 # An iterating job factorises only as a last resort, and then takes at most this share of memory.
 _FACTORISING_SHARE = 0.25
+_CALLS_SHARE = 0.25
 # A task's products with the probes. Their utilities and ranks take several times as much.
 _SCREENED_BYTES = 1 << 23
 _SMALL_TRAIT_PARTS = 8  # of the budget: traits that need no more may be fitted side by side
@@ -135,6 +136,11 @@ def require_room_on_device(sizes: SweepSizes, iterates: bool, free: int | None) 
 def written_bytes(order: int, n: int) -> int:
     """The most that factorising one fold's equations holds."""
     return _FLOAT * order * (COPIES_OF_EQUATIONS * order + COPIES_OF_COLUMNS * n)
+
+
+def room_for_calls() -> int:
+    """A big job reads its calls a hundred times, so it may hold more of them than its budget."""
+    return int(_CALLS_SHARE * usable_memory())
 
 
 def folds_written_at_once(nbytes: float, device_memory: int | None) -> int:

@@ -236,6 +236,36 @@ INLINE void in_groups(Index count, Visit visit) {
     for (; v < count; ++v) visit(std::integral_constant<int, 1>(), v);
 }
 
+// visit(strip, first) for strips that cover the list.
+template <typename Visit>
+INLINE void in_strips(const Tile& tile, Integers<1> positions, Visit visit) {
+    tile.values.visit([&](auto* data) {
+        using T = std::decay_t<decltype(*data)>;
+        for (Index first = 0; first < positions.size(); first += STRIP) {
+            if (tile.gaps) visit(ColumnStrip<T, true>(tile, data, positions, first), first);
+            else visit(ColumnStrip<T, false>(tile, data, positions, first), first);
+        }
+    });
+}
+
+// totals[v] = coef[v] times the listed columns.
+inline void list_sums(Tile tile, Integers<1> positions, Doubles<2> coef, Output<2> totals) {
+    const Index V = coef.size(), n = tile.samples(), count = positions.size();
+    check_list(tile, positions);
+    require(coef.has_shape(V, count) && totals.has_shape(V, n), "the coefficients do not fit the list");
+    Scratch<double> sums(V, n);
+    sums.clear(V);
+    in_strips(tile, positions, [&](const auto& strip, Index first) {
+        in_groups(V, [&](auto size, Index top) {
+            double some[size()][STRIP] = {};
+            for (Index v = 0; v < size(); ++v) std::copy_n(coef[top + v].data + first, std::min(STRIP, count - first), some[v]);
+            strip.template add<size()>(some, sums[top], sums.pitch);
+        });
+        checkpoint(STRIP * V * n / LANES);
+    });
+    for (Index v = 0; v < V; ++v) std::copy_n(sums[v], n, totals[v].data);
+}
+
 // coef[v] = the listed columns' products with vectors[v], times its row of `variances` if there are
 // any. Consecutive vectors share a row. With variances, fitted[v] = coef[v] times the columns.
 inline void list_products(Tile tile, Integers<1> positions, Doubles<2> variances, Doubles<2> vectors,
@@ -251,7 +281,7 @@ inline void list_products(Tile tile, Integers<1> positions, Doubles<2> variances
     sums.clear(fitted.size());
     for (Index v = 0; v < V; ++v) std::copy_n(vectors[v].data, n, padded[v]);
 
-    const auto multiply_strip = [&](const auto& strip, Index first) {
+    in_strips(tile, positions, [&](const auto& strip, Index first) {
         const Index width = std::min(STRIP, count - first);
         in_groups(V, [&](auto size, Index top) {
             double products[size()][STRIP];
@@ -266,13 +296,6 @@ inline void list_products(Tile tile, Integers<1> positions, Doubles<2> variances
             if (returns) strip.template add<size()>(products, sums[top], sums.pitch);
         });
         checkpoint(STRIP * V * n / LANES);
-    };
-    tile.values.visit([&](auto* data) {
-        using T = std::decay_t<decltype(*data)>;
-        for (Index first = 0; first < count; first += STRIP) {
-            if (tile.gaps) multiply_strip(ColumnStrip<T, true>(tile, data, positions, first), first);
-            else multiply_strip(ColumnStrip<T, false>(tile, data, positions, first), first);
-        }
     });
     for (Index v = 0; v < fitted.size(); ++v) std::copy_n(sums[v], n, fitted[v].data);
 }

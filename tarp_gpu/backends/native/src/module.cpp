@@ -6,8 +6,10 @@
 #include <deque>
 #include <tuple>
 
+#include "calls.h"
 #include "draws.h"
 #include "lists.h"
+#include "mixture.h"
 #include "products.h"
 #include "ridge.h"
 #include "rows.h"
@@ -184,6 +186,10 @@ PyMethodDef functions[] = {
     KERNEL("gram", gram),
     KERNEL("list_gram", list_gram),
     KERNEL("list_products", products_of_lists),
+    KERNEL("list_sums", list_sums),
+    KERNEL("call_dots", call_dots),
+    KERNEL("call_sums", call_sums),
+    KERNEL("walk", walk),
     KERNEL("fourth_moments", fourth_moments),
     KERNEL("multiply_block", multiply_block),
     KERNEL("regress", regress),

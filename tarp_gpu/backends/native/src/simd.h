@@ -135,6 +135,61 @@ INLINE double total(Vec vector) {
 #endif
 }
 
+using Bytes = Vector<std::uint8_t>;
+using Quads = Vector<std::uint32_t>;  // four bytes in each lane
+using Ints = Vector<std::int32_t>;
+
+// VNNI fuses the products of bytes with their sum. Not every processor with AVX-512 has it.
+#if defined(__AVX512F__)
+constexpr bool MAY_FUSE_BYTES = true;
+inline bool has_fused_bytes() { return __builtin_cpu_supports("avx512vnni"); }
+#else
+constexpr bool MAY_FUSE_BYTES = false;
+inline bool has_fused_bytes() { return false; }
+#endif
+// Otherwise a lane's sum is kept in two halves of 16 bits, which hold this many products' worth.
+constexpr Index BYTE_PRODUCTS = 32;
+
+// Adds to each lane its four bytes from 0 to 3, times its four signed bytes.
+template <bool FUSED>
+INLINE void add_byte_products(Ints& sums, Quads small, Quads signed_bytes) {
+    using Shorts = Vector<std::int16_t>;
+#if defined(__AVX512F__)
+    if constexpr (FUSED) {
+        Ints result = sums;  // the compiler would keep an array's element in memory
+        asm("vpdpbusd %2, %1, %0" : "+v"(result) : "v"(small), "v"(signed_bytes));
+        sums = result;
+        return;
+    }
+    const Shorts pairs = Shorts(_mm512_maddubs_epi16(__m512i(small), __m512i(signed_bytes)));
+#elif defined(__AVX2__)
+    const Shorts pairs = Shorts(_mm256_maddubs_epi16(__m256i(small), __m256i(signed_bytes)));
+#else
+    const Shorts pairs = (Shorts(small) & 255) * (Shorts(signed_bytes << 8) >> 8) +
+                         (Shorts(small) >> 8) * (Shorts(signed_bytes) >> 8);
+#endif
+    sums = Ints(Shorts(sums) + pairs);
+#if defined(__x86_64__)
+    asm("" : "+v"(sums));  // or the compiler reorders the sums, and runs out of registers
+#endif
+}
+
+template <bool FUSED>
+INLINE Ints byte_sums(Ints sums) {
+    return FUSED ? sums : (Ints(Quads(sums) << 16) >> 16) + (sums >> 16);
+}
+
+// The sum of the lanes, which must fit one.
+INLINE Index total(Ints vector) {
+#if defined(__AVX512F__)
+    return _mm512_reduce_add_epi32(__m512i(vector));
+#else
+    std::int32_t sum = 0;
+    for (Index lane = 0; lane < LANES_OF<std::int32_t>; ++lane) sum += vector[lane];
+    return sum;
+#endif
+}
+
 // One bit for each lane of a comparison's result.
 template <typename Truths>
 INLINE unsigned bits_of(Truths truths) {

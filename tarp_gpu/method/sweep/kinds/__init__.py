@@ -19,12 +19,17 @@ from typing import Any
 from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
-from tarp_gpu.method.sweep.kinds import dense, kernels, paper, single, weighted
+from tarp_gpu.method.sweep.kinds import dense, kernels, mixture, paper, single, weighted
 
 Kind = Callable[[Batch, Any, GridRow, dict[str, Fits]], Fits]
 
 # Before screening. Their x is `survey.DenseColumns`.
-DENSE: dict[str, Kind] = {"ridge": dense.ridge, "leading": dense.leading, "damped": dense.damped}
+DENSE: dict[str, Kind] = {
+    "mixture": mixture.mixture,
+    "ridge": dense.ridge,
+    "leading": dense.leading,
+    "damped": dense.damped,
+}
 # After it. Their x is `shortlists.Shortlists`.
 LISTED: dict[str, Kind] = {
     "marginal": weighted.marginal,

@@ -107,6 +107,8 @@ def for_steps(backend: Backend, design: Design) -> tuple[Design, Array]:
         return replace(design, x=tile, positions=tile.columns.reshape(count, n)), None
     if backend.xp is not np or design.positions is None or len(design.positions) == 1:
         return design, None
+    if design.x.packed:  # their arithmetic takes longer than their reading
+        return design, None
     # One list for all spares a CPU's memory. A device has the bandwidth, but no float64 to spare.
     pooled = union([design.positions])
     places: Array = np.searchsorted(pooled, design.positions)

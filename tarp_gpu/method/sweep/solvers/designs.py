@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import Backend, Equations, Lists, RoundTrip, Tile
+from tarp_gpu.method.constants import LARGEST_GRAM
 from tarp_gpu.method.sweep.solvers.systems import Systems, by_system
 from tarp_gpu.runtime.memory.sweep import COPIES_OF_COLUMNS, COPIES_OF_EQUATIONS
 from tarp_gpu.runtime.shards import Results
@@ -121,6 +123,11 @@ def _round_trip(
     return Results(sums=[backend.round_trip(lists, backend.asarray(vectors)).fitted], per_column=[])
 
 
+def _gram(row_set: int, rows: Array, backend: Backend, tile: Tile, variances: Array) -> Results:
+    lists = Lists(tile.of_fold(row_set), np.arange(len(tile.columns))[None], variances)
+    return Results(sums=[backend.list_gram(lists, rows)], per_column=[])
+
+
 def residual_product(systems: Systems, design: Design, vectors: Array) -> Array:
     """(S, R, r): A K A' times vectors (S, R, r)."""
     return systems.residuals(products(systems, design, systems.row_coefficients(vectors)).fitted)
@@ -128,7 +135,11 @@ def residual_product(systems: Systems, design: Design, vectors: Array) -> Array:
 
 def is_by_columns(systems: Systems, design: Design) -> bool:
     """Whether the smaller set of equations has one for each listed column."""
-    return design.grams is None and design.variances.shape[1] <= len(systems.rows)
+    return (
+        design.positions is not None
+        and design.grams is None
+        and design.variances.shape[1] <= len(systems.rows)
+    )
 
 
 def written(systems: Systems, design: Design, is_rough: bool = False) -> Equations:
@@ -146,7 +157,10 @@ def written(systems: Systems, design: Design, is_rough: bool = False) -> Equatio
 
     known = {} if design.iterates or design.by_rows is None else design.by_rows
     if (systems, is_rough) not in known:
-        if design.grams is None:
+        if isinstance(design.x, Columns):
+            task = partial(_gram, design.row_set, systems.rows)
+            (grams,) = design.x.reduce(task, design.variances).sums
+        elif design.grams is None:
             lists = Lists(design.x, design.positions, design.variances)
             is_trained = systems.weights[:, systems.rows] > 0
             grams = backend.list_gram(lists, systems.rows, is_rough, is_trained)
@@ -184,13 +198,15 @@ def without_scales(equations: Equations) -> Equations:
 
 def step_flops(design: Design, n: int) -> float:
     """To multiply one vector by one system's K."""
-    flops = 2 * n**2 if design.grams is not None else 4 * n * design.variances.shape[-1]
+    flops: float = 2 * n**2 if design.grams is not None else 4 * n * design.variances.shape[-1]
+    if design.x is not None and design.x.packed:
+        flops /= calls.SPEED
     return flops if design.tilt is None else 2 * flops
 
 
 def writing_costs(design: Design, rows: int, n: int) -> tuple[int, float, float]:
     """Of one system: its number of equations, the flops to write them, and all the bytes held."""
-    if isinstance(design.x, Columns):
+    if isinstance(design.x, Columns) and n > LARGEST_GRAM:
         return n, np.inf, np.inf
     order, flops, nbytes = rows, 0, 0
     if design.grams is None:

@@ -13,11 +13,12 @@ from tarp_gpu.readers.genotypes.conversion.sites import LoneDots, Oddities, Site
 from tarp_gpu.readers.genotypes.conversion.spool import Spool
 from tarp_gpu.readers.genotypes.dosages import Dosages, as_dosages
 from tarp_gpu.readers.genotypes.file import Calls, GenotypeFile
-from tarp_gpu.readers.genotypes.packed import HardCalls, pack
+from tarp_gpu.readers.genotypes.packed import HardCalls
 from tarp_gpu.readers.genotypes.variants.listing import Listing
 from tarp_gpu.readers.genotypes.variants.reference_calls import ReferenceCalls
 from tarp_gpu.readers.genotypes.variants.tidy import tidy_lines
 from tarp_gpu.sources.base import split
+from tarp_gpu.sources.packed import pack
 
 _BATCH_CALLS = 1 << 17  # handled together, to spread the cost of each NumPy operation
 _BATCH_SITES = 256  # holding more of their small objects keeps the garbage collector busy

@@ -5,10 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 
 from tarp_gpu.readers.genotypes.file import GenotypeFile
-from tarp_gpu.readers.genotypes.packed import HardCalls, packed_width
+from tarp_gpu.readers.genotypes.packed import HardCalls
 from tarp_gpu.readers.genotypes.stores import Pinned
 from tarp_gpu.readers.genotypes.variants.listing import Listing
 from tarp_gpu.readers.sample_files import read_samples
+from tarp_gpu.sources.packed import packed_width
 
 _MAGIC = b"\x6c\x1b\x01"  # its last byte says that the calls are stored variant by variant
 
