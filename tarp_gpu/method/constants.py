@@ -23,7 +23,7 @@ class GridRow:
     penalties: tuple[float, ...]  # increasing
     prior_weight: float  # of each cell in the stack, before its penalty is considered
     rows: float = 0  # times the temper. With fewer, that weight falls as their square
-    fewest_rows: int = 0  # of X. With fewer, a sweep has no such cells
+    follows: str = ""  # a cheaper kind that is like it: see `stack.is_outrun`
     # Only a kernel kind has these. Its kernel is the mean over them of exp(-rate x squared
     # distance), and the squared distance between two rows is 2 on average.
     rates: tuple[float, ...] = ()
@@ -32,16 +32,16 @@ class GridRow:
 _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
 # A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
 GRID = {
-    "mixture": GridRow((1,), prior_weight=3, fewest_rows=2500),
+    "mixture": GridRow((1,), prior_weight=3),
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
     "ridge": GridRow((1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 30, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.
-    "leading": GridRow((1,), prior_weight=13),
-    "damped": GridRow((0.1, 0.3, 1, 3), prior_weight=1.5),
+    "leading": GridRow((1,), prior_weight=13, follows="ridge"),
+    "damped": GridRow((0.1, 0.3, 1, 3), prior_weight=1.5, follows="ridge"),
     "marginal": GridRow((1e-4, 1e-3, 3e-3, 0.03, 0.3, 1, 3, 30), prior_weight=1.6),
-    "joint": GridRow((0.01, 0.1, 1, 3), prior_weight=3),
+    "joint": GridRow((0.01, 0.1, 1, 3), prior_weight=3, follows="marginal"),
     # It varies much from fold to fold, as the paper's does, so it needs more evidence to win.
-    "sparse": GridRow((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3),
+    "sparse": GridRow((1e-5, 3e-3, 0.03, 0.3, 3), prior_weight=0.3, follows="joint"),
     # A weak effect shows little in held-out errors, and with few rows it cannot be found at all.
     "single": GridRow((1,), prior_weight=50, rows=160),
     "paper": GridRow((1,), prior_weight=0.1),  # it takes only one penalty
@@ -79,6 +79,7 @@ DEPARTURE_QUANTILE = 0.98
 # those are the covariances with y. With a little, they allow for the other columns, as in HOLP.
 MARGINAL_RANKING_PENALTY = NULL_PENALTY
 JOINT_RANKING_PENALTY = 0.01
+BIG_JOBS_RANKING_PENALTY = 1  # a third of the steps. What it misses, their mixture finds
 
 # A list should be several times n, so that screening errs on the side of keeping a column. The
 # bounds keep it long for few rows, and keep its Gram matrix affordable for many.
@@ -101,6 +102,7 @@ SPARSE_ROUNDS = (
 # Each round halves its list, to halve its cost. It stops at this many columns, or at n / 2, which
 # is more effects than n rows can find.
 FEWEST_REWEIGHTED_COLUMNS = 64
+MOST_REWEIGHTED_COLUMNS = 1250  # at which it stops. More effects than that are for the mixture
 
 # Single effects
 
@@ -112,12 +114,11 @@ SINGLE_EFFECT_TAPER = 0.1  # a column gets its full odds once its utility is thi
 
 # The mixture
 
+FEWEST_MIXTURE_ROWS = 2500  # with fewer, the other kinds are as good, and cost no more
 # Over the noise's, and times n. At 1, an effect is as large as its standard error.
-MIXTURE_VARIANCES = (0, 0.1, 1, 10, 100, 1e4)
+MIXTURE_VARIANCES = (0, 1, 4, 16, 100, 1e4)
 MIXTURE_START = 0.2  # what the effects of each law add up to at first, over the noise's variance
-LEAST_MIXTURE_COUNT = (
-    0.01  # of the columns that a law is expected to have, so that it can come back
-)
+LEAST_MIXTURE_COUNT = 0.01  # of the columns that a law is expected to have, so it can come back
 MIXTURE_PASSES = 12
 MIXTURE_WAVES = 16  # in a pass. With fewer, the chance correlations between blocks would slow it
 MIXTURE_LINKAGE_ROWS = 1024  # which give a block's correlations to about 0.03
@@ -162,6 +163,7 @@ LANCZOS_BYTES = 1 << 28  # of the vectors that are kept for that: some hundreds 
 
 # In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
+LEAST_FOLLOWED_WEIGHT = 0.02  # in the stack so far
 PAPER_MARGIN = 0.0  # on one fold. The paper's cell costs much and seldom adds, so it must lead
 
 # The leading kind's scale needs a trace, which is estimated if it would cost more than these steps.

@@ -19,6 +19,8 @@ from tarp_gpu.sources.base import (
     unwrap,
 )
 
+CALL_BYTES = 0.25
+
 _CALLS_PER_BYTE = 4
 _SHIFTS = np.array([0, 2, 4, 6], dtype=np.uint8)  # the lowest bit of each call in a byte
 _CODE_MASK = 0b11

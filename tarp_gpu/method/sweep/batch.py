@@ -11,6 +11,7 @@ import numpy as np
 
 from tarp_gpu.backends.base import Backend
 from tarp_gpu.backends.ranges import stage
+from tarp_gpu.method import constants
 from tarp_gpu.method.family import Link, SweptFamily
 from tarp_gpu.method.folds import Folds
 from tarp_gpu.method.predictive import HeldOut, Predictive
@@ -114,6 +115,17 @@ class Batch:
     @property
     def measured_rows(self) -> int:
         return int(np.count_nonzero(self.weights))
+
+    @property
+    def is_big(self) -> bool:
+        """Whether it has rows enough for the mixture, which lets the other kinds do less."""
+        return self.measured_rows >= constants.FEWEST_MIXTURE_ROWS
+
+    @property
+    def joint_ranking_penalty(self) -> float:
+        if self.is_big:
+            return constants.BIG_JOBS_RANKING_PENALTY
+        return constants.JOINT_RANKING_PENALTY
 
     @property
     def kept_folds(self) -> int:

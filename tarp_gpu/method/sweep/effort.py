@@ -24,6 +24,7 @@ from tarp_gpu.method.sweep.survey import drawn_count, has_gram
 from tarp_gpu.runtime.memory import sweep as memory
 from tarp_gpu.runtime.memory.sweep import SweepSizes
 from tarp_gpu.sources.base import working_dtype
+from tarp_gpu.sources.packed import CALL_BYTES, may_be_calls
 
 _READ_FLOPS = 20  # to read and measure one value of X
 _READ_FLOPS_PER_BYTE = 10
@@ -45,21 +46,23 @@ _PROFILE_FLOPS_PER_COLUMN = 1000
 def sizes_of(problem: Problem, nonlinear: bool) -> SweepSizes:
     n, p = problem.source.shape
     grid = [cells for cells in constants.GRID.values() if nonlinear or not cells.rates]
+    is_big = n >= constants.FEWEST_MIXTURE_ROWS
+    is_packed = n >= constants.FEWEST_PACKED_ROWS and may_be_calls(problem.source)
     anchors = n if n <= constants.LARGEST_KERNEL else constants.DRAWN_ANCHORS
     return SweepSizes(
         n=n,
         p=p,
         dense_columns=drawn_count(n, p),
         largest_order=min(n, p, constants.LARGEST_GRAM),
-        value_bytes=working_dtype(problem.source.dtype).itemsize,
-        has_gram=has_gram(n, p),
+        value_bytes=CALL_BYTES if is_packed else working_dtype(problem.source.dtype).itemsize,
+        has_gram=has_gram(n, p) and not is_packed,
         responses=problem.y.shape[1],
         folds=1 + max(map(len, problem.splits)),
         cells=sum(len(cells.penalties) for cells in grid),
         anchors=anchors if nonlinear else 0,
         kernel_value_bytes=np.dtype(iterated_kernel_dtype(problem.weights)).itemsize,
         sketch_size=min(p, constants.SKETCH_SIZE) if nonlinear else 0,
-        shortlist=min(p, shortlist_length(n)),
+        shortlist=min(p, shortlist_length(n, is_big)),
         traits_differ_in_rows=bool(np.ptp(problem.weights, axis=0).any()),
     )
 

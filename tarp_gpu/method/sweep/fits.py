@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tarp_gpu.method.constants import GRID, GridRow
+
 
 class Fits(NamedTuple):
     """The C cells of one kind, for a batch. They are on the host."""
@@ -38,3 +40,12 @@ class Fits(NamedTuple):
             coef=coef,
             inclusion=inclusion,
         )
+
+
+def stand_in(row: GridRow, earlier: dict[str, Fits]) -> Fits:
+    """For a kind that is not fitted: the nearest cells of the one that it follows, all dropped."""
+    followed = earlier[row.follows]
+    nearest = abs(np.log(np.divide.outer(row.penalties, GRID[row.follows].penalties))).argmin(axis=1)
+    is_dropped = np.ones((len(followed.fitted), len(nearest)), dtype=bool)
+    fitted = followed.fitted[:, :, nearest]
+    return followed._replace(fitted=fitted, is_dropped=is_dropped, coef=None, solutions=None)

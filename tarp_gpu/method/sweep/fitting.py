@@ -6,15 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from tarp_gpu.backends.base import Backend, Result
-from tarp_gpu.method.constants import GRID
+from tarp_gpu.method.constants import FEWEST_MIXTURE_ROWS, GRID
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import kinds
 from tarp_gpu.method.sweep.batch import Batch, SweepOptions
-from tarp_gpu.method.sweep.fits import Fits
+from tarp_gpu.method.sweep.fits import Fits, stand_in
 from tarp_gpu.method.sweep.scheduling import Team, teams_of, waves_of_fits
 from tarp_gpu.method.sweep.screening import screen
 from tarp_gpu.method.sweep.shortlists import read_shortlists
-from tarp_gpu.method.sweep.stack import Stack, stack
+from tarp_gpu.method.sweep.stack import Stack, is_outrun, stack
 from tarp_gpu.method.sweep.survey import dense_columns, take_surveys
 
 
@@ -62,10 +62,13 @@ def _fit_kinds(
     cells = dict(earlier)
     with batch.step(step, len(batch)) as batch:
         for name, kind in table.items():
-            if batch.y.shape[3] < GRID[name].fewest_rows:
+            row = GRID[name]
+            if name == "mixture" and batch.y.shape[3] < FEWEST_MIXTURE_ROWS:
                 continue
-            cells[name] = kind(batch, x, GRID[name], cells)
+            is_out = is_outrun(batch, row, cells)
+            own = stand_in(row, cells) if is_out.all() else kind(batch, x, row, cells)
+            cells[name] = own._replace(is_dropped=own.is_dropped | is_out[:, None])
             fits, folds, responses, n = batch.y.shape
-            shape = fits, folds, len(GRID[name].penalties), responses, n
+            shape = fits, folds, len(row.penalties), responses, n
             assert cells[name].fitted.shape == shape, f"{name} must give fitted values {shape}"
     return cells

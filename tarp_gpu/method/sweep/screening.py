@@ -103,11 +103,11 @@ def _probes(batch: Batch, survey: Survey, cells: dict[str, Fits]) -> list[_Probe
     ]
     ranking = [
         scaled["ridge"][:, :, constants.GRID["ridge"].penalties.index(penalty)]
-        for penalty in (constants.MARGINAL_RANKING_PENALTY, constants.JOINT_RANKING_PENALTY)
+        for penalty in (constants.MARGINAL_RANKING_PENALTY, batch.joint_ranking_penalty)
     ]
     solutions = np.concatenate(stacks + ranking, axis=1)
     count = len(stacks) * batch.kept_folds
-    whole = _Probes(solutions, count, survey.row_set, shortlist_length(batch.size))
+    whole = _Probes(solutions, count, survey.row_set, shortlist_length(batch.size, batch.is_big))
     products = math.prod(solutions.shape[1:3]) * min(p, whole.run_width)
     at_once = batch.backend.batch_size(len(batch), FLOAT64_BYTES * products)
     return [whole._replace(solutions=solutions[span]) for span in even_split(len(batch), at_once)]

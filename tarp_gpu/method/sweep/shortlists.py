@@ -55,6 +55,8 @@ def tapered(lists: Ranked, power: float) -> np.ndarray:
     return (lists.values / peak) ** power - at_cut
 
 
-def shortlist_length(n: float) -> int:
+def shortlist_length(n: float, is_big: bool) -> int:
+    if is_big:  # its mixture has the small effects that a longer list would add
+        return constants.SHORTEST_SHORTLIST
     wanted = constants.SHORTLIST_COLUMNS_PER_ROW * round(n)
     return min(max(wanted, constants.SHORTEST_SHORTLIST), constants.LONGEST_SHORTLIST)

@@ -118,6 +118,26 @@ def weights_within_kinds(batch: Batch, cells: dict[str, Fits]) -> list[np.ndarra
     return list(by_kind(members.sum(axis=2), cells).values())
 
 
+def is_outrun(batch: Batch, row: GridRow, cells: dict[str, Fits]) -> np.ndarray:
+    """(B,): whether a kind is not worth fitting after these.
+
+    That is when the mixture is far ahead of them all, and the kind that this one follows has
+    either no weight beside it, or under half of its gain on the null cell.
+    """
+    if not (batch.is_big and row.follows):
+        return np.zeros(len(batch), dtype=bool)
+    held_out, is_dropped = _joined(batch, cells)
+    errors, trust = batch.errors(held_out), batch.link.trust
+    everyone = held_out.judges()[:1]
+    likelihoods = by_kind(log_likelihoods(errors, held_out, everyone, trust)[0][:, 0], cells, axis=1)
+    gains = {name: own.max(axis=1) - likelihoods["ridge"][:, -1] for name, own in likelihoods.items()}
+    mixture = gains.pop("mixture")
+    is_ahead = mixture > np.max(list(gains.values()), axis=0) + constants.RACE_MARGIN
+    weights, _ = weigh(errors, held_out, everyone, [GRID[name] for name in cells], is_dropped, trust)
+    is_slight = by_kind(weights, cells)[row.follows].sum(axis=(1, 2)) < constants.LEAST_FOLLOWED_WEIGHT
+    return is_ahead & (is_slight | (gains[row.follows] < mixture / 2))
+
+
 def by_kind(values: np.ndarray, cells: dict[str, Fits], axis: int = 2) -> dict[str, np.ndarray]:
     """Views of values that have an axis over all the cells."""
     ends = np.cumsum([fits.is_dropped.shape[1] for fits in cells.values()])

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tarp_gpu.method.constants import GRID, JOINT_RANKING_PENALTY, GridRow
+from tarp_gpu.method.constants import GridRow
 from tarp_gpu.method.sweep.batch import Batch
-from tarp_gpu.method.sweep.fits import Fits
+from tarp_gpu.method.sweep.fits import Fits, stand_in
 from tarp_gpu.method.sweep.solvers.choosing import solve
 from tarp_gpu.method.sweep.solvers.traces import squared_traces
 from tarp_gpu.method.sweep.survey import DenseColumns
@@ -18,7 +18,7 @@ from tarp_gpu.runtime.transfer import to_host
 
 def ridge(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Equal prior variances on all columns. It suits many small effects, or none."""
-    solved = solve(batch, x.plain, row.penalties, needed=JOINT_RANKING_PENALTY)
+    solved = solve(batch, x.plain, row.penalties, needed=batch.joint_ranking_penalty)
     solutions, fitted, is_dropped = to_host(batch.backend, solved)
     columns = x.survey.dense.indices[None, None]
     varies = np.sign(x.survey.damping)[None, None]
@@ -46,11 +46,8 @@ def damped(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]
 
     It suits fingerprints, single-cell counts and rare variants.
     """
-    plain = earlier["ridge"]
-    if x.damped is None:  # its cells are dropped, and have the ridge's fitted values
-        fitted = plain.fitted[:, :, list(map(GRID["ridge"].penalties.index, row.penalties))]
-        is_dropped = np.ones((len(batch), len(row.penalties)), dtype=bool)
-        return plain._replace(fitted=fitted, is_dropped=is_dropped, solutions=None)
+    if x.damped is None:
+        return stand_in(row, earlier)
     solutions, fitted, is_dropped = to_host(batch.backend, solve(batch, x.damped, row.penalties))
     damping = x.survey.damping[None, None]
-    return Fits(fitted, is_dropped, None, plain.columns, damping, solutions=solutions)
+    return Fits(fitted, is_dropped, None, earlier["ridge"].columns, damping, solutions=solutions)

@@ -21,7 +21,6 @@ from tarp_gpu.runtime.transfer import to_host
 from tarp_gpu.sources.base import Array, split
 
 _TINY = 1e-200  # avoids 0 / 0 when y is constant
-_VALUES_AT_ONCE = 1 << 18
 
 
 def mixture(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]) -> Fits:
@@ -29,6 +28,11 @@ def mixture(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits
     backend, survey = batch.backend, x.survey
     xp = backend.xp
     columns = survey.dense.indices[survey.damping > 0]
+    is_dropped = np.full((len(batch), 1), not batch.is_big)
+    if not batch.is_big:  # a trait that few of X's rows have
+        nothing = np.zeros(batch.y[:, :, None].shape)
+        return Fits(nothing, is_dropped, None, columns[None, None], 0.0 * columns[None, None])
+
     wave_of = np.arange(len(columns)) // BLOCK % constants.MIXTURE_WAVES
     waves = [columns[wave_of == wave] for wave in range(wave_of.max() + 1)]
     correlations = [_correlations(batch, wave) for wave in waves]
@@ -83,7 +87,6 @@ def mixture(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits
     in_order = by_wave.take(np.argsort(np.concatenate(waves)), axis=4)
     effects = np.linalg.norm(in_order[:, :1, 0], axis=2)
     inclusion = effects / (effects.max(axis=2, keepdims=True) + _TINY)
-    is_dropped = np.zeros((len(batch), 1), dtype=bool)
     return Fits(fitted, is_dropped, in_order, columns[None, None], inclusion, {"delta": "auto"})
 
 

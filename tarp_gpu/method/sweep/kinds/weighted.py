@@ -54,8 +54,10 @@ def ridge_cells(batch: Batch, design: Design, row: GridRow, **nearest: Any) -> F
 
 def reweighted(batch: Batch, design: Design, rounds: Sequence[tuple[float, float]]) -> Design:
     """Each round fits once, takes its variances from the coefficients, and halves the lists."""
-    length = shortlist_length(batch.size)
+    length = shortlist_length(batch.size, batch.is_big)
     shortest = max(constants.FEWEST_REWEIGHTED_COLUMNS, round(batch.size) // 2)
+    if batch.is_big:
+        shortest = constants.MOST_REWEIGHTED_COLUMNS
     for penalty, power in rounds:
         coef, _, _ = solve(batch, design, [penalty * batch.size**0.5])
         fits, folds, _, responses, width = coef.shape
