@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import Backend, BlockProduct, Limits
 from tarp_gpu.runtime.budget import FLOAT64_BYTES
 from tarp_gpu.runtime.finite import raise_not_finite
@@ -21,6 +22,9 @@ NO_LIMIT = float(np.finfo(np.float64).max)  # the radius that holds every finite
 # that is more.
 _ROW_RUN_BYTES = 1 << 23
 _SHORTEST_ROW_RUN = 16
+_FEWEST_PACKED_ROWS = 256  # with fewer, the tables of `calls.look_up` cost more than decoding
+_PACKED_CALLS = 1 << 28  # that are held at a time
+_TABLE_VALUES = 1 << 21
 
 
 class Product(NamedTuple):
@@ -99,11 +103,38 @@ def _multiply_shard(
     """The sums are the two arrays of a `BlockProduct`, and then the gap sums if there are gaps."""
     (source,) = sources
     limits = Limits(centre, radius)
+    if source.gaps and source.dtype == np.int8 and source.shape[0] >= _FEWEST_PACKED_ROWS:
+        return _multiply_calls(backend, source, coef, limits, at_gaps)
     is_plain = backend.xp is np and not source.gaps
     if is_plain and isinstance(source, Dense) and _is_row_major(source.array):
         product = _multiply_by_rows(backend, source.array, coef, limits)
         return Results(sums=list(product), per_column=[])
     return _multiply_by_blocks(backend, source, coef, limits, at_gaps)
+
+
+def _multiply_calls(
+    backend: Backend, source: Source, coef: np.ndarray, limits: Limits, at_gaps: Array
+) -> Results:
+    """A call has four values, so all that is wanted of it can be looked up."""
+    n, p = source.shape
+    ends = np.cumsum([len(coef), 1, len(at_gaps)])
+
+    def of_span(span: slice) -> Results:
+        some = source.subset(np.arange(span.start, span.stop))
+        centre, radius = own = Limits(limits.centre[span], limits.radius[span])
+        held = backend.hold_packed(some)
+        if held is None:
+            return _multiply_by_blocks(backend, some, coef[:, span], own, at_gaps[:, span])
+        values = np.vstack([np.arange(3)[:, None] + 0 * centre, centre])[:, None]
+        tables = np.zeros((4, ends[2], len(centre)))
+        tables[:, : ends[0]] = values * coef[:, span]
+        tables[:, ends[0] : ends[1]] = abs(values - centre) > radius
+        tables[3, ends[1] :] = at_gaps[:, span]
+        sums = calls.look_up(backend, held.codes, n, backend.asarray(tables))
+        return Results(sums=[sums[: ends[0]], sums[ends[0]], sums[ends[1] :]], per_column=[])
+
+    width = min(_PACKED_CALLS // n, _TABLE_VALUES // ends[2])
+    return merge(backend.xp, map(of_span, split(p, width)))
 
 
 def _multiply_by_blocks(

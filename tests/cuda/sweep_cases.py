@@ -17,6 +17,7 @@ from tarp_gpu.backends.base import (
     SketchPlan,
 )
 from tarp_gpu.backends.cuda import projections
+from tests import call_cases
 from tests.cuda.cases import HOST, assert_close, device, random_tiles
 
 
@@ -38,6 +39,9 @@ def check_lists(budget=None, width=90, n=37):
         groups = len(positions)
         actual = gpu.dots(tiles.device, positions, sent[:groups])
         assert_close(gpu, [actual], [HOST.dots(tiles.host, positions, vectors[:groups])])
+        coef = rng.normal(size=(groups, 2, positions.shape[1]))
+        actual = gpu.sums(tiles.device, positions, gpu.asarray(coef))
+        assert_close(gpu, [actual], [HOST.sums(tiles.host, positions, coef)])
         actual = gpu.list_columns(tiles.device, positions)
         assert_close(gpu, [actual], [HOST.list_columns(tiles.host, positions)])
         for rows in (np.arange(n), np.arange(1, n, 2)):
@@ -204,3 +208,12 @@ def check_summaries(width=43, n=77):
     buckets = rng.integers(11, size=(3, 30))
     plan = SketchPlan.of(positions, rng.normal(size=(3, 30)), buckets, size=13)
     assert_close(gpu, [gpu.sketch(tiles.device, plan)], [HOST.sketch(tiles.host, plan)])
+
+
+def check_calls():
+    call_cases.check_products(device())
+    call_cases.check_products(device(), n=9, lists=1, width=2100, vectors=1)
+
+
+def check_walk():
+    call_cases.check_walk(device())

@@ -127,9 +127,9 @@ def test_held_calls_are_the_files_calls(cupy, tmp_path, columns):
     for seed, name in enumerate("ab"):
         write_plink(tmp_path / name, 37, 45, seed)
     X = open_plink([tmp_path / "a", tmp_path / "b"])[2:35]
-    gpu = cases.device(budget=1600)
+    gpu = cases.device(budget=4000)
     held = gpu.resident(X)
-    assert len(held.blocks) > 2
+    assert held.on_device
     for rows in (np.arange(33), np.array([30, 4, 5, 17])):
         view = held if len(rows) == 33 else held.take(rows)
         values, mean, _ = gpu.gather(view.subset(columns), np.ones((1, len(rows))))
@@ -139,9 +139,9 @@ def test_held_calls_are_the_files_calls(cupy, tmp_path, columns):
 
 
 def test_calls_may_take_some_of_the_budget_but_not_all(cupy, tmp_path):
-    write_plink(tmp_path / "g", 40, 120)
+    write_plink(tmp_path / "g", 250, 20)
     X = open_plink(tmp_path / "g")
     gpu = cases.device(budget=1000)
-    assert gpu.run(lambda: (gpu.resident(X) is X, gpu.budget)) == (False, 800)
+    assert gpu.run(lambda: (gpu.resident(X) is X, gpu.budget)) == (False, 720)
     assert gpu.budget == 1000
     assert cases.device(budget=700).resident(X) is X

@@ -388,7 +388,7 @@ def test_selftest_passes_and_then_notices_a_mismatch(
     assert main(["selftest", "--report", str(report)]) == 0
     text = capsys.readouterr().out
     assert report.read_text() == text
-    assert text.count("  ok\n") == 35
+    assert text.count("  ok\n") == 39
     assert len(re.findall(r"float64 +\S+( +\d+\.\d\d){3}  ok", text)) == 9  # with plain CuPy's
     for stage in ("gram", "dense", "screen", "weighted", "stack"):
         assert re.search(rf"\n  {stage}( +\d+\.\d\d){{2}}\n", text)
@@ -402,3 +402,23 @@ def test_selftest_passes_and_then_notices_a_mismatch(
     device.find_obstacle.cache_clear()
     assert main(["selftest", "--report", str(report)]) == 1
     assert re.search(r"sm_86.*project differs", report.read_text(), re.DOTALL)
+
+
+def test_a_pass_of_the_mixture_asks_the_same_for_any_folds_and_traits(machine, monkeypatch):
+    monkeypatch.setattr(constants, "FEWEST_MIXTURE_ROWS", 20)
+    monkeypatch.setattr(constants, "FEWEST_PACKED_ROWS", 20)
+    monkeypatch.setattr(constants, "RACE_MARGIN", np.inf)
+    monkeypatch.setattr(constants, "PAPER_MARGIN", -np.inf)
+    calls = np.digitize(X[:24, :64], [-0.5, 0.5]).astype(np.int8)
+
+    def of_a_pass(traits, folds):
+        counts = []
+        for passes in (1, 2):
+            monkeypatch.setattr(constants, "MIXTURE_PASSES", passes)
+            counts.append(sweep_traffic(machine, calls, X[:24, :traits], cv=folds, n_replicates=2))
+        return (counts[1] - counts[0]).tolist()
+
+    launches, waits, _ = few = of_a_pass(traits=2, folds=2)
+    assert launches > 0
+    assert waits == 0
+    assert of_a_pass(traits=4, folds=4) == few

@@ -11,6 +11,7 @@ from tarp_gpu.backends.cuda import kernels, products, solver
 from tarp_gpu.backends.cuda.draw import Draws
 from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import MISSING_INT8, SomeRows, Subset
+from tests import call_cases
 from tests.cuda import cases, sweep_cases
 
 
@@ -117,6 +118,15 @@ def test_products_of_listed_columns(cupy, budget):
 )
 def test_the_other_kernels_of_the_default_sweep(cupy, name):
     getattr(sweep_cases, f"check_{name}")()
+
+
+def test_the_kernels_of_a_cohort(cupy):
+    sweep_cases.check_calls()
+    sweep_cases.check_walk()
+
+
+def test_no_sum_of_calls_overflows(cupy):
+    call_cases.check_no_overflow(cases.device(), count=1_000_000)
 
 
 @pytest.mark.parametrize("order", [256, 1030])

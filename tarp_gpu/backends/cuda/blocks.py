@@ -126,7 +126,9 @@ def blocks(bus: Bus, budget: int, source: Source, scratch: int) -> Iterator[Bloc
     n, p = source.shape
     view = unwrap(source)
     whole = view.whole
-    if whole.on_device and (whole.packed or (isinstance(whole, Dense) and _is_readable(whole.array))):
+    if whole.on_device and (
+        whole.packed or (isinstance(whole, Dense) and _is_readable(whole.array))
+    ):
         return _blocks_in_place(bus, budget, source, view, scratch)
     if is_sent_packed(source):
         return _packed_blocks(bus, source, spans(budget, p, _variant_bytes(source) + scratch))

@@ -6,14 +6,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tarp_gpu.backends import stream
+from tarp_gpu.backends import calls, stream
 from tarp_gpu.backends.base import (
+    BLOCK,
     Backend,
     EffectsPrior,
     Equations,
     Iterates,
     Lanczos,
     Lists,
+    MixturePrior,
     Penalties,
     Projector,
     Replicates,
@@ -107,6 +109,8 @@ class Example:
             "single effects": self._single_effects,
             "iterating": self._iterating,
             "summaries": self._summaries,
+            "packed calls": self._packed_calls,
+            "mixture": self._mixture,
         }
 
     def _scan(self, array: Array) -> list[Array]:
@@ -182,6 +186,28 @@ class Example:
         y, odds, noise = backend.send(self.y[None], np.full((1, _FEW), 1 / _FEW), np.ones(1))
         equations = Equations(backend.square(features), y @ features.swapaxes(1, 2))
         return list(backend.single_effects(equations, noise, EffectsPrior(odds, 0.1, 2, 2)))
+
+    def _packed_calls(self) -> list[Array]:
+        backend = self.backend
+        n, p = self.calls.shape
+        held = backend.hold_packed(Dense(self.calls.clip(0, 2)))
+        assert held is not None
+        positions = np.arange(p)[None]
+        whole = (2**calls.BITS * np.cos(np.arange(max(n, p)))).astype(np.int32)[None, None]
+        vectors, coef = backend.send(whole[..., :n], whole[..., :p])
+        return [
+            backend.call_dots(held.codes, positions, vectors, calls.COUNTS),
+            backend.call_sums(held.codes, n, positions, coef, calls.COUNTS),
+        ]
+
+    def _mixture(self) -> list[Array]:
+        blocks = -(-self.q.shape[1] // BLOCK)
+        linkage = 0.5 ** abs(np.arange(BLOCK, dtype="f4") - np.arange(BLOCK, dtype="f4")[:, None])
+        laws = np.linspace(0, 0.9, 6)[None]
+        correlations, *prior = self.backend.send(
+            np.tile(linkage, (blocks, 1, 1)), -laws, 3 * laws, laws, np.ones(1)
+        )
+        return list(self.backend.walk(self.q, self.q / 2, correlations, MixturePrior(*prior)))
 
     def _iterating(self) -> list[Array]:
         """Two steps of conjugate gradients, on a diagonal matrix."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import Backend, Options
 from tarp_gpu.backends.costs import Workload
 from tarp_gpu.backends.cpu.backend import NumpyBackend
@@ -30,6 +31,7 @@ _READ_FLOPS = 20  # to read and measure one value of X
 _READ_FLOPS_PER_BYTE = 10
 _RANK_FLOPS = 500  # to rank one utility
 _DENSE_STEPS = 300  # of conjugate gradients, for all the dense cells
+_BIG_DENSE_STEPS = 50  # with the mixture, which spares most of them
 _WEIGHTED_STEPS = 400  # for all the weighted cells, counted as if on whole shortlists
 _WEIGHTED_GRAMS = 4  # of whole shortlists, which is what the halving lists add up to
 _WEIGHTED_FACTORS = 30
@@ -78,11 +80,11 @@ def require_room_to_sweep(backend: Backend, problem: Problem, nonlinear: bool) -
 def effort_of(backend: Backend, sizes: SweepSizes, fits: int, batches: int) -> dict[str, float]:
     """For each step, and each one of the fits."""
     n = sizes.n
-    read_flops = _READ_FLOPS + _READ_FLOPS_PER_BYTE * sizes.value_bytes
+    read_flops = (_READ_FLOPS + _READ_FLOPS_PER_BYTE * sizes.value_bytes) / _speed(sizes)
     gram_flops = n * batches if sizes.has_gram else 0
-    utility_flops = 2 * n * sizes.responses + _RANK_FLOPS
+    utility_flops = 2 * n * sizes.responses / _speed(sizes) + _RANK_FLOPS
     python = _PYTHON_FLOPS * batches / fits
-    paper = _PAPER_FLOPS_PER_LISTED_VALUE * n * sizes.shortlist
+    paper = _PAPER_FLOPS_PER_LISTED_VALUE * n * sizes.shortlist / _speed(sizes)
     return {
         "gram": n * sizes.dense_columns * (read_flops + gram_flops) / fits,
         "dense": _dense(backend, sizes, sizes.responses * fits // batches) * batches / fits,
@@ -111,11 +113,16 @@ def sweep_workload(problem: Problem, nonlinear: bool, folds: int) -> Workload:
     return Workload(flops - batches * _PYTHON_FLOPS, launches, sent_bytes(problem.source))
 
 
+def _speed(sizes: SweepSizes) -> float:
+    return calls.SPEED if sizes.value_bytes == CALL_BYTES else 1
+
+
 def _dense(backend: Backend, sizes: SweepSizes, responses: int) -> float:
     n = sizes.n
     if should_iterate(backend, n, sizes.p, responses):
         step_flops = 2 * n * n if sizes.has_gram else 4 * n * sizes.dense_columns
-        return sizes.folds * responses * _DENSE_STEPS * STEP_SLOWNESS * step_flops
+        steps = _BIG_DENSE_STEPS if n >= constants.FEWEST_MIXTURE_ROWS else _DENSE_STEPS
+        return sizes.folds * responses * steps * STEP_SLOWNESS * step_flops / _speed(sizes)
     order = min(n, sizes.p)
     writing_flops = 0 if sizes.has_gram else order**2 * n
     return sizes.folds * (writing_flops + cholesky.flops(order, _DENSE_FACTORS))
@@ -124,7 +131,8 @@ def _dense(backend: Backend, sizes: SweepSizes, responses: int) -> float:
 def _weighted(backend: Backend, sizes: SweepSizes) -> float:
     values = sizes.n * sizes.shortlist
     if should_iterate(backend, sizes.n, sizes.shortlist, sizes.responses):
-        return sizes.folds * sizes.responses * _WEIGHTED_STEPS * STEP_SLOWNESS * 4 * values
+        step_flops = STEP_SLOWNESS * 4 * values / _speed(sizes)
+        return sizes.folds * sizes.responses * _WEIGHTED_STEPS * step_flops
     order = min(sizes.n, sizes.shortlist)
     of_a_fold = _WEIGHTED_GRAMS * order * values + cholesky.flops(order, _WEIGHTED_FACTORS)
     return sizes.folds * of_a_fold

@@ -45,7 +45,9 @@ class Fits(NamedTuple):
 def stand_in(row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """For a kind that is not fitted: the nearest cells of the one that it follows, all dropped."""
     followed = earlier[row.follows]
-    nearest = abs(np.log(np.divide.outer(row.penalties, GRID[row.follows].penalties))).argmin(axis=1)
+    nearest = abs(np.log(np.divide.outer(row.penalties, GRID[row.follows].penalties))).argmin(
+        axis=1
+    )
     is_dropped = np.ones((len(followed.fitted), len(nearest)), dtype=bool)
     fitted = followed.fitted[:, :, nearest]
     return followed._replace(fitted=fitted, is_dropped=is_dropped, coef=None, solutions=None)

@@ -129,12 +129,20 @@ def is_outrun(batch: Batch, row: GridRow, cells: dict[str, Fits]) -> np.ndarray:
     held_out, is_dropped = _joined(batch, cells)
     errors, trust = batch.errors(held_out), batch.link.trust
     everyone = held_out.judges()[:1]
-    likelihoods = by_kind(log_likelihoods(errors, held_out, everyone, trust)[0][:, 0], cells, axis=1)
-    gains = {name: own.max(axis=1) - likelihoods["ridge"][:, -1] for name, own in likelihoods.items()}
+    likelihoods = by_kind(
+        log_likelihoods(errors, held_out, everyone, trust)[0][:, 0], cells, axis=1
+    )
+    gains = {
+        name: own.max(axis=1) - likelihoods["ridge"][:, -1] for name, own in likelihoods.items()
+    }
     mixture = gains.pop("mixture")
     is_ahead = mixture > np.max(list(gains.values()), axis=0) + constants.RACE_MARGIN
-    weights, _ = weigh(errors, held_out, everyone, [GRID[name] for name in cells], is_dropped, trust)
-    is_slight = by_kind(weights, cells)[row.follows].sum(axis=(1, 2)) < constants.LEAST_FOLLOWED_WEIGHT
+    weights, _ = weigh(
+        errors, held_out, everyone, [GRID[name] for name in cells], is_dropped, trust
+    )
+    is_slight = (
+        by_kind(weights, cells)[row.follows].sum(axis=(1, 2)) < constants.LEAST_FOLLOWED_WEIGHT
+    )
     return is_ahead & (is_slight | (gains[row.follows] < mixture / 2))
 
 

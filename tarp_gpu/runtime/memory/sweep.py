@@ -8,7 +8,7 @@ from tarp_gpu.runtime.limits import require_device_memory, require_memory, usabl
 from tarp_gpu.sources.base import Source
 
 _FLOAT = 8  # bytes, as is a column's index
-_DENSE_KINDS = 3  # each has its own p coefficients until the stack is known
+_DENSE_KINDS = 4  # each has its own p coefficients until the stack is known
 _LISTS = 2  # each fold has a marginal and a joint shortlist
 _LISTS_IN_ALL = 3  # the folds' lists overlap, and together have about this many times one's columns
 
@@ -34,7 +34,7 @@ class SweepSizes:
     p: int
     dense_columns: int  # about how many the dense kinds use
     largest_order: int  # of the equations that it may factorise from the start
-    value_bytes: int  # of X
+    value_bytes: float  # of X
     has_gram: bool
     responses: int
     folds: int  # with the fit on all rows
@@ -90,7 +90,7 @@ class SweepSizes:
     def listed_bytes(self) -> int:
         """Of the columns that are held in their own dtype: all of a tall X, or those listed."""
         columns = self.p if self.p < self.n else min(self.p, _LISTS_IN_ALL * self.shortlist)
-        return self.value_bytes * self.n * columns
+        return int(self.value_bytes * self.n * columns)
 
 
 def require_room(sizes: SweepSizes, iterates: bool) -> None:
@@ -165,6 +165,8 @@ def traits_at_once(sizes: SweepSizes, source: Source, budget: int) -> int:
     listed = (3 + 2 * sizes.responses) * _FLOAT * sizes.shortlist
     shortlists = _LISTS * sizes.folds * (candidates + listed)
     coefficients = 2 * _DENSE_KINDS * _FLOAT * sizes.responses * sizes.p  # in pieces, and joined
+    if not sizes.has_gram:  # every fold's are held while they are solved for
+        coefficients += 3 * _FLOAT * sizes.folds * sizes.responses * sizes.dense_columns
     trait_bytes = 2 * sizes.fitted_bytes + shortlists + coefficients
     if sizes.traits_differ_in_rows:
         own_gram = 2 * sizes.gram_bytes  # a tile's, and the sum

@@ -70,6 +70,7 @@ class Settings:
     drawn: np.ndarray  # (p,) booleans: the columns that ridge and leading may use
     paper_margin: float
     nonlinear: bool
+    is_big: bool
     sketch_size: int
     anchors: np.ndarray  # (rows,) booleans
 
@@ -215,11 +216,13 @@ def marginal_utility(fold):
 
 
 def joint_utility(fold):
-    return utility(fold, 0.01)
+    return utility(fold, 1 if fold.settings.is_big else 0.01)
 
 
 def list_length(fold):
     """L."""
+    if fold.settings.is_big:
+        return fold.settings.shortest_list
     return np.clip(3 * fold.n, fold.settings.shortest_list, fold.settings.longest_list)
 
 
@@ -251,7 +254,7 @@ def reweighted(fold, rounds):
     length = list_length(fold)
     for step in rounds:
         b = coefficients(fold, v, step.s * math.sqrt(fold.n))
-        length = max(length // 2, 64, fold.n // 2)
+        length = max(length // 2, 1250 if fold.settings.is_big else max(64, fold.n // 2))
         v = cut(size_of(b) ** step.d, length)
     return v
 
@@ -294,6 +297,40 @@ def single(fold, penalties):
     b, inclusion = np.zeros((len(u), target.shape[1])), np.zeros(len(u))
     b[used], inclusion[used] = effects.sum(axis=0), 1 - np.prod(1 - chances, axis=0)
     return [cell_of(fold, b, inclusion)]
+
+
+def mixture(fold, penalties):
+    """One response at a time, with each law's chance as a normal density of a column's estimate."""
+    used = np.flatnonzero(dense_columns(fold))
+    rows = fold.X[:: math.ceil(len(fold.X) / 1024), used]
+    linkage = np.corrcoef(rows.T).astype(np.float32).astype(float)
+    E, size = without_covariates(fold, fold.X[:, used]), fold.weights.sum()
+    blocks = [np.arange(j, min(j + 32, len(used))) for j in range(0, len(used), 32)]
+    variances = np.array([0, 1, 4, 16, 100, 1e4]) / fold.n
+    start = np.minimum(0.2 / (len(used) * variances[1:]), 1 / 6)
+
+    b = np.zeros((len(fold.varies), fold.Y.shape[1]))
+    for response, y in enumerate(without_covariates(fold, fold.Y).T):
+        coef = np.zeros(len(used))
+        chances = np.tile([1 - start.sum(), *start], (len(used), 1))
+        for wave in 12 * list(range(min(16, len(blocks)))):
+            r = y - E @ coef
+            noise = max(y @ r, r @ r) / size
+            log_shares = np.log(np.maximum(chances.sum(axis=0), 0.01))
+            step = np.zeros(len(used))
+            curvature = 0
+            for block in blocks[wave::16]:
+                for j in block:
+                    estimate = E[:, j] @ r / size - linkage[j, block] @ step[block] + coef[j]
+                    sds = np.sqrt(noise * (variances + 1 / size))
+                    chances[j] = special.softmax(
+                        log_shares - (estimate / sds) ** 2 / 2 - np.log(sds)
+                    )
+                    step[j] = estimate * chances[j] @ (variances / (variances + 1 / size)) - coef[j]
+                curvature += size * step[block] @ linkage[np.ix_(block, block)] @ step[block]
+            coef += step * min(curvature / np.sum((E @ step) ** 2), 1)
+        b[used, response] = coef
+    return [cell_of(fold, b, size_of(b) / size_of(b).max())]
 
 
 def draw_dimension(fold, replicate):
@@ -421,6 +458,7 @@ KINDS = (
     Kind(single, penalties=(1,), prior=50),
     Kind(paper, penalties=(1,), prior=0.1),
 )
+MIXTURE = Kind(mixture, penalties=(1,), prior=3)
 KERNEL_KINDS = (
     Kind(kernel, penalties=(1e-4, 1e-3, 0.01, 0.1, 0.3, 1), prior=0.3),
     Kind(screened_kernel, penalties=(1e-4, 1e-3, 0.01, 0.1, 0.3, 1), prior=0.1),
@@ -436,7 +474,7 @@ PAPER = len(KIND_OF_CELL) - 1
 
 
 def kinds_for(settings):
-    return KINDS + KERNEL_KINDS if settings.nonlinear else KINDS
+    return (MIXTURE,) * int(settings.is_big) + KINDS + KERNEL_KINDS * settings.nonlinear
 
 
 def fit_cells(fold):
@@ -789,7 +827,9 @@ def stack_weights(family, held_out):
         weights = np.zeros(len(names))
         weights[is_of_kind] = w
         a = w @ np.log(priors) + special.entr(w).sum()
-        (linear if kind in KINDS else kernels).append(Member(weights, a, weights @ likelihoods))
+        (kernels if kind in KERNEL_KINDS else linear).append(
+            Member(weights, a, weights @ likelihoods)
+        )
 
     linear = mix_members(family, held_out, linear)
     if not kernels:
@@ -1028,10 +1068,11 @@ def cross_validate(trait, splits, settings):
         dropped_kinds=() if is_spiky(fold) else (damped,),
         whole_h=trait.weights[np.unique(rows)].sum(),
     )
-    on_trial = log_likelihoods(trait.family, held_out.where(held_out.folds == 0))[: PAPER + 1]
-    if on_trial[PAPER] < on_trial.max() - settings.paper_margin:
+    last = PAPER + settings.is_big
+    on_trial = log_likelihoods(trait.family, held_out.where(held_out.folds == 0))[: last + 1]
+    if on_trial[last] < on_trial.max() - settings.paper_margin:
         is_later = held_out.folds > 0  # it was not fitted on those, and so has no features there
-        held_out.scores[PAPER, is_later] = np.concatenate(without_X)[is_later]
+        held_out.scores[last, is_later] = np.concatenate(without_X)[is_later]
         return replace(held_out, dropped_kinds=(*held_out.dropped_kinds, paper))
     return held_out
 
@@ -1133,6 +1174,7 @@ def default_sweep(
     paper_margin=0,
     nonlinear=False,
     most_anchors=None,
+    fewest_for_a_mixture=2500,
 ):
     """The Sweep of one trait.
 
@@ -1155,6 +1197,7 @@ def default_sweep(
         drawn=draw_dense_columns(*X.shape, seed, fewest_drawn, drawn_per_row),
         paper_margin=paper_margin,
         nonlinear=nonlinear,
+        is_big=measured.sum() >= fewest_for_a_mixture,
         sketch_size=1024,
         anchors=kernel_oracle.draw_anchors(np.flatnonzero(measured), seed, most_anchors),
     )

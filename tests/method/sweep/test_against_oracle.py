@@ -15,6 +15,7 @@ from tests.method.sweep.cases import (
     shortlists_of_4000,
     simulate,
     with_fractional_weights,
+    with_times,
     with_whole_weights,
 )
 
@@ -133,6 +134,19 @@ def test_a_draw_of_the_anchors_is_the_oracles(monkeypatch, name):
     case = CASES[name]()
     expected = fit_oracle(case, most_anchors=30)
     assert {len(kept.alpha) for kept in expected.kernels} == {30}
+    assert_every_output_matches(case, expected)
+
+
+@pytest.mark.parametrize("outcome", ["numbers", "classes", "survival"])
+def test_a_sweep_with_a_mixture_is_the_oracles(monkeypatch, outcome):
+    monkeypatch.setattr(constants, "FEWEST_MIXTURE_ROWS", 50)
+    monkeypatch.setattr(constants, "RACE_MARGIN", np.inf)
+    shares = (0.3, 0.3, 0.4) if outcome == "classes" else None
+    p = 550 if outcome == "numbers" else 70
+    case = simulate(n=90, p=p, effects=4, noise=0.4, covariates=1, class_shares=shares)
+    case = with_times(case) if outcome == "survival" else with_whole_weights(case, low=1)
+    expected = fit_oracle(case, fewest_for_a_mixture=50)
+    assert expected.weights[0] > 0.01
     assert_every_output_matches(case, expected)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import BLOCK, MixturePrior, Tile
 from tarp_gpu.method import constants
 from tarp_gpu.method.constants import GridRow
@@ -56,6 +57,7 @@ def mixture(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits
     coef = [xp.zeros((count, len(wave))) for wave in waves]
     fitted = xp.zeros((1, count, systems.n))
     all_chances = sum(chances)
+    flops = 4 * systems.n * len(columns) / (calls.SPEED if survey.dense.packed else 1)
     for number in list(range(len(waves))) * constants.MIXTURE_PASSES:
         wave = waves[number]
         part = survey.dense.only(wave)
@@ -78,7 +80,7 @@ def mixture(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits
         coef[number] += length * steps
         fitted += length * moved
         residuals -= length * change
-        batch.meter.advance(constants.STEP_SLOWNESS * 4 * count * systems.n * len(wave))
+        batch.meter.advance(constants.STEP_SLOWNESS * count * flops * len(wave) / len(columns))
 
     arrays = xp.concatenate(coef, axis=1), fitted
     arrays = (by_fit(a.reshape(folds, per_fold, -1), batch, is_shared=True) for a in arrays)
