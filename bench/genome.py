@@ -1,4 +1,4 @@
-"""Generated .bed files, one of the paper's largest size and one tall.
+"""A generated .bed file of the paper's largest size.
 
 Each job has a process, whose memory is its own. TARP_GENOMES names a folder in which to keep the
 files for the next run.
@@ -23,16 +23,15 @@ from typing import Any
 import numpy as np
 from bed_reader import open_bed
 
-from bench.data import coverage, write_plink
+from bench.data import write_plink
 from bench.report import table
-from bench.timing import bar_against_clock
 from tarp_gpu import TARPRegressor, TARPRegressorCV, open_plink
 from tarp_gpu.sources.base import split
 
 Cost = tuple[float, float]  # seconds, and peak resident GB as Linux counts it
 
 
-def _timed(work: Callable[[], object], whose: int = resource.RUSAGE_SELF) -> Cost:
+def timed(work: Callable[[], object], whose: int = resource.RUSAGE_SELF) -> Cost:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began, resource.getrusage(whose).ru_maxrss / 1e6
@@ -43,7 +42,7 @@ def _decode(prefix: Path, n: int, p: int) -> Cost:
 
     def read(count: int, width: int) -> Cost:
         spans = split(count, width)
-        return _timed(lambda: [bed.read(np.s_[:, s], dtype="float32").shape for s in spans])
+        return timed(lambda: [bed.read(np.s_[:, s], dtype="float32").shape for s in spans])
 
     # The reader gets its best block width. Every variant costs it the same, so a fifth will do.
     seconds, gb = read(p // 5, min((4096, 16_384, 65_536), key=partial(read, p // 100)))
@@ -62,11 +61,11 @@ def _glm(prefix: Path, y: np.ndarray) -> Cost:
         sheet.write_text("".join(f"F{i} S{i} {value}\n" for i, value in enumerate(y)))
         command = ["plink2", "--bfile", prefix, "--pheno", sheet, "--glm", "allow-no-covars"]
         run = partial(subprocess.run, [*command, "--out", sheet], check=True, capture_output=True)
-        return _timed(run, resource.RUSAGE_CHILDREN)
+        return timed(run, resource.RUSAGE_CHILDREN)
 
 
 def _fit(model: Any, prefix: Path, y: np.ndarray) -> Cost:
-    return _timed(lambda: model.fit(open_plink(prefix), y))
+    return timed(lambda: model.fit(open_plink(prefix), y))
 
 
 def _interrupt(model: Any, prefix: Path, y: np.ndarray, delays: list[float]) -> float:
@@ -86,7 +85,7 @@ def _interrupt(model: Any, prefix: Path, y: np.ndarray, delays: list[float]) -> 
     return max(waits)
 
 
-def _alone(job: Callable[..., Any], *arguments: Any) -> Any:
+def alone(job: Callable[..., Any], *arguments: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(job, arguments)
 
@@ -96,7 +95,7 @@ def _fileset(folder: str, n: int, p: int) -> Path:
     prefix = Path(folder, f"{n}x{p}")
     if not prefix.with_suffix(".fam").exists():  # which is written last
         prefix.parent.mkdir(parents=True, exist_ok=True)
-        _alone(write_plink, prefix, n, p)
+        alone(write_plink, prefix, n, p)
     with open(f"{prefix}.bed", "rb") as file:
         while file.read(1 << 22):
             pass
@@ -105,7 +104,7 @@ def _fileset(folder: str, n: int, p: int) -> Path:
 
 def _wide(folder: str, usual: dict[str, Any], n: int, p: int) -> None:
     prefix = _fileset(folder, n, p)
-    y, decode = _phenotype(prefix), _alone(_decode, prefix, n, p)
+    y, decode = _phenotype(prefix), alone(_decode, prefix, n, p)
     models = {
         "plain fit": TARPRegressor(calibration_cv=None, **usual),
         "calibrated fit": TARPRegressor(**usual),
@@ -116,45 +115,16 @@ def _wide(folder: str, usual: dict[str, Any], n: int, p: int) -> None:
     def costs() -> Iterator[tuple[str, Cost]]:
         yield "bed-reader, decoding to float32 (5 x a fifth)", decode
         if shutil.which("plink2"):
-            yield "`plink2 --glm`", _alone(_glm, prefix, y)
+            yield "`plink2 --glm`", alone(_glm, prefix, y)
         for name, model in models.items():
-            found[name] = _alone(_fit, model, prefix, y)
+            found[name] = alone(_fit, model, prefix, y)
             yield name, found[name]
 
     rows = ([name, seconds, seconds / decode[0], gb] for name, (seconds, gb) in costs())
     table(f"{n:,} x {p:,} genotypes", ["job", "seconds", "x decoding", "resident GB"], rows)
     for name in ("plain fit", "default sweep"):
         delays = [found[name][0] * share for share in (0.1, 0.45, 0.8)]
-        _report(_alone(_interrupt, models[name], prefix, y, delays))
-
-
-def _fitted_and_tested(model: Any, prefix: Path, y: np.ndarray, n: int) -> list[float]:
-    """Fits the first n rows. Seconds, GB, test error over the null's, coverage, the bar's gap."""
-    genotypes = open_plink(prefix)
-    with bar_against_clock() as bar:
-        seconds, gb = _timed(lambda: model.fit(genotypes.rows(slice(0, n)), y[:n]))
-    new = genotypes.rows(slice(n, len(y)))
-    error = np.mean((model.predict(new) - y[n:]) ** 2) / np.mean((y[:n].mean() - y[n:]) ** 2)
-    return [seconds, gb, error, coverage(model.predict_interval(new, 0.9), y[n:]), bar.worst_gap]
-
-
-def _tall(folder: str, usual: dict[str, Any], n: int, p: int) -> None:
-    prefix = _fileset(folder, n + n // 10, p)
-    y = _phenotype(prefix)
-    dimension = (n // 400 + 1, n // 40)
-    single = TARPRegressor(dimension=dimension, **usual)
-    sweep = TARPRegressorCV(**usual)
-    of_single = _alone(_fitted_and_tested, single, prefix, y, n)
-    of_sweep = _alone(_fitted_and_tested, sweep, prefix, y, n)
-    rows = [
-        [f"calibrated fit, `dimension={dimension}`", *of_single[:-1]],
-        ["default sweep", *of_sweep[:-1]],
-    ]
-    header = ["job", "seconds", "resident GB", "test error / null", "coverage"]
-    table(f"{n:,} x {p:,} genotypes, and a tenth more to test", header, rows)
-    print(f"\nThe sweep's bar stays within {of_sweep[-1]:.0%} of the share of its time.")
-    _report(_alone(_interrupt, single, prefix, y, [0.15 * of_single[0]]))
-    _report(_alone(_interrupt, sweep, prefix, y, [0.1 * of_sweep[0], 0.7 * of_sweep[0]]))
+        _report(alone(_interrupt, models[name], prefix, y, delays))
 
 
 def _report(wait: float) -> None:
@@ -166,4 +136,3 @@ def main(backend: str, quick: bool) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = os.environ.get("TARP_GENOMES", scratch)
         _wide(folder, usual, *((60, 2000) if quick else (450, 8_200_000)))
-        _tall(folder, usual, *((400, 100) if quick else (20_000, 50_000)))

@@ -19,12 +19,15 @@ import emulator
 from bench.device.runner import Row
 from bench.report import describe_machine
 from bench.timing import Work
+from tarp_gpu.backends import open_backend
+from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cuda import kernels
 from tarp_gpu.backends.cuda.backend import peak_flops
 from tarp_gpu.backends.cuda.blocks import ELEMENT_COST, Matrix
 from tarp_gpu.backends.cuda.bus import Bus
 from tarp_gpu.backends.cuda.device import describe_device, elapsed
 from tarp_gpu.backends.native import build, loading
+from tarp_gpu.sources.packed import held_width
 
 _SLOWEST = 3  # kernels that are reported
 # The cuSOLVER and cuBLAS functions that the backend calls itself, with their flops.
@@ -53,11 +56,32 @@ def describe() -> Iterator[Row]:
     yield "float64 matrix product, Gflop/s", matrix_rate("float64") / 1e9
     yield "float64 on paper, Gflop/s", peak_flops() / 1e9
 
+    yield from _integer_products()
+
     bus = Bus()
     block = np.ones((16 if emulator.installed() else 4096, 4096))
     seconds = best(lambda: [bus.send_block(block) for _ in range(4)])
     yield "GB/s, from the host through pinned buffers", 4 * block.nbytes / seconds / 1e9
     bus.close()
+
+
+def _integer_products() -> Iterator[Row]:
+    """For six folds. A multiprocessor starts 64 `__dp4a`s a cycle, and a call takes one of them."""
+    import cupy
+
+    n, p = (256, 64) if emulator.installed() else (100_000, 50_000)
+    gpu = open_backend(Options("cuda"))
+    codes = cupy.zeros((p, held_width(n)), np.uint8)
+    positions = cupy.arange(p)[None]
+    vectors, coef = (cupy.ones((1, 6, length), np.int32) for length in (n, p))
+    card = cupy.cuda.Device().attributes
+    peak = 64e3 * card["MultiProcessorCount"] * card["ClockRate"]
+    floor = max(6 * n * p / peak, codes.nbytes / bandwidth())
+    for name, product in (
+        ("call_dots", partial(gpu.call_dots, codes, positions, vectors, 0)),
+        ("call_sums", partial(gpu.call_sums, codes, n, positions, coef, 0)),
+    ):
+        yield f"`{name}`, share of its roofline", floor / gpu.run(partial(best, product))
 
 
 def best(work: Work, backend: str = "cuda", rounds: int = 3) -> float:

@@ -44,6 +44,7 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
         job("soynam", 60, real("soynam", 3800, 4323)),
         job("wide", 60, partial(jobs.simulated, *size(200, 1_000_000))),
         job("cohort", 120, partial(jobs.cohort, scratch, *size(20_000, 50_000))),
+        job("biobank", 240, biobank, TARPRegressorCV(verbose=True)),
         job("riboflavin", 20, real("riboflavin", 53, 4088)),
         job("soynam800", 30, real("soynam", 800, 4323)),
         job("paper", 30, small, TARPRegressor(delta=2)),
@@ -51,8 +52,6 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
         Stage("solvers", 90, partial(thresholds.solvers, quick)),
         Stage("libraries", 60, partial(thresholds.libraries, quick)),
         Stage("launches", 60, partial(thresholds.launches, quick)),
-        # It gets what time is left. If that is too little, its bar in the log shows how far it got.
-        job("biobank", _SECONDS, biobank, TARPRegressorCV(verbose=True)),
     ]
 
 

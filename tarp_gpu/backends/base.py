@@ -537,8 +537,8 @@ class Backend(Protocol):
     def walk(self, sides: Array, coef: Array, correlations: Array, prior: MixturePrior) -> Walk:
         """Moves each of the coef (V, k) in turn, from its column's product with the residual.
 
-        A move changes only the sides (V, k) in its own block, by correlations (blocks, BLOCK, BLOCK)
-        in float32. The last block may be short.
+        A move changes only the sides (V, k) in its own block, by the float32 correlations
+        (blocks, BLOCK, BLOCK). The last block may be short.
         """
 
     def lanczos(self, last: Lanczos, product: Array, earlier: Array, kept: int) -> Lanczos:

@@ -92,7 +92,7 @@ def look_up(backend: Backend, codes: Array, n: int, tables: Array) -> Array:
 
 
 def _rounded(xp: Any, values: Array) -> tuple[Array, Array]:
-    """As int32 multiples of a power of two, which each vector along the last axis has its own of."""
+    """As int32 multiples of a power of two, one for each vector along the last axis."""
     _, exponent = xp.frexp(xp.maximum(xp.abs(values).max(axis=-1, keepdims=True), _TINY))
     unit = xp.ldexp(2.0**-BITS, exponent)
     return xp.rint(values / unit).astype(np.int32, order="C"), unit

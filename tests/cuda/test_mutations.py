@@ -30,7 +30,7 @@ OTHER_EDITS = {
         "256 * (long long)": "255 * (long long)",
         "? HAS_GAP : HAS_OTHER": "? HAS_GAP : HAS_GAP",
         "+ 0x80808080u) ^ 0x80808080u": ")",
-        "i < length ? values[vector * length + i] : 0": "values[vector * length + min(i, length - 1)]",
+        "length + i] : 0": "length + i] : 1",
         "atomicAdd((unsigned long long*)total, ": "*total = (",
     },
     "mixture.cu": {"- peak)": ")", "+ size * old": "", "step * taken": "step"},

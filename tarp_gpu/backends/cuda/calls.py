@@ -44,7 +44,8 @@ def hold_packed(bus: Bus, budget: int, source: Source) -> Packed | None:
 
 def call_dots(bus: Bus, codes: Array, positions: Array, vectors: Array, counted: int) -> Array:
     count, per_list, n = vectors.shape
-    x = _Calls(codes, bus.indices(positions), codes.shape[1] // 4, *positions.shape, n, counted)
+    width = positions.shape[1]
+    x = _Calls(codes, bus.indices(positions), codes.shape[1] // 4, count, width, n, counted)
     columns, together = CALL_DOTS.constant("COLUMNS"), CALL_DOTS.constant("VECTORS")
     out = bus.xp.empty((count, per_list, x.width), np.int64)
     CALL_DOTS.launch_warps(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from tarp_gpu.backends.base import Backend, Result
-from tarp_gpu.method.constants import FEWEST_MIXTURE_ROWS, GRID
+from tarp_gpu.method import constants
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import kinds
 from tarp_gpu.method.sweep.batch import Batch, SweepOptions
@@ -62,8 +62,8 @@ def _fit_kinds(
     cells = dict(earlier)
     with batch.step(step, len(batch)) as batch:
         for name, kind in table.items():
-            row = GRID[name]
-            if name == "mixture" and batch.y.shape[3] < FEWEST_MIXTURE_ROWS:
+            row = constants.GRID[name]
+            if name == "mixture" and batch.y.shape[3] < constants.FEWEST_MIXTURE_ROWS:
                 continue
             is_out = is_outrun(batch, row, cells)
             own = stand_in(row, cells) if is_out.all() else kind(batch, x, row, cells)

@@ -1135,7 +1135,8 @@ def build_model(trait, splits, held_out, cells, combine):
         widths = Widths(np.sqrt(honest_losses), honest[:, 0], held_out, profile)
     fold_scores = score_folds(held_out, losses)
     if paper in held_out.dropped_kinds:
-        fold_scores[PAPER] = fold_scores[PAPER, 0]
+        last = PAPER + (MIXTURE in held_out.kinds)
+        fold_scores[last] = fold_scores[last, 0]
     return Sweep(
         family=family,
         profile=profile,

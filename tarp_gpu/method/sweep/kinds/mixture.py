@@ -2,8 +2,9 @@
 
 It suits a cohort, whose many rows can tell a few large effects from many small ones.
 
-Neighbouring columns are in linkage, so a block of them is walked in order. Distant blocks are nearly
-independent, so a *wave* of them moves at once, and costs one product each way for all folds and fits.
+Neighbouring columns are in linkage, so a block of them is walked in order. Distant blocks are
+nearly independent, so a *wave* of them moves at once, for one product each way that serves all
+folds and fits.
 """
 
 from __future__ import annotations
@@ -82,9 +83,10 @@ def mixture(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits
         residuals -= length * change
         batch.meter.advance(constants.STEP_SLOWNESS * count * flops * len(wave) / len(columns))
 
-    arrays = xp.concatenate(coef, axis=1), fitted
-    arrays = (by_fit(a.reshape(folds, per_fold, -1), batch, is_shared=True) for a in arrays)
-    by_wave, fitted = arrays
+    by_wave, fitted = (
+        by_fit(array.reshape(folds, per_fold, -1), batch, is_shared=True)
+        for array in (xp.concatenate(coef, axis=1), fitted)
+    )
     by_wave, fitted = to_host(backend, (by_wave[:, : batch.kept_folds], fitted))
     in_order = by_wave.take(np.argsort(np.concatenate(waves)), axis=4)
     effects = np.linalg.norm(in_order[:, :1, 0], axis=2)
