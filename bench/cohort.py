@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import resource
 import shutil
 import subprocess
@@ -95,8 +96,10 @@ def _bolt(prefix: Path, y: np.ndarray, n: int) -> list[object]:
     sheet, betas = prefix.with_suffix(".y"), prefix.with_suffix(".betas")
     sheet.write_text("FID IID y\n" + "".join(f"S{i} S{i} {y[i]}\n" for i in range(n)))
     command = f"bolt --bfile={prefix} --phenoFile={sheet} --phenoCol=y --lmm --LDscoresUseChip"
-    command += f" --numThreads=2 --statsFile={prefix}.stats --predBetasFile={betas}"
-    run = partial(subprocess.run, command.split(), check=True, capture_output=True)
+    command += f" --statsFile={prefix}.stats --predBetasFile={betas}"
+    # Debian's build is several times as slow with more threads, or if OpenBLAS chooses its kernels.
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OPENBLAS_CORETYPE": "Haswell"}
+    run = partial(subprocess.run, command.split(), check=True, capture_output=True, env=env)
     seconds, gb = timed(run, resource.RUSAGE_CHILDREN)
     scores = open_plink(prefix)[n:].read(slice(None)) @ np.loadtxt(betas, skiprows=1, usecols=-1)
     return [seconds, gb, r2_score(y[n:], scores - scores.mean() + y[:n].mean()), ""]

@@ -164,6 +164,7 @@ LANCZOS_BYTES = 1 << 28  # of the vectors that are kept for that: some hundreds 
 # In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
 LEAST_FOLLOWED_WEIGHT = 0.02  # in the stack so far
+LEAST_FOLLOWED_GAIN = 2 / 3  # of the mixture's. A kind is seldom that much better than its like
 PAPER_MARGIN = 0.0  # on one fold. The paper's cell costs much and seldom adds, so it must lead
 
 # The leading kind's scale needs a trace, which is estimated if it would cost more than these steps.

@@ -122,7 +122,7 @@ def is_outrun(batch: Batch, row: GridRow, cells: dict[str, Fits]) -> np.ndarray:
     """(B,): whether a kind is not worth fitting after these.
 
     That is when the mixture is far ahead of them all, and the kind that this one follows has
-    either no weight beside it, or under half of its gain on the null cell.
+    either no weight beside it, or much less of a gain on the null cell.
     """
     if not (batch.is_big and row.follows):
         return np.zeros(len(batch), dtype=bool)
@@ -143,7 +143,7 @@ def is_outrun(batch: Batch, row: GridRow, cells: dict[str, Fits]) -> np.ndarray:
     is_slight = (
         by_kind(weights, cells)[row.follows].sum(axis=(1, 2)) < constants.LEAST_FOLLOWED_WEIGHT
     )
-    return is_ahead & (is_slight | (gains[row.follows] < mixture / 2))
+    return is_ahead & (is_slight | (gains[row.follows] < constants.LEAST_FOLLOWED_GAIN * mixture))
 
 
 def by_kind(values: np.ndarray, cells: dict[str, Fits], axis: int = 2) -> dict[str, np.ndarray]:

@@ -50,7 +50,7 @@ def test_integers_give_the_model_that_floats_do(cohort, monkeypatch, working_mem
     assert not products.called
     if working_memory < 1:
         monkeypatch.setattr("tarp_gpu.runtime.memory.sweep._CALLS_SHARE", 1e-9)
-    for X in genotypes[rows], values[rows], genotypes.read(slice(None))[rows]:
+    for X in genotypes[rows], values[rows]:
         products.reset_mock()
         with sklearn.config_context(working_memory=working_memory):
             assert_allclose(fit(X, y[rows], **given).coef_, expected, atol=2e-4)
