@@ -12,6 +12,7 @@ from tarp_gpu.report.page import Content, aside, bar, number, section, table
 _NULL_KIND = "no features"
 _ASSUMPTIONS = {
     _NULL_KIND: "the features say nothing",
+    "mixture": "most features have no effect, and the others' effects are of many sizes",
     "ridge": "every feature has a small effect, as in ridge regression",
     "leading": "the signal lies along the main patterns of variation",
     "damped": "like ridge, but rare and spiky features count for less",
