@@ -32,7 +32,8 @@ class GridRow:
 _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
 # A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
 GRID = {
-    "mixture": GridRow((1,), prior_weight=3),
+    # It has ridge and single effects as special cases, so it wins a tie with those.
+    "mixture": GridRow((1,), prior_weight=200),
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
     "ridge": GridRow((1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 30, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.
@@ -79,7 +80,7 @@ DEPARTURE_QUANTILE = 0.98
 # those are the covariances with y. With a little, they allow for the other columns, as in HOLP.
 MARGINAL_RANKING_PENALTY = NULL_PENALTY
 JOINT_RANKING_PENALTY = 0.01
-BIG_JOBS_RANKING_PENALTY = 1  # a third of the steps. What it misses, their mixture finds
+BIG_JOBS_RANKING_PENALTY = 3  # far fewer steps. What it misses, their mixture finds
 
 # A list should be several times n, so that screening errs on the side of keeping a column. The
 # bounds keep it long for few rows, and keep its Gram matrix affordable for many.
@@ -163,6 +164,7 @@ LANCZOS_BYTES = 1 << 28  # of the vectors that are kept for that: some hundreds 
 
 # In log weight. A cell that is this far behind has under a millionth of the best one's.
 RACE_MARGIN = 15.0
+HOPED_GAINS = 2  # smaller penalties seldom gain more, in all, than this many times the last step
 LEAST_FOLLOWED_WEIGHT = 0.02  # in the stack so far
 LEAST_FOLLOWED_GAIN = 2 / 3  # of the mixture's. A kind is seldom that much better than its like
 PAPER_MARGIN = 0.0  # on one fold. The paper's cell costs much and seldom adds, so it must lead

@@ -131,7 +131,7 @@ def test_a_batch_that_outgrows_memory_goes_in_waves():
 def test_a_new_kind_is_one_function_and_one_row(monkeypatch):
     def even(batch, x, row, earlier):
         design = x.on_marginal.with_variances(batch.backend, np.ones(x.marginal.values.shape))
-        return ridge_cells(batch, design, row)
+        return ridge_cells(batch, design, row, earlier)
 
     monkeypatch.setitem(kinds.LISTED, "even", even)
     monkeypatch.setitem(constants.GRID, "even", constants.GridRow((0.1, 1), prior_weight=1))

@@ -18,7 +18,9 @@ from tarp_gpu.runtime.transfer import to_host
 
 def ridge(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Equal prior variances on all columns. It suits many small effects, or none."""
-    solved = solve(batch, x.plain, row.penalties, needed=batch.joint_ranking_penalty)
+    solved = solve(
+        batch, x.plain, row.penalties, batch.joint_ranking_penalty, earlier.get("mixture")
+    )
     solutions, fitted, is_dropped = to_host(batch.backend, solved)
     columns = x.survey.dense.indices[None, None]
     varies = np.sign(x.survey.damping)[None, None]
@@ -48,6 +50,7 @@ def damped(batch: Batch, x: DenseColumns, row: GridRow, earlier: dict[str, Fits]
     """
     if x.damped is None:
         return stand_in(row, earlier)
-    solutions, fitted, is_dropped = to_host(batch.backend, solve(batch, x.damped, row.penalties))
+    solved = solve(batch, x.damped, row.penalties, mixture=earlier.get("mixture"))
+    solutions, fitted, is_dropped = to_host(batch.backend, solved)
     damping = x.survey.damping[None, None]
     return Fits(fitted, is_dropped, None, earlier["ridge"].columns, damping, solutions=solutions)

@@ -27,25 +27,27 @@ def marginal(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]
     """
     power = constants.MARGINAL_POWER
     design = x.on_marginal.with_variances(batch.backend, tapered(x.marginal, power))
-    return ridge_cells(batch, design, row, delta=power)
+    return ridge_cells(batch, design, row, earlier, delta=power)
 
 
 def joint(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Prior variances from ridge coefficients. It suits effects that show only beside others."""
     rounds = constants.JOINT_ROUNDS  # each multiplies by about the utility again
     design = reweighted(batch, x.on_joint, rounds)
-    return ridge_cells(batch, design, row, screening="holp", delta=1 + len(rounds))
+    return ridge_cells(batch, design, row, earlier, screening="holp", delta=1 + len(rounds))
 
 
 def sparse(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Ridge coefficients, reweighted to the lasso and past it. It suits a few effects."""
     design = reweighted(batch, x.on_joint, constants.SPARSE_ROUNDS)
-    return ridge_cells(batch, design, row, screening="reweighted", delta="auto")
+    return ridge_cells(batch, design, row, earlier, screening="reweighted", delta="auto")
 
 
-def ridge_cells(batch: Batch, design: Design, row: GridRow, **nearest: Any) -> Fits:
+def ridge_cells(
+    batch: Batch, design: Design, row: GridRow, earlier: dict[str, Fits], **nearest: Any
+) -> Fits:
     """A ridge regression on listed columns, for each penalty. The keywords are `Fits.nearest`."""
-    coef, fitted, is_dropped = solve(batch, design, row.penalties)
+    coef, fitted, is_dropped = solve(batch, design, row.penalties, mixture=earlier.get("mixture"))
     arrays = coef[:, : batch.kept_folds], fitted, design.positions, design.variances
     coef, fitted, positions, variances = to_host(batch.backend, arrays)
     inclusion = variances / np.maximum(variances.max(axis=2, keepdims=True), _TINY)

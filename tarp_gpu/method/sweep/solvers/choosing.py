@@ -16,6 +16,7 @@ from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.messages import warn
 from tarp_gpu.method import constants
 from tarp_gpu.method.sweep.batch import Batch
+from tarp_gpu.method.sweep.fits import Fits
 from tarp_gpu.method.sweep.solvers import cholesky, conjugate_gradients, designs, race
 from tarp_gpu.method.sweep.solvers.designs import Design
 from tarp_gpu.method.sweep.solvers.systems import Systems, by_fit, systems_of
@@ -43,6 +44,7 @@ def solve(
     design: Design,
     penalties: Sequence[float],  # increasing
     needed: float = np.inf,  # one that must be solved, however badly it does
+    mixture: Fits | None = None,  # to race against
 ) -> tuple[Array, Array, np.ndarray]:
     """The coefficients (B, F, C, T, k), the fitted values (B, F, C, T, n), and the cells (B, C)
     that were dropped. Those have the fit of the smallest penalty that was solved.
@@ -55,11 +57,12 @@ def solve(
     decreasing = np.array(penalties)[::-1]
     fits = []
     standings = []
+    leader = race.standing(batch, mixture.fitted) if mixture and batch.is_big else -np.inf
     for penalty, fit in zip(decreasing, _one_by_one(batch, design, decreasing), strict=False):
         fits.append(fit)
         if len(fits) < len(penalties):
             standings.append(race.standing(batch, to_host(batch.backend, fit[1])))
-            if penalty <= needed and race.is_over(standings):
+            if penalty <= needed and race.is_over(standings, leader):
                 break
     else:
         _report_unsolved(decreasing, len(fits))

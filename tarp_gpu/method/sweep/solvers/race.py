@@ -1,8 +1,9 @@
 """Racing, which spares a big job the cells that cannot earn weight.
 
 A kind's penalties are solved from the largest down. The held-out error falls and then rises, so
-once it is rising and far above its least, no smaller penalty is worth solving. A costly kind is
-first tried on one fold, against all the cells before it.
+once it is rising and far above its least, no smaller penalty is worth solving. Nor is one if the
+error falls too slowly to catch the mixture's. A costly kind is first
+tried on one fold, against all the cells before it.
 """
 
 from __future__ import annotations
@@ -26,14 +27,18 @@ def standing(batch: Batch, fitted: np.ndarray, first_fold: bool = False) -> np.n
     return log_likelihoods(batch.errors(held_out), held_out, judges, batch.link.trust)[0][:, 0]
 
 
-def is_over(standings: Sequence[np.ndarray]) -> bool:
-    """From the `standing` of each penalty so far. A race goes on while any fit is in it."""
+def is_over(standings: Sequence[np.ndarray], leader: np.ndarray | float) -> bool:
+    """From the `standing` of each penalty so far, and that of any mixture.
+
+    A race goes on while any fit is in it.
+    """
     *earlier, latest = standings
     if not earlier:
         return False
-    is_falling_behind = latest < earlier[-1]
-    is_far_behind = latest < np.max(earlier, axis=0) - constants.RACE_MARGIN
-    return bool((is_falling_behind & is_far_behind).all())
+    gain = latest - earlier[-1]
+    has_peaked = (gain < 0) & (latest < np.max(earlier, axis=0) - constants.RACE_MARGIN)
+    hope = latest + constants.HOPED_GAINS * np.maximum(gain, 0)
+    return bool((has_peaked | (hope < leader - constants.RACE_MARGIN)).all())
 
 
 def loses_trial(
