@@ -11,7 +11,7 @@ struct Prior {
     const double* sizes;     // (vectors,)
 };
 
-__global__ void __launch_bounds__(THREADS) walk(
+__global__ void __launch_bounds__(THREADS, 1) walk(
     long long first_block,
     const double* __restrict__ sides,        // (vectors, width)
     const double* __restrict__ coef,

@@ -115,7 +115,7 @@ class NumpyBackend:
         return source
 
     def hold_packed(self, source: Source) -> Packed | None:
-        return cpu_calls.hold_packed(self, source)
+        return cpu_calls.hold_packed(self, self.unpacked, source)
 
     def unpacked(self, calls: PackedCalls) -> np.ndarray:
         return calls.decode()
@@ -192,12 +192,14 @@ class NumpyBackend:
         return Gathered(values, mean, inverse_sd)
 
     def standardise(self, tile: Tile, fold: int) -> Array:
-        return standardise(cpu_calls.unpacked_tile(self, tile), fold, np.arange(len(tile.values)))
+        return standardise(
+            cpu_calls.unpacked_tile(self.unpacked, tile), fold, np.arange(len(tile.values))
+        )
 
     def project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
         if tile.packed:
             kept = np.flatnonzero(bits.any(axis=0))
-            tile, bits = cpu_calls.unpacked_tile(self, tile[kept]), bits.take(kept, axis=1)
+            tile, bits = cpu_calls.unpacked_tile(self.unpacked, tile[kept]), bits.take(kept, axis=1)
         return self._project(tile, bits, batches)
 
     def _project(self, tile: Tile, bits: Array, batches: Sequence[Replicates]) -> list[Array]:
@@ -264,7 +266,7 @@ class NumpyBackend:
     ) -> Array:
         if lists.tile.packed:  # unequal variances leave nothing to gain from integers
             listed = union([lists.positions])
-            tile = cpu_calls.unpacked_tile(self, lists.tile[listed])
+            tile = cpu_calls.unpacked_tile(self.unpacked, lists.tile[listed])
             lists = Lists(tile, np.searchsorted(listed, lists.positions), lists.variances)
         return list_products.gram(
             self.workers, self._fill_gram_block, self._gram_block_rows, lists, rows

@@ -5,19 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tarp_gpu.backends.base import Tile
+from tarp_gpu.backends.base import Backend, Tile
 from tarp_gpu.sources.base import Source, even_split, find_gaps, split
 from tarp_gpu.sources.packed import Packed, PackedCalls, held_width, pack, packed_runs
 
-if TYPE_CHECKING:
-    from tarp_gpu.backends.cpu.backend import NumpyBackend
-
 # It fills its last argument, from codes, positions (k,), vectors (J, .) and what is counted.
 Kernel = Callable[[np.ndarray, np.ndarray, np.ndarray, int, np.ndarray], object]
+Decode = Callable[[PackedCalls], np.ndarray]
 
 _PACKED_VALUES = 1 << 24  # in one task, and so in one read of a file
 _CACHED_VALUES = 1 << 18
@@ -29,7 +26,7 @@ _ROWS_IN_A_LINE = 256
 _COUNTS = np.array([2, 3, 1, 0])[(np.arange(256)[:, None] >> [0, 2, 4, 6]) & 3]  # of each byte
 
 
-def hold_packed(backend: NumpyBackend, source: Source) -> Packed | None:
+def hold_packed(backend: Backend, decode: Decode, source: Source) -> Packed | None:
     n, p = source.shape
     codes = np.zeros((p, held_width(n)), np.uint8)
 
@@ -43,7 +40,7 @@ def hold_packed(backend: NumpyBackend, source: Source) -> Packed | None:
             for part in split(len(own), max(64, _CACHED_VALUES // n)):
                 columns = np.arange(span.start + part.start, span.start + part.stop)
                 if runs:
-                    values = np.concatenate([backend.unpacked(run) for run in _cut(runs, part)])
+                    values = np.concatenate([decode(run) for run in _cut(runs, part)])
                 else:
                     values = backend.gather(source.subset(columns), np.empty((0, n))).values
                     is_call = (values == 0) | (values == 1) | (values == 2)
@@ -68,16 +65,16 @@ def _cut(runs: list[PackedCalls], part: slice) -> list[PackedCalls]:
     return [replace(run, codes=run.codes[span]) for run, span in zip(runs, spans, strict=False)]
 
 
-def unpacked_tile(backend: NumpyBackend, tile: Tile) -> Tile:
+def unpacked_tile(decode: Decode, tile: Tile) -> Tile:
     """For the primitives that do not multiply calls as integers."""
     if not tile.packed:
         return tile
-    values = backend.unpacked(PackedCalls(tile.values, np.arange(tile.packed)))
+    values = decode(PackedCalls(tile.values, np.arange(tile.packed)))
     return replace(tile, values=values, packed=0)
 
 
 def products(
-    backend: NumpyBackend,
+    backend: Backend,
     kernel: Kernel,
     codes: np.ndarray,
     n: int,

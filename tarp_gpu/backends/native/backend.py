@@ -203,7 +203,7 @@ class NativeBackend(NumpyBackend):
         return known.parts
 
     def standardise(self, tile: Tile, fold: int) -> Array:
-        tile = calls.unpacked_tile(self, tile)
+        tile = calls.unpacked_tile(self.unpacked, tile)
         width, n = tile.values.shape
         standard = np.empty((width, n))
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from tarp_gpu.backends import calls
 from tarp_gpu.backends.base import Backend, Equations, Lists, RoundTrip, Tile
-from tarp_gpu.method.constants import LARGEST_GRAM
+from tarp_gpu.method import constants
 from tarp_gpu.method.sweep.solvers.systems import Systems, by_system
 from tarp_gpu.runtime.memory.sweep import COPIES_OF_COLUMNS, COPIES_OF_EQUATIONS
 from tarp_gpu.runtime.shards import Results
@@ -206,7 +206,7 @@ def step_flops(design: Design, n: int) -> float:
 
 def writing_costs(design: Design, rows: int, n: int) -> tuple[int, float, float]:
     """Of one system: its number of equations, the flops to write them, and all the bytes held."""
-    if isinstance(design.x, Columns) and n > LARGEST_GRAM:
+    if isinstance(design.x, Columns) and n > constants.LARGEST_GRAM:
         return n, np.inf, np.inf
     order, flops, nbytes = rows, 0, 0
     if design.grams is None:
