@@ -17,7 +17,6 @@ from bench.data import write_plink
 from bench.report import table
 from tarp_gpu import TARPClassifierCV, TARPPoissonRegressor, TARPRegressorCV, TARPSurvivalCV, cli
 from tarp_gpu.inputs import read_study
-from tarp_gpu.report.outcomes import outcomes_of
 from tarp_gpu.report.verdict import Gain, judge
 
 _ESTIMATORS: dict[str, Any] = {
@@ -54,7 +53,7 @@ def _gain_of_noise(task: str, has_covariate: bool, seed: int, backend: str) -> G
     y = _target(task, latent, rng)
     study = read_study(X, y, covariates=covariate, has_times=task == "survival")
     model = _ESTIMATORS[task](backend=backend, random_state=seed).fit(study, None)
-    (outcome,) = outcomes_of(model, task, study, ["y"])
+    (outcome,) = model._own_evidence(study)._outcomes
     return judge(outcome).gain
 
 

@@ -10,6 +10,7 @@ from tarp_gpu._version import __version__
 
 if TYPE_CHECKING:
     from tarp_gpu import datasets, plotting
+    from tarp_gpu.estimators.assessing import assess
     from tarp_gpu.estimators.classifier import TARPClassifier
     from tarp_gpu.estimators.counts import TARPPoissonRegressor
     from tarp_gpu.estimators.loading import load
@@ -28,6 +29,7 @@ __all__ = [
     "TARPRegressorCV",
     "TARPSurvivalCV",
     "__version__",
+    "assess",
     "datasets",
     "load",
     "open_plink",
@@ -45,6 +47,7 @@ _MODULE_OF = {
     "TARPRegressor": "estimators.regressor",
     "TARPRegressorCV": "estimators.sweeps",
     "TARPSurvivalCV": "estimators.survival",
+    "assess": "estimators.assessing",
     "load": "estimators.loading",
     "open_plink": "readers.genotypes",
     "open_vcf": "readers.genotypes",

@@ -17,6 +17,7 @@ _COMMANDS = {
     "selftest": "Check the GPU's answers against NumPy's, and time both.",
     "fit": "Fit a model and save it.",
     "predict": "Write a saved model's predictions, with intervals or probabilities.",
+    "evaluate": "Say how well a saved model does on a new cohort.",
     "weights": "Write a saved model's coefficients, for use elsewhere.",
 }
 
@@ -83,6 +84,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_file_options(fit_parser)
     _add_column_options(fit_parser)
     _add_model_options(fit_parser)
+    _add_validation_options(fit_parser)
 
     predict_parser = _add_command(commands, "predict")
     _add_output(predict_parser, metavar="OUT.csv")
@@ -90,25 +92,22 @@ def make_parser() -> argparse.ArgumentParser:
     predict_parser.add_argument(
         "--level", type=float, default=0.9, help="of the intervals (default: 0.9)"
     )
-    predict_parser.add_argument(
-        "--times",
-        type=_times,
-        action="extend",
-        default=[],
-        metavar="T,T",
-        help="for survival: add the probability of no event by each of these times",
-    )
-    predict_parser.add_argument(
-        "--missing",
-        choices=("mean",),
-        help="fills absent or empty features, whatever the fit was told",
-    )
+    _add_new_data_options(predict_parser, "add the probability of no event by each of these times")
     predict_parser.add_argument(
         "--novelty",
         action="store_true",
         help="add each sample's distance from the training data, which is about 1 if usual",
     )
     _add_file_options(predict_parser)
+
+    evaluate_parser = _add_command(commands, "evaluate")
+    evaluate_parser.add_argument("model", type=Path, metavar="MODEL")
+    evaluate_parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write a page"
+    )
+    _add_new_data_options(evaluate_parser, "the times of the Brier scores and the risk groups")
+    _add_file_options(evaluate_parser)
+    _add_outcome_options(evaluate_parser.add_argument_group("columns, if not those of the fit"))
 
     weights_parser = _add_command(commands, "weights")
     _add_output(weights_parser, metavar="OUT.tsv")
@@ -135,6 +134,22 @@ def _add_backend(parser_or_group: Any) -> None:
         choices=("auto", "numpy", "cuda"),
         default="auto",
         help="auto uses a GPU if it can",
+    )
+
+
+def _add_new_data_options(parser: argparse.ArgumentParser, use_of_times: str) -> None:
+    parser.add_argument(
+        "--times",
+        type=_times,
+        action="extend",
+        default=[],
+        metavar="T,T",
+        help=f"for survival: {use_of_times}",
+    )
+    parser.add_argument(
+        "--missing",
+        choices=("mean",),
+        help="fills absent or empty features, whatever the fit was told",
     )
 
 
@@ -177,25 +192,48 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_column_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("columns")
+def _add_names(group: Any, option: str, help: str) -> None:
+    group.add_argument(option, action="append", default=[], metavar="A,B", help=help)
 
-    def add_names(option: str, help: str) -> None:
-        group.add_argument(option, action="append", default=[], metavar="A,B", help=help)
 
-    add_names("--target", help="the column to predict, or several of numbers")
+def _add_outcome_options(group: Any) -> None:
+    _add_names(group, "--target", help="the column to predict, or several of numbers")
     group.add_argument(
         "--event",
         metavar="NAME[=VALUE]",
         help="for survival: the column that says who had the event. The target is then the time",
     )
-    add_names("--covariates", help="columns that are always in the model, such as age")
-    add_names("--categorical", help="covariates whose numbers are codes of categories")
     group.add_argument(
-        "--groups", metavar="NAME", help="a column whose equal values stay in one fold, or FID"
+        "--groups", metavar="NAME", help="a column whose equal values are kept together, or FID"
     )
     group.add_argument("--weights", metavar="NAME", help="a column of sample weights")
-    add_names("--drop", help="columns that are not features")
+
+
+def _add_column_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("columns")
+    _add_outcome_options(group)
+    _add_names(group, "--covariates", help="columns that are always in the model, such as age")
+    _add_names(group, "--categorical", help="covariates whose numbers are codes of categories")
+    _add_names(group, "--drop", help="columns that are not features")
+
+
+def _add_validation_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("validation")
+    group.add_argument(
+        "--folds",
+        type=_folds,
+        metavar="K",
+        help="default: 5. 'groups' leaves out one group at a time",
+    )
+    group.add_argument(
+        "--repeats", type=_whole_number, metavar="N", help="validate the whole fit, N times over"
+    )
+    group.add_argument(
+        "--permutations",
+        type=_whole_number,
+        metavar="N",
+        help="also test the features against N shuffles",
+    )
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -211,6 +249,11 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--nonlinear", action="store_true", help="a sweep that can also fit curved effects"
+    )
+    group.add_argument(
+        "--class-weight",
+        choices=("balanced",),
+        help="gives a rare class the weight of a common one",
     )
     group.add_argument(
         "--log-cpm", action="store_true", help="normalise raw counts, here and at predict"
@@ -237,7 +280,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--replicates", type=int, metavar="N", help="default: 100. A sweep uses at most 32"
     )
-    group.add_argument("--seed", type=_seed, metavar="N", help="the same seed gives the same model")
+    group.add_argument(
+        "--seed", type=_whole_number, metavar="N", help="the same seed gives the same model"
+    )
     _add_backend(group)
 
 
@@ -275,7 +320,13 @@ def _times(text: str) -> list[str]:
     return times
 
 
-def _seed(text: str) -> int:
+def _folds(text: str) -> int | str:
+    if text != "groups" and not (text.isdecimal() and int(text) >= 2):
+        raise argparse.ArgumentTypeError(f"expected groups, or a number from 2 up, not {text!r}")
+    return text if text == "groups" else int(text)
+
+
+def _whole_number(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a whole number from 0 up, not {text!r}")
     return int(text)

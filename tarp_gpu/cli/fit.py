@@ -6,25 +6,29 @@ import sys
 import time
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.model_selection import LeaveOneGroupOut
 
 from tarp_gpu.cli.files import files_named
 from tarp_gpu.cli.identities import unique_names
 from tarp_gpu.cli.out_of_fold import write_out_of_fold
 from tarp_gpu.cli.output import check_outputs
 from tarp_gpu.cli.summary import print_summary
+from tarp_gpu.estimators.assessing import assessed, check_counts
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
+from tarp_gpu.estimators.parameters import as_seed
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
 from tarp_gpu.inputs.from_files import Training, read_for_training
+from tarp_gpu.inputs.weights import apply_class_weight
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.options import Roles
-from tarp_gpu.report.outcomes import Outcome, outcomes_of
-from tarp_gpu.storage.files import atomic_write
+from tarp_gpu.report.evidence import write_page
 
 # The estimator for each task.
 _SINGLE_SETTINGS: dict[str, Any] = {
@@ -40,6 +44,7 @@ _SWEEPS: dict[str, Any] = {
 
 _SWEPT_OPTIONS = ("projection", "delta", "dimension")  # the default grid sets these
 
+_REPEATS = 5  # as in `assess`
 _SWEEP_ADVICE = "This is a single setting. A fit with --sweep is usually better."
 
 # A target with at most this many whole values may be codes of classes, so the user gets a note.
@@ -50,6 +55,11 @@ def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
     arguments.sweep |= arguments.nonlinear or bool(arguments.event)
     parameters = _parameters(arguments)
+    repeats = (
+        _REPEATS if arguments.repeats is None and arguments.permutations else arguments.repeats
+    )
+    if repeats is not None:
+        check_counts(repeats, arguments.permutations or 0)
     check_outputs(
         {"-o": arguments.output, "--report": arguments.report, "--oof": arguments.oof},
         inputs=[*arguments.data, *arguments.pheno, *arguments.covar],
@@ -58,6 +68,18 @@ def fit(arguments: Namespace) -> int:
     study = training.study
     task = "survival" if arguments.event else _choose_task(arguments.task, study.y)
     estimator_class = _SWEEPS[task] if arguments.sweep else _SINGLE_SETTINGS[task]
+    if arguments.class_weight is not None:
+        if task != "classification":
+            raise ValueError(f"--class-weight is for classes, and this target is fitted as {task}.")
+        parameters["class_weight"] = arguments.class_weight
+        study = replace(
+            study, weights=apply_class_weight(np.asarray(study.given_weights), study.y, "balanced")
+        )
+    if arguments.folds == "groups":
+        parameters["cv" if arguments.sweep else "calibration_cv"] = LeaveOneGroupOut()
+    elif arguments.folds is not None:
+        study = replace(study, n_folds=arguments.folds)
+        parameters |= {} if arguments.sweep else {"calibration_cv": arguments.folds}
     model = estimator_class(missing=training.missing, **parameters)
 
     began = time.perf_counter()
@@ -67,37 +89,23 @@ def fit(arguments: Namespace) -> int:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The model file holds")  # the summary says so
         model.save(arguments.output)
-    outcomes = outcomes_of(model, task, study, training.targets)
-    print_summary(model, study, outcomes)
+    evidence = own = model._own_evidence(study)
+    if repeats is not None:
+        seed = as_seed(arguments.seed)
+        evidence = assessed(model, study, repeats, arguments.permutations or 0, seed)
+    print_summary(model, study, evidence._outcomes)
     print(f"fitted in {seconds:.1f} s on {model.backend_}, and saved to {arguments.output}")
     advice = [_SWEEP_ADVICE] if task in _SWEEPS and not arguments.sweep else []
     for line in advice:
         print(line)
 
     if arguments.oof is not None:
-        write_out_of_fold(arguments.oof, training, outcomes)
+        write_out_of_fold(arguments.oof, training, own._outcomes)
     if arguments.report is not None:
-        _write_report(arguments, model, training, outcomes, advice)
+        names = unique_names(study, training.identities)
+        command = ["tarp-gpu", *arguments.words]
+        write_page(arguments.report, evidence, names, arguments.notes, command, advice)
     return 0
-
-
-def _write_report(
-    arguments: Namespace, model: Any, training: Training, outcomes: list[Outcome], advice: list[str]
-) -> None:
-    from tarp_gpu.report.contents import Fit, render  # matplotlib is slow to import
-
-    finished = Fit(
-        estimator=model,
-        study=training.study,
-        outcomes=outcomes,
-        sample_names=unique_names(training.study, training.identities),
-        notes=list(arguments.notes),
-        command=["tarp-gpu", *arguments.words],
-        advice=advice,
-    )
-    page = render(finished)
-    with atomic_write(arguments.report) as file:
-        file.write(page.encode(errors="replace"))  # a file's name need not be valid text
 
 
 def read_training(arguments: Namespace) -> Training:
@@ -126,6 +134,8 @@ def _parameters(arguments: Namespace) -> dict[str, Any]:
         raise ValueError("Survival needs two columns: give --target TIME --event NAME.")
     if arguments.event and arguments.task != "auto":
         raise ValueError(f"--event is for survival, and not for --task {arguments.task}.")
+    if arguments.folds == "groups" and not arguments.groups:
+        raise ValueError("--folds groups needs the column of the groups, as --groups NAME.")
     sweep_option = "--nonlinear" if arguments.nonlinear else "--sweep"
     if arguments.event:
         sweep_option = "A survival model"

@@ -14,6 +14,7 @@ _WORDING = {
     'backend="cuda"': "--backend cuda",
     "n_replicates must": "--replicates must",
     "n_replicates=": "--replicates ",
+    "repeats must": "--repeats must",
     "delta must": "--delta must",
     "level must": "--level must",
     " missing in y": " missing in y (the target)",

@@ -26,6 +26,7 @@ from tarp_gpu.estimators import parameters, saving
 from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.remarks import remark
 from tarp_gpu.inputs import Schema, Split, Study, read_new_rows, read_study
+from tarp_gpu.method.covariates_alone import with_covariates_alone
 from tarp_gpu.method.family import Family
 from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.examining import NewRows, examine
@@ -130,7 +131,10 @@ class TARPBase(BaseEstimator):
         with stage("fit"), _naming_columns(study):
             models, grids, schema = backend.run(job)
         fewest_rows = problem.fewest_rows(by_class=classes is not None)
-        models = [replace(model, fewest_rows=fewest_rows) for model in models]
+        models = [
+            with_covariates_alone(problem, trait, replace(model, fewest_rows=fewest_rows))
+            for trait, model in enumerate(models)
+        ]
         if any(problem.splits):
             schema = replace(schema, fitted_rows=study.rows, n_rows_given=study.n_given)
         # Nothing is replaced before this, so a fit that fails leaves the earlier model whole.

@@ -11,7 +11,9 @@ from sklearn.base import ClassifierMixin
 from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_classes
+from tarp_gpu.messages import examples, plain_label
 from tarp_gpu.method.families import logistic
+from tarp_gpu.report.outcomes import Classes
 from tarp_gpu.runtime.limits import require_count
 from tarp_gpu.sources.base import Array
 
@@ -23,6 +25,7 @@ class LogisticPredictor(ClassifierMixin, Predictor):
     class_weight: Any = None
 
     classes_: ClassVar[np.ndarray]
+    _outcome = Classes
     score = Predictor.score  # in place of the mixin's, which knows no covariates
 
     def decision_function(self, X: Any, *, covariates: Any = None) -> Array:
@@ -60,6 +63,27 @@ class LogisticPredictor(ClassifierMixin, Predictor):
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Two are needed.")
         return indicators[None], classes
+
+    def _encode_new(self, study: Study) -> np.ndarray:
+        """A file may have as text the labels that the model has as numbers."""
+        known, given = (
+            [str(plain_label(label)) for label in labels.tolist()]
+            for labels in (self.classes_, study.y)
+        )
+        code_of = {label: code for code, label in enumerate(known)}
+        code_of |= {label: code for code, label in enumerate(self.classes_.tolist())}
+        codes = np.array(
+            [
+                code_of.get(own, code_of.get(text, -1))
+                for own, text in zip(study.y.tolist(), given, strict=True)
+            ]
+        )
+        if (codes < 0).any():
+            raise ValueError(
+                f"The cohort has the class {given[codes.argmin()]!r}, and the model knows only "
+                f"{examples(known, 10)}. Rename those samples' class, or leave them out."
+            )
+        return logistic.indicators(codes, len(known))[None]
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"classes_": self._classes}

@@ -16,8 +16,10 @@ from tarp_gpu.estimators.parameters import check_level
 from tarp_gpu.estimators.predictors import SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
 from tarp_gpu.method.families import poisson
-from tarp_gpu.method.forecasts import forecasts
+from tarp_gpu.method.forecasts import Forecast, forecasts
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.examining import NewRows
+from tarp_gpu.report.outcomes import Counts
 from tarp_gpu.sources.base import Array
 
 
@@ -29,6 +31,7 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
     `oof_loss_` is the mean Poisson deviance.
     """
 
+    _outcome = Counts
     score = SingleSetting.score  # in place of the mixin's, which knows no covariates
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
@@ -50,7 +53,7 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
 
         def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
             (law,) = forecasts(backend, self._models, rows.source, rows.covariates, new)
-            return poisson.count_interval(law.predictive, law.extra_variance, score, level)
+            return self._interval(self._models[0], law, score, level)
 
         return self._answer(X, covariates, work, every_row=True)
 
@@ -58,6 +61,9 @@ class TARPPoissonRegressor(RegressorMixin, SingleSetting):
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+    def _interval(self, model: Model, law: Forecast, score: Any, level: float) -> np.ndarray:
+        return poisson.count_interval(*law, score, level)
 
     def _as_predictions(self, eta: np.ndarray) -> np.ndarray:
         return poisson.rate(np, eta[0, 0])

@@ -11,13 +11,18 @@ from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from tarp_gpu.backends import open_backend
-from tarp_gpu.backends.base import Options
+from tarp_gpu.backends.base import Backend, Options
 from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Self, TARPBase, positional
 from tarp_gpu.estimators.scoring import Observed, accuracy, r_squared
-from tarp_gpu.inputs import Split, Study, make_folds, read_outcomes
+from tarp_gpu.inputs import Split, Study, make_folds, read_cohort, read_outcomes
+from tarp_gpu.method.forecasts import Forecast, forecasts
 from tarp_gpu.method.model import Model
+from tarp_gpu.method.novelty.examining import NewRows
+from tarp_gpu.method.predictive import Predictive
 from tarp_gpu.method.replicates.member import describe
+from tarp_gpu.report.evidence import Evidence
+from tarp_gpu.report.outcomes import LEVEL, Outcome, Predicted, Trial
 from tarp_gpu.runtime.limits import require_count
 from tarp_gpu.sources.base import Array
 
@@ -30,6 +35,7 @@ class Predictor(TARPBase):
     prior_scale: float = 1.0
     covariate_columns: Any = None
 
+    _outcome: ClassVar[type[Outcome]]
     _has_times: ClassVar[bool] = False  # whether y is a time and an event
 
     def fit(
@@ -64,6 +70,127 @@ class Predictor(TARPBase):
             return accuracy(observed.y, predicted, observed.weights)
         return r_squared(observed.y, predicted, observed.weights)
 
+    def evaluate(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        covariates: Any = None,
+        groups: Any = None,
+        times: Any = None,
+    ) -> Evidence:
+        """How well the model does on a new cohort, with 95% intervals. The model is not changed.
+
+        Rows of one group are resampled together. `times` are for a survival model's Brier score
+        and risk groups.
+        """
+        check_is_fitted(self)
+        if times is not None and not self._has_times:
+            raise ValueError("times= is for a survival model.")
+        study = read_cohort(
+            X,
+            self._schema,
+            y,
+            groups=groups,
+            covariates=covariates,
+            sample_weight=sample_weight,
+            missing=self.missing,
+            has_times=self._has_times,
+            owner=type(self).__name__,
+        )
+        responses = self._encode_new(study)
+        repeats = [[predicted] for predicted in self._predicted(study)]
+        return self._evidence(study, responses, repeats, Trial.COHORT, times)
+
+    def _encode_new(self, study: Study) -> np.ndarray:
+        """A new cohort's y, as `_encode` gave the training one."""
+        return self._encode(study)[0]
+
+    def _predicted(self, study: Study) -> list[Predicted]:
+        """Each trait's predictions of new rows."""
+        by_trait = []
+
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            laws: Sequence[Forecast | None] = [None] * len(self._models)
+            if any(model.scores is not None for model in self._models):
+                laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
+            for model, eta, findings, law in zip(
+                self._models, new.eta, new.findings, laws, strict=True
+            ):
+                alone = model.covariates_alone
+                predicted = Predicted(
+                    eta,
+                    alone=alone.eta(rows.covariates) if alone else None,
+                    ends=self._ends(model, law),
+                    novelty=findings.novelty if findings else None,
+                    baselines=[model.baseline] if model.baseline else [],
+                )
+                by_trait.append(predicted)
+            return new.eta
+
+        self._answer(study, None, work, every_row=True)
+        return by_trait[-len(self._models) :]  # a device may have started again
+
+    def _own_evidence(self, study: Study) -> Evidence:
+        """From the folds of the fit that has just ended."""
+        responses, _ = self._encode(study)
+        repeats = []
+        for model, y in zip(self._models, responses, strict=True):
+            eta = np.full(y.shape, np.nan) if model.out_of_fold is None else model.out_of_fold
+            law = None
+            if model.out_of_fold_variance is not None:
+                variance = np.nan_to_num(model.out_of_fold_variance[None])
+                predictive = Predictive(np.nan_to_num(eta[None]), variance, np.sqrt(variance))
+                law = Forecast(predictive, extra_variance=np.zeros(y.shape[1]))
+            predicted = Predicted(
+                eta,
+                alone=model.covariates_alone.out_of_fold if model.covariates_alone else None,
+                ends=self._ends(model, law),
+                novelty=model.standing.novelty if model.standing else None,
+                baselines=[model.baseline] if model.baseline else [],
+            )
+            repeats.append([predicted])
+        return self._evidence(study, responses, repeats, Trial.FOLDS)
+
+    def _ends(self, model: Model, law: Forecast | None) -> np.ndarray | None:
+        """(2, n): of calibrated intervals, if the model has any at the report's level."""
+        if law is None or model.scores is None or not model.scores.reaches(LEVEL):
+            return None
+        return self._interval(model, law, model.scores.quantile(LEVEL), LEVEL).T
+
+    def _interval(self, model: Model, law: Forecast, score: Any, level: float) -> np.ndarray:
+        """(n, 2), for a family that has intervals."""
+        raise NotImplementedError
+
+    def _evidence(
+        self,
+        study: Study,
+        responses: np.ndarray,
+        repeats: Sequence[Sequence[Predicted]],  # for each trait
+        trial: Trial,
+        given: Any = None,  # see `Outcome`
+    ) -> Evidence:
+        schema = study.schema
+        names = schema.reading.get("targets", ["y"])
+        if schema.n_traits:
+            names = range(schema.n_traits) if schema.trait_names is None else schema.trait_names
+        given = self._classes if given is None else given
+        outcomes = [
+            self._outcome(
+                str(name), model, study, responses[trait], trait, repeats[trait], trial, given
+            )
+            for trait, (name, model) in enumerate(zip(names, self._models, strict=True))
+        ]
+        eta = np.array([np.mean([repeat.eta for repeat in own], axis=0) for own in repeats])
+        return Evidence(self, outcomes, self._in_order_of_X(eta, study.rows, study.n_given))
+
+    def _in_order_of_X(self, eta: np.ndarray, rows: Any, n_given: int) -> np.ndarray:
+        """Predictions, from linear predictors (traits, T, n) for these rows of X."""
+        schema = replace(self._schema, fitted_rows=rows, n_rows_given=n_given)
+        in_order = schema.in_order_of_X(eta.reshape(-1, eta.shape[2]))
+        return self._as_predictions(in_order.reshape(*eta.shape[:2], -1))
+
     @property
     def coef_(self) -> np.ndarray:
         """The ensemble's coefficients for the columns of X, in their original units."""
@@ -89,8 +216,7 @@ class Predictor(TARPBase):
         eta = self._out_of_fold()
         if eta is None:
             return None
-        in_order = self._schema.in_order_of_X(eta.reshape(-1, eta.shape[2]))
-        return self._as_predictions(in_order.reshape(*eta.shape[:2], -1))
+        return self._in_order_of_X(eta, self._schema.fitted_rows, self._schema.n_rows_given)
 
     def _out_of_fold(self) -> np.ndarray | None:
         """(traits, T, n): the linear predictors of the rows that were fitted."""
@@ -121,7 +247,7 @@ class Predictor(TARPBase):
             rows, y, weights, times = read_outcomes(
                 X, self._schema, y, sample_weight, covariates, self._has_times
             )
-        if rows is not None:  # some are left out
+        if rows is not None and not rows.is_all_of_X:  # some are left out
             usable = self._read(X, covariates=covariates, rows=rows)
             return Observed(X=usable, keywords={}, y=y, weights=weights, times=times)
         # A subclass's own `predict` gets X as the user gave it, and may not take covariates.

@@ -16,8 +16,10 @@ from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
 from tarp_gpu.method.families import gaussian
-from tarp_gpu.method.forecasts import forecasts, sample
+from tarp_gpu.method.forecasts import Forecast, forecasts, sample
+from tarp_gpu.method.model import Model
 from tarp_gpu.method.novelty.examining import NewRows
+from tarp_gpu.report.outcomes import Numbers
 from tarp_gpu.sources.base import Array
 
 
@@ -27,6 +29,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
 
     noise_prior: tuple[float, float] = (0.02, 0.02)
 
+    _outcome = Numbers
     score = Predictor.score  # in place of the mixin's, which knows no traits or covariates
 
     def predict(self, X: Any, return_std: bool = False, *, covariates: Any = None) -> Array:
@@ -59,7 +62,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
         def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
             laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
             intervals = [
-                gaussian.interval(model, law.predictive, law.extra_variance, score, level)
+                self._interval(model, law, score, level)
                 for model, law, score in zip(self._models, laws, scores, strict=True)
             ]
             return self._rows_first(np.array(intervals))
@@ -98,6 +101,9 @@ class GaussianPredictor(RegressorMixin, Predictor):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def _interval(self, model: Model, law: Forecast, score: Any, level: float) -> np.ndarray:
+        return gaussian.interval(model, *law, score, level)
 
     def _rows_first(self, values: np.ndarray) -> np.ndarray:
         """From (traits, n, ...) to (n, traits, ...), or to (n, ...) for a one-dimensional y."""

@@ -19,6 +19,8 @@ from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.sweep import assembly
 from tarp_gpu.method.sweep.stack import Stack
+from tarp_gpu.report import outcomes
+from tarp_gpu.report.evidence import Evidence
 from tarp_gpu.sources.base import Array
 
 _FEWEST_EVENTS = 5  # one for each of the usual folds
@@ -53,6 +55,7 @@ class TARPSurvivalCV(Sweep):
     dimension: ClassVar[str] = "auto"  # type: ignore[misc]
     prior_scale: ClassVar[float] = 1.0  # type: ignore[misc]
 
+    _outcome = outcomes.Survival
     _has_times: ClassVar[bool] = True
 
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
@@ -84,7 +87,7 @@ class TARPSurvivalCV(Sweep):
         result = concordance(observed.times, observed.y, risks, observed.weights)
         if np.isnan(result):
             raise ValueError("Concordance needs an event, and a row that was followed for longer.")
-        return result
+        return float(result)
 
     @property
     def _baseline(self) -> Baseline:
@@ -101,6 +104,21 @@ class TARPSurvivalCV(Sweep):
                 f"least {_FEWEST_EVENTS}."
             )
         return study.y.astype(np.float64)[None, None], None
+
+    def _encode_new(self, study: Study) -> np.ndarray:
+        if not study.y.any():
+            raise ValueError(
+                f"None of the {len(study.y):,} samples had the event, so nothing can be judged."
+            )
+        return study.y.astype(np.float64)[None, None]
+
+    def _evidence(
+        self, study: Study, responses: Any, repeats: Any, trial: Any, given: Any = None
+    ) -> Evidence:
+        times = None if given is None else checked_times(given, self._baseline)
+        if times is not None and not len(times):
+            raise ValueError("times must have at least one time.")
+        return super()._evidence(study, responses, repeats, trial, times)
 
     def _problem(self, study: Study, y: np.ndarray) -> Problem:
         assert study.times is not None

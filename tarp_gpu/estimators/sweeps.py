@@ -97,7 +97,7 @@ class Sweep(Predictor):
     def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
         stratify = is_classifier(self) or self._has_times
         if self.cv is None:
-            splits = make_folds(study, _DEFAULT_FOLDS, stratify=stratify, seed=seed)
+            splits = make_folds(study, study.n_folds, stratify=stratify, seed=seed)
         else:  # without a seed, a number of folds is not shuffled
             splits = make_folds(study, self.cv, stratify=stratify)
         for trait, trait_splits in enumerate(splits):

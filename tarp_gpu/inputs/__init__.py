@@ -14,7 +14,7 @@
 from tarp_gpu.inputs.devices import on_host
 from tarp_gpu.inputs.fields import is_missing
 from tarp_gpu.inputs.folds import Split, make_folds
-from tarp_gpu.inputs.outcomes import read_outcomes
+from tarp_gpu.inputs.outcomes import read_cohort, read_outcomes
 from tarp_gpu.inputs.responses import as_classes, as_numbers
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
@@ -30,6 +30,7 @@ __all__ = [
     "is_missing",
     "make_folds",
     "on_host",
+    "read_cohort",
     "read_new_rows",
     "read_outcomes",
     "read_study",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ _INVERTED_HEADING = re.compile(r".*(cens(or|$)|cnsr|alive|living|survived|free$)
 class Events(NamedTuple):
     happened: np.ndarray  # (n,) booleans
     note: str  # which value was taken as the event
+    codes: dict[str, bool]  # whether each value, in lower case, is the event
     is_plain: bool  # whether they are booleans or 0 and 1, which hardly need the note
 
 
@@ -40,11 +42,19 @@ class AmbiguousEventsError(ValueError):
     """Its reader can add how to state the event."""
 
 
-def decode_events(values: np.ndarray, name: str, heading: str = "") -> Events:
-    """For values (n,) without a gap. `name` is for messages, and `heading` is a file's."""
+def decode_events(
+    values: np.ndarray, name: str, heading: str = "", known: Mapping[str, bool] = {}
+) -> Events:
+    """For values (n,) without a gap. `name` is for messages, and `heading` is a file's.
+
+    A model's `known` codes are used if they have all the values.
+    """
     spellings = np.array([spell(value) for value in values.tolist()])
     distinct = sorted(set(spellings.tolist()))
     folded = {text.casefold() for text in distinct}
+    if folded <= set(known):
+        events = stated_events(values, [text for text in known if known[text]], name)
+        return events._replace(is_plain=True)
     if len(folded) > 2:
         raise AmbiguousEventsError(
             f"{name} has {len(distinct)} values, {examples(distinct)}, where an event has two."
@@ -69,7 +79,10 @@ def stated_events(values: np.ndarray, event_values: list[str], name: str) -> Eve
         texts = sorted(set(np.array(spellings)[happened == is_event].tolist()))
         if texts:
             meanings.append(f"{examples(texts)} as {meaning}")
-    return Events(happened, f"{name} is read with {', and '.join(meanings)}.", is_plain=False)
+    codes = {text.casefold(): text.casefold() in wanted for text in sorted(set(spellings))}
+    return Events(
+        happened, f"{name} is read with {', and '.join(meanings)}.", codes, is_plain=False
+    )
 
 
 def _is_event(text: str, column: set[str]) -> bool | None:

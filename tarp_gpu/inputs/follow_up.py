@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _MOST_EVENT_CODES = 3  # a column with more numbers than this is not a status
 class FollowUp(NamedTuple):
     times: np.ndarray  # (n,)
     events: np.ndarray  # (n,) booleans
+    codes: dict[str, bool]  # as in `Events`
 
 
 def as_time_and_event(y: Field) -> Field:
@@ -65,8 +67,8 @@ def _time_and_event_columns(y: Field) -> list[int]:
     return [headings.index(wanted) for wanted in _COLUMNS]
 
 
-def read_follow_up(y: Field) -> FollowUp:
-    """From what `as_time_and_event` gave."""
+def read_follow_up(y: Field, known: Mapping[str, bool] = {}) -> FollowUp:
+    """From what `as_time_and_event` gave. A fitted model's `known` codes settle a lone value."""
     empty_rows = y.rows[y.missing[:, 0]]
     if len(empty_rows):
         raise ValueError(
@@ -89,14 +91,15 @@ def read_follow_up(y: Field) -> FollowUp:
         )
 
     try:
-        events = decode_events(event_values, event_name)
+        is_lone = len(set(event_values.tolist())) == 1 and not y.from_file
+        events = decode_events(event_values, event_name, known=known if is_lone else {})
     except AmbiguousEventsError as error:
         raise ValueError(
             f'{error} State it as True and False, as in status == "relapse".'
         ) from None
     if not events.is_plain:
         warn(events.note)
-    return FollowUp(times, events.happened)
+    return FollowUp(times, events.happened, events.codes)
 
 
 def reject_swap(times: np.ndarray, events: np.ndarray, time_name: str, event_name: str) -> None:

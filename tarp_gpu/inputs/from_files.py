@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tarp_gpu.inputs.events import AmbiguousEventsError, decode_events, stated_events
 from tarp_gpu.inputs.follow_up import reject_swap
 from tarp_gpu.inputs.log_cpm import LogCPM
+from tarp_gpu.inputs.outcomes import read_cohort
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
 from tarp_gpu.messages import examples, warn
@@ -38,7 +39,6 @@ class Identities(NamedTuple):
 class Training:
     study: Study
     missing: str  # the estimator's parameter
-    targets: list[str]  # their headings
     identities: Identities
 
 
@@ -62,11 +62,11 @@ def read_for_training(
     usable_rows = variables.usable_rows()
     if data.records is not None:
         usable_rows = np.unique(data.records.samples[usable_rows])
-    responses = variables.traits if variables.event is None else _follow_up(variables)
+    responses, reading = _responses(variables)
     X = data.for_training(variables.headings, usable_rows, impute=missing == "mean")
     X = _by_record(X, data, "All are fitted, and those of one sample share a fold.")
     study = read_study(
-        replace(X, log_cpm=log_cpm, reading=_reading(data)),
+        replace(X, log_cpm=log_cpm, reading=_reading(data) | reading),
         Frame.of(responses),
         groups=_optional_frame(variables.groups),
         covariates=_optional_frame(variables.covariates),
@@ -82,7 +82,7 @@ def read_for_training(
         suggest_log_cpm(study.source)
     identities = _identities(data, variables)
     assert identities.roster is None or len(identities.roster.ids) == len(study.rows)
-    return Training(study, missing, list(variables.traits), identities)
+    return Training(study, missing, identities)
 
 
 def _identities(data: Data, variables: Variables) -> Identities:
@@ -103,20 +103,7 @@ def _record_columns(covariates: Values, records: Records) -> Values:
 
 def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSamples:
     """Every sample of DATA in its order, or every record of the sheet that has the covariates."""
-    model = _model_columns(schema)
-    asked_id = files.overrides.id
-    overrides = replace(files.overrides, id=asked_id or schema.reading.get("id"))
-    data = open_data(replace(files, overrides=overrides), model.covariates_beside, model)
-    if asked_id:  # New files need not have the column that the model remembers.
-        data.check_id()
-    X = data.for_prediction(model, impute=missing == "mean")
-
-    covariates = {}
-    beside = schema.covariates[len(schema.covariate_columns) :]
-    for name, covariate in zip(model.covariates_beside, beside, strict=False):
-        covariates[name] = read_new_covariate(data, name, covariate.levels)
-    if files.covar and not schema.covariates:
-        raise ValueError("--covar does not apply, as the model was fitted without covariates.")
+    data, X, covariates = _new_data(files, schema, missing, Roles())
     roster = data.roster
     record_columns = {}
     if covariates and data.records is not None:
@@ -127,9 +114,58 @@ def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSample
     return NewSamples(study, Identities(roster, record_columns))
 
 
-def _follow_up(variables: Variables) -> Values:
-    """The times, and the events as 0 and 1, or NaN where either is missing."""
-    assert variables.event is not None
+def read_for_evaluation(
+    files: Files, roles: Roles, schema: Schema, missing: str, classes: bool
+) -> NewSamples:
+    """The samples or records that have an outcome and the model's covariates."""
+    data, X, covariates = _new_data(replace(files, groups=roles.groups), schema, missing, roles)
+    data.check_records()
+    variables = read_variables(data, replace(roles, covariates=list(covariates)), classes)
+    variables = replace(variables, covariates=covariates)
+    data.note_joins()
+    responses, _ = _responses(variables, schema.reading.get("event_codes", {}))
+    study = read_cohort(
+        _by_record(X, data, "All are evaluated, and those of one sample are resampled together."),
+        replace(schema, reading={**schema.reading, "targets": list(variables.traits)}),
+        Frame.of(responses),
+        groups=_optional_frame(variables.groups),
+        covariates=_optional_frame(covariates),
+        sample_weight=_optional_frame(variables.weights),
+        missing=missing,
+        has_times=variables.event is not None,
+    )
+    return NewSamples(study, _identities(data, variables))
+
+
+def _new_data(
+    files: Files, schema: Schema, missing: str, roles: Roles
+) -> tuple[Data, Frame, Values]:
+    """With X and the covariates. Unless there are `roles`, every sample must have those."""
+    model = _model_columns(schema)
+    asked_id = files.overrides.id
+    overrides = replace(files.overrides, id=asked_id or schema.reading.get("id"))
+    headings = [*model.covariates_beside, *roles.headings]
+    data = open_data(replace(files, overrides=overrides), headings, model)
+    if asked_id:  # New files need not have the column that the model remembers.
+        data.check_id()
+    X = data.for_prediction(model, impute=missing == "mean")
+
+    covariates = {}
+    beside = schema.covariates[len(schema.covariate_columns) :]
+    for name, covariate in zip(model.covariates_beside, beside, strict=False):
+        covariates[name] = read_new_covariate(data, name, covariate.levels, not roles.headings)
+    if files.covar and not schema.covariates:
+        raise ValueError("--covar does not apply, as the model was fitted without covariates.")
+    return data, X, covariates
+
+
+def _responses(
+    variables: Variables, known: Mapping[str, bool] = {}
+) -> tuple[Values, dict[str, Any]]:
+    """y, and what a model is to remember of it. Events are 0, 1 or NaN, by any `known` codes."""
+    reading: dict[str, Any] = {"targets": list(variables.traits)}
+    if variables.event is None:
+        return variables.traits, reading
     heading, codes, stated = variables.event
     ((time_heading, times),) = variables.traits.items()
     rows = np.flatnonzero(has_value(times) & has_value(codes))
@@ -146,7 +182,7 @@ def _follow_up(variables: Variables) -> Values:
         if stated:
             events = stated_events(codes[rows], stated, name)
         else:
-            events = decode_events(codes[rows], name, heading)
+            events = decode_events(codes[rows], name, heading, known)
     except AmbiguousEventsError as error:
         raise ValueError(
             f"{error} State which value is the event, as in --event {heading}=VALUE, or "
@@ -156,7 +192,10 @@ def _follow_up(variables: Variables) -> Values:
 
     happened = np.full(len(codes), np.nan)
     happened[rows] = events.happened
-    return {"time": times, "event": happened}
+    return {"time": times, "event": happened}, reading | {
+        "event": heading,
+        "event_codes": events.codes,
+    }
 
 
 def _by_record(X: Frame, data: Data, consequence: str) -> Frame:
@@ -166,9 +205,9 @@ def _by_record(X: Frame, data: Data, consequence: str) -> Frame:
     return replace(X, record_rows=data.records.samples)
 
 
-def _reading(data: Data) -> dict[str, str | bool]:
+def _reading(data: Data) -> dict[str, Any]:
     """What the model is to remember of how DATA was read. The keys are part of the saved format."""
-    reading: dict[str, str | bool] = {}
+    reading: dict[str, Any] = {}
     if data.id_heading:
         reading["id"] = data.id_heading
     if data.is_turned is not None:

@@ -1,7 +1,8 @@
-"""The arguments of `score`: what was observed on new rows."""
+"""The arguments of `score` and `evaluate`: what was observed on new rows."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,33 +14,88 @@ from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.matrices import read_matrix
 from tarp_gpu.inputs.responses import as_response, as_traits, in_fitted_order
 from tarp_gpu.inputs.schema import Schema
+from tarp_gpu.inputs.study import Study, read_new_rows, with_groups
+from tarp_gpu.inputs.weights import normalise
+
+_FEWEST_ROWS = 3
 
 
 class Outcomes(NamedTuple):
-    rows: Aligned | None  # the usable rows of X, or None if they are simply X
+    rows: Aligned  # the usable rows of X
     y: np.ndarray  # (n,), or (n, t) with the traits in the model's order
     weights: np.ndarray  # (n,): `sample_weight` as it was passed, or ones
     times: np.ndarray | None  # (n,), for survival. Then y says which rows had the event
 
 
 def read_outcomes(
-    X: Any, schema: Schema, y: Any, sample_weight: Any, covariates: Any, has_times: bool = False
+    X: Any,
+    schema: Schema,
+    y: Any,
+    sample_weight: Any,
+    covariates: Any,
+    has_times: bool = False,
+    groups: Any = None,
 ) -> Outcomes:
     """What a score compares the predictions with. The covariates only decide which rows count."""
     X = collect(X)
     samples = Samples.of(X, read_matrix(X))
     fields = read_fields(
-        samples, y=y, covariates=covariates, sample_weight=sample_weight, has_times=has_times
+        samples,
+        y=y,
+        groups=groups,
+        covariates=covariates,
+        sample_weight=sample_weight,
+        has_times=has_times,
     )
     aligned = align_usable_rows(samples, fields)
-    rows = None if aligned.is_all_of_X else aligned
     if has_times:
-        times, events = read_follow_up(aligned.fields.required_y())
-        return Outcomes(rows=rows, y=events, weights=aligned.given_weights(), times=times)
+        known = schema.reading.get("event_codes", {})
+        times, events, _ = read_follow_up(aligned.fields.required_y(), known)
+        return Outcomes(rows=aligned, y=events, weights=aligned.given_weights(), times=times)
 
     y_field = in_fitted_order(aligned.fields.required_y(), schema.n_traits, schema.trait_names)
     if schema.n_traits:
         observed = as_traits(y_field, min_measured=0)
     else:
         observed = as_response(y_field, quietly=True)
-    return Outcomes(rows=rows, y=observed, weights=aligned.given_weights(), times=None)
+    return Outcomes(rows=aligned, y=observed, weights=aligned.given_weights(), times=None)
+
+
+def read_cohort(
+    X: Any,
+    schema: Schema,
+    y: Any,
+    *,
+    groups: Any,
+    covariates: Any,
+    sample_weight: Any,
+    missing: str,
+    has_times: bool,
+    owner: str = "The model",
+) -> Study:
+    """New rows with their outcomes. A study that is passed as X comes back as it is."""
+    if isinstance(X, Study):
+        return X
+    if y is None:
+        raise ValueError("To evaluate a model, give the observed y. Without it, use predict.")
+    aligned, y, weights, times = read_outcomes(
+        X, schema, y, sample_weight, covariates, has_times, groups
+    )
+    is_used = weights > 0
+    if is_used.sum() < _FEWEST_ROWS:
+        raise ValueError(
+            f"{is_used.sum()} sample(s) are too few to evaluate a model on. It takes "
+            f"{_FEWEST_ROWS}."
+        )
+    aligned, weights = aligned.where(is_used), weights[is_used]
+    study = read_new_rows(
+        X, schema, covariates=covariates, rows=aligned, missing=missing, owner=owner
+    )
+    study = replace(
+        study,
+        y=y[is_used],
+        times=None if times is None else times[is_used],
+        weights=None if (normalise(weights) == 1).all() else normalise(weights),
+        given_weights=weights,
+    )
+    return with_groups(study, aligned.fields.groups)

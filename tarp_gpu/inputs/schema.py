@@ -27,7 +27,7 @@ class Schema:
     fitted_rows: np.ndarray | None = None  # (n,): the place in X of each row that was fitted
     n_rows_given: int = 0  # how many rows X had. Both are for `oof_prediction_` alone
     log_cpm: bool = False  # X holds raw counts, which the model normalises
-    reading: Mapping[str, Any] = field(default_factory=dict)  # how the command line read X
+    reading: Mapping[str, Any] = field(default_factory=dict)  # how X and y were read
 
     @property
     def feature_names(self) -> np.ndarray | None:

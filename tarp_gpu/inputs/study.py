@@ -40,6 +40,8 @@ from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_variants
 from tarp_gpu.sources.base import Source, union
 
+_BY_ROW = "y", "rows", "times", "groups", "weights", "given_weights", "labels"
+
 
 class Place(NamedTuple):
     """An entry of X as the user knows it."""
@@ -65,6 +67,7 @@ class Study:
     given_weights: np.ndarray | None = None  # (n,): before class weights and normalising
     labels: RowNames | None = None
     genotypes: Genotypes | None = None  # the whole of a training X that is genotypes
+    n_folds: int = 5  # unless the estimator has its own. Five is scikit-learn's default
 
     @cached_property
     def sample_codes(self) -> np.ndarray | None:
@@ -90,6 +93,13 @@ class Study:
         if self.y.ndim == 2 and self.given_weights is not None:
             return normalise(self.given_weights * measured)
         return measured if self.weights is None else self.weights
+
+    def take(self, rows: np.ndarray) -> Study:
+        """Some rows, for a model that will only predict the others."""
+        arrays = {name: getattr(self, name) for name in _BY_ROW}
+        some = {name: array[rows] for name, array in arrays.items() if array is not None}
+        source, covariates = self.source.take(rows), self.covariates[:, rows]
+        return replace(self, source=source, covariates=covariates, genotypes=None, **some)
 
     def remember(self, columns: Sequence[np.ndarray], each: Callable[..., Any] = map) -> Schema:
         """The schema of models that use these columns of the source, one array for each model.
@@ -161,11 +171,13 @@ def read_study(
     warn_of_call_codes(divided.source)
 
     schema = _describe_inputs(X, names, covariate_positions, targets.aligned, n_traits)
+    if targets.event_codes and "event_codes" not in schema.reading:
+        schema = replace(schema, reading={**schema.reading, "event_codes": targets.event_codes})
     study = _study_of_rows(divided.source, targets.aligned, schema)
     study = _with_targets(study, targets)
     if samples.genotyped:
         study = replace(study, genotypes=matrix)
-    return _with_groups(study, targets.aligned.fields.groups)
+    return with_groups(study, targets.aligned.fields.groups)
 
 
 def read_new_rows(
@@ -279,7 +291,7 @@ def _with_targets(study: Study, targets: Targets) -> Study:
     )
 
 
-def _with_groups(study: Study, groups: Field | None) -> Study:
+def with_groups(study: Study, groups: Field | None) -> Study:
     if groups is None:
         return study
     values = groups.as_vector(study.n_given)

@@ -23,6 +23,7 @@ class Targets:
     times: np.ndarray | None  # (n,), for survival. Then y says which rows had the event
     weights: np.ndarray  # (n,), all positive: with the class weights, and normalised
     given_weights: np.ndarray  # (n,): `sample_weight` as it was passed
+    event_codes: dict[str, bool]  # for survival: whether each value meant the event
 
 
 def read_targets(aligned: Aligned, n_traits: int, has_times: bool, class_weight: Any) -> Targets:
@@ -38,8 +39,9 @@ def read_targets(aligned: Aligned, n_traits: int, has_times: bool, class_weight:
 
     y_field = aligned.fields.required_y()
     times = None
+    event_codes: dict[str, bool] = {}
     if has_times:
-        times, y = read_follow_up(y_field)
+        times, y, event_codes = read_follow_up(y_field)
         warn_of_codes("The time", times)
     else:
         y = as_traits(y_field, min_measured=_MIN_ROWS) if n_traits else as_response(y_field)
@@ -54,6 +56,7 @@ def read_targets(aligned: Aligned, n_traits: int, has_times: bool, class_weight:
         times=None if times is None else times[has_weight],
         weights=weights[has_weight],
         given_weights=given_weights[has_weight],
+        event_codes=event_codes,
     )
     if len(targets.y) < _MIN_ROWS:
         shape = (len(targets.y), aligned.samples.shape[1])

@@ -16,7 +16,8 @@ class Baseline(NamedTuple):
 
     def survival(self, eta: np.ndarray, times: np.ndarray) -> np.ndarray:
         """(n, len(times)): the probability of no event by each time, for log hazard ratios (n,)."""
-        steps = np.searchsorted(self.times, times, side="right")
-        log_hazards = np.r_[-np.inf, self.log_hazards][steps]
         with np.errstate(over="ignore"):
-            return np.exp(-np.exp(eta[:, None] + log_hazards))
+            return np.exp(-np.exp(eta[:, None] + self.log_hazards_at(times)))
+
+    def log_hazards_at(self, times: np.ndarray) -> np.ndarray:
+        return np.r_[-np.inf, self.log_hazards][np.searchsorted(self.times, times, side="right")]

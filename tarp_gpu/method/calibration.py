@@ -32,7 +32,7 @@ class Scores:
         ranks = np.cumsum(self.weights)
         n = round(ranks[-1], _SIZE_DECIMALS)
         rank = (n + 1) * level - _RANK_ROUNDING
-        if rank > n:
+        if not self.reaches(level):
             highest = math.floor(1e4 * n / (n + 1)) / 1e4  # rounded down, so that it is usable
             raise ValueError(
                 f"level={level} cannot be calibrated from {n:g} held-out rows. The usable range is "
@@ -40,6 +40,11 @@ class Scores:
                 'level, or pass kind="paper" for an uncalibrated interval.'
             )
         return float(self.values[np.searchsorted(ranks[:-1], rank)])
+
+    def reaches(self, level: float) -> bool:
+        """Whether there are rows enough for that quantile."""
+        n = round(self.weights.sum(), _SIZE_DECIMALS)
+        return bool((n + 1) * level - _RANK_ROUNDING <= n)
 
     def mean_square(self) -> float:
         return float(np.average(self.values**2, weights=self.weights))

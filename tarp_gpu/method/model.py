@@ -69,6 +69,18 @@ class Linear:
         )
 
 
+class CovariatesAlone(NamedTuple):
+    """A model without X, in the user's units."""
+
+    intercept: np.ndarray  # (T,)
+    coef: np.ndarray  # (T, c)
+    loss: float = np.nan  # out of fold
+    out_of_fold: np.ndarray | None = None  # (T, n), which no file holds
+
+    def eta(self, covariates: np.ndarray) -> np.ndarray:
+        return self.intercept[:, None] + self.coef @ covariates
+
+
 class CellLabels(NamedTuple):
     """The C cells of a default sweep."""
 
@@ -111,9 +123,9 @@ class Model(Generic[EnsembleT]):
     fewest_rows: float | None = None  # see `Problem.fewest_rows`
     profile: Profile | None = None
     widths: Widths | None = None
+    covariates_alone: CovariatesAlone | None = None
     # These are for the report of a fit. No file holds them, as they say more of single rows.
     out_of_fold_variance: np.ndarray | None = None  # (n,), of numbers and counts
-    out_of_fold_without_X: np.ndarray | None = None  # (T, n), of a default sweep with covariates
     standing: Standing | None = None
 
     @property

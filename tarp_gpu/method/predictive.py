@@ -86,6 +86,11 @@ class HeldOut:
         blocks = self.blocks()
         return (np.arange(-1, blocks.max() + 1)[:, None] != blocks) | (not blocks.any())
 
+    def by_others(self, values: np.ndarray) -> np.ndarray:
+        """(B, ..., h), from values (B, J, ..., h): each row's from the judge without it."""
+        by_row = np.moveaxis(values, 1, -2)
+        return by_row[..., 1 + self.blocks(), np.arange(len(self.rows))]
+
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """(..., n): each row's mean of values (..., h), or NaN if it is never held out."""
         order = np.argsort(self.rows, kind="stable")

@@ -1,5 +1,5 @@
-"""How good a fit is, and the page that says so.
+"""How good a model is, and the page that says so. A fit, `assess` and `evaluate` share it all.
 
-`outcomes/` and `verdict.py` have the numbers, and `feature_map.py` says where the features lie.
-`contents.py` lays out the page from the files of `sections/`, with `page.py` and `figures.py`.
+`outcomes/`, `resampling.py` and `verdict.py` have the numbers, and `evidence.py` hands them out.
+`contents.py` lays out the page from `sections/`, with `page.py`, `figures.py` and `feature_map.py`.
 """

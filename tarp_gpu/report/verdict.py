@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from tarp_gpu.report.outcomes import Outcome
+from tarp_gpu.report.outcomes import Outcome, Trial
 
 _CONFIDENCE = 0.95  # one-sided
 # The rows' losses share their training data, so the test alone passes noise too often beside
@@ -35,9 +35,21 @@ def judge(outcome: Outcome) -> Verdict:
         return Verdict(
             Gain.UNKNOWN, f"The model of {name} cannot be judged, as {outcome.obstacle}."
         )
-    nothing = outcome.without_predictors()
-    if outcome.covariates_alone is None:
-        gain = gain_over(outcome, nothing)
+    # Useless covariates do worse than nothing, and to beat them would prove nothing.
+    gain = gain_over(
+        outcome, min(map(outcome.mean_losses, outcome.rivals.values()), key=outcome.average)
+    )
+    if gain is Gain.CLEAR and (outcome.p_value or 0) > 1 - _CONFIDENCE + 1e-12:
+        gain = Gain.UNCLEAR
+    if "covariates_alone" not in outcome.rivals:
+        measure, by_chance = outcome.ranking
+        is_new = outcome.trial is Trial.COHORT
+        if gain is not Gain.CLEAR and is_new and outcome.interval(measure)[1] > by_chance:
+            return Verdict(
+                Gain.UNCLEAR,
+                f"The model ranks the samples for {name} better than chance, but its predictions "
+                "are not clearly better than none. See its calibration.",
+            )
         sentences = {
             Gain.CLEAR: f"The model predicts {name}, clearly better than chance.",
             Gain.UNCLEAR: f"The model may predict {name}, but its gain could be chance.",
@@ -45,8 +57,6 @@ def judge(outcome: Outcome) -> Verdict:
         }
         return Verdict(gain, sentences[gain])
 
-    # Useless covariates do worse than nothing, and to beat them would prove nothing.
-    gain = gain_over(outcome, min(nothing, outcome.covariates_alone, key=outcome.loss))
     sentences = {
         Gain.CLEAR: f"The features predict {name}, beyond what the covariates do.",
         Gain.UNCLEAR: f"The features may add to the covariates for {name}, but it could be chance.",
@@ -56,26 +66,23 @@ def judge(outcome: Outcome) -> Verdict:
 
 
 def gain_over(outcome: Outcome, simpler: np.ndarray) -> Gain:
-    """A paired t test of the rows' losses. Rows that had to share a fold count as one."""
-    gains = outcome.losses(simpler) - outcome.losses(outcome.eta)
+    """A paired t test of the rows' losses against the simpler ones. A group counts as one."""
+    losses = outcome.mean_losses(outcome.repeats)
+    gains = simpler - losses
     mean_gain = outcome.average(gains)
     if not mean_gain > 0:  # An infinite loss makes it NaN.
         return Gain.NONE
 
-    _, clusters = np.unique(_clusters(outcome), return_inverse=True)
+    _, clusters = np.unique(outcome.units[outcome.rows], return_inverse=True)
     shares = outcome.weights / outcome.weights.sum()
     deviations = np.bincount(clusters, shares * (gains / mean_gain - 1))
     df = len(deviations) - 1
-    if df > 0 and outcome.log_likelihood_ratio(simpler) > _LEAST_LOG_LIKELIHOOD_RATIO:
+    if (
+        df > 0
+        and outcome.log_likelihood_ratio(*map(outcome.average, (simpler, losses)))
+        > _LEAST_LOG_LIKELIHOOD_RATIO
+    ):
         relative_error = np.sqrt(deviations @ deviations * (df + 1) / df)
         if stdtrit(df, _CONFIDENCE) * relative_error < 1:
             return Gain.CLEAR
-    return Gain.UNCLEAR if mean_gain > _LEAST_GAIN * outcome.loss(simpler) else Gain.NONE
-
-
-def _clusters(outcome: Outcome) -> np.ndarray:
-    study = outcome.study
-    for codes in (study.groups, study.sample_codes):
-        if codes is not None:
-            return codes[outcome.rows]
-    return study.rows[outcome.rows]
+    return Gain.UNCLEAR if mean_gain > _LEAST_GAIN * outcome.average(simpler) else Gain.NONE

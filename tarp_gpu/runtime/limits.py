@@ -9,7 +9,13 @@ from functools import cache
 from pathlib import Path
 
 # A fit's time is in proportion to each of these counts. docs/large-data.md lists the limits.
-_LARGEST_COUNTS = {"replicates": 10_000_000, "classes": 2_000, "cells": 5_000}
+_LARGEST_COUNTS = {
+    "replicates": 10_000_000,
+    "classes": 2_000,
+    "cells": 5_000,
+    "repeats": 1_000,
+    "permutations": 100_000,
+}
 
 _ASSUMED_MEMORY = 128 << 30  # bytes, where the system does not say
 
@@ -28,7 +34,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def require_count(count: int, what: str, remedy: str) -> None:
-    """Refuse too many "replicates", "classes" or "cells". The remedy is a sentence."""
+    """Refuse too many of one of the `_LARGEST_COUNTS`. The remedy is a sentence."""
     limit = _LARGEST_COUNTS[what]
     if count > limit:
         raise TooLargeError(f"{count:,} {what} are too many: the limit is {limit:,}. {remedy}.")

@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.model import CellLabels, Linear, Model
+from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document, require, require_floats, require_positions
 from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
@@ -119,6 +119,7 @@ def _write_trait(model: Model) -> Document:
         "profile": None if model.profile is None else write_profile(model.profile),
         "widths": None if model.widths is None else write_widths(model.widths),
         "kernels": [write_kernel(kernel) for kernel in model.kernels],
+        "covariates_alone": _write_covariates_alone(model.covariates_alone),
     }
 
 
@@ -159,7 +160,26 @@ def _read_trait(trait: Document, p: int) -> Model:
         fewest_rows=None if trait["fewest_rows"] is None else float(trait["fewest_rows"]),
         profile=None if trait["profile"] is None else read_profile(trait["profile"], linear),
         widths=None if trait["widths"] is None else read_widths(trait["widths"]),
+        covariates_alone=_read_covariates_alone(trait.get("covariates_alone"), linear),
     )
+
+
+def _write_covariates_alone(alone: CovariatesAlone | None) -> Document | None:
+    if alone is None:
+        return None
+    return {
+        "intercept": alone.intercept,
+        "coefficients": alone.coef,
+        "loss": np.array([alone.loss]),
+    }
+
+
+def _read_covariates_alone(alone: Document | None, linear: Linear) -> CovariatesAlone | None:
+    if alone is None:
+        return None
+    require_floats(alone["intercept"], linear.intercept.shape)
+    require_floats(alone["coefficients"], linear.covariate_coef.shape)
+    return CovariatesAlone(alone["intercept"], alone["coefficients"], float(alone["loss"][0]))
 
 
 def _write_survival(model: Model) -> Document:

@@ -5,7 +5,6 @@ from scipy.stats import ttest_rel
 
 from tarp_gpu import TARPClassifierCV, TARPRegressorCV, TARPSurvivalCV
 from tarp_gpu.inputs import read_study
-from tarp_gpu.report.outcomes import outcomes_of
 from tarp_gpu.report.verdict import Gain, judge
 
 ESTIMATORS = {
@@ -33,7 +32,7 @@ def outcome_of(task, strength, seed, with_covariate=False, copies=1):
         has_times=task == "survival",
     )
     model = ESTIMATORS[task](n_replicates=2, random_state=seed).fit(study, None)
-    return outcomes_of(model, task, study, ["y"])[0]
+    return model._own_evidence(study)._outcomes[0]
 
 
 @pytest.mark.parametrize("task", ESTIMATORS)
@@ -55,7 +54,7 @@ def test_noise_gets_no_credit_for_classes_that_follow_the_batch():
         y = np.where(rng.random(200) < 0.9, batch, rng.integers(3, size=200))
         study = read_study(rng.normal(size=(200, 30)), y, covariates=batch.astype(str)[:, None])
         model = TARPClassifierCV(n_replicates=2, random_state=seed).fit(study, None)
-        gains.append(judge(*outcomes_of(model, "classification", study, ["y"])).gain)
+        gains.append(judge(*model._own_evidence(study)._outcomes).gain)
     assert gains.count(Gain.CLEAR) <= 1
 
 

@@ -23,6 +23,7 @@ class Dealer:
         self.n_folds = n_folds
         self.stratify = stratify
         self.seed = seed
+        self.shuffles_groups = False  # which makes the folds less even, but lets repeats differ
         self.rules = SharingRules(study, stratify=stratify, shuffled=seed is not None)
         self._dealt: dict[tuple[bytes, ...], list[Split]] = {}  # most traits get the same
 
@@ -61,9 +62,12 @@ class Dealer:
     def _deal_groups(self, y_codes: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """The fold of each row, which is the same for all rows of a group."""
         n_folds = min(self._count_folds(y_codes), count_codes(groups))
+        order: dict[str, Any] = {}
+        if self.shuffles_groups and self.seed is not None:
+            order = {"shuffle": True, "random_state": self.seed % _SEED_LIMIT}
         if not self._can_stratify(y_codes):
-            return _assign_folds(GroupKFold(n_folds), y_codes, groups)
-        fold_of_row = _assign_folds(StratifiedGroupKFold(n_folds), y_codes, groups)
+            return _assign_folds(GroupKFold(n_folds, **order), y_codes, groups)
+        fold_of_row = _assign_folds(StratifiedGroupKFold(n_folds, **order), y_codes, groups)
         return _spread_classes(fold_of_row, y_codes, groups)
 
     def _can_stratify(self, y_codes: np.ndarray) -> bool:

@@ -22,7 +22,13 @@ _MIN_TRAINING_ROWS = 2  # one row has no standard deviation
 
 
 def make_folds(
-    study: Study, cv: Any, *, name: str = "cv", stratify: bool = False, seed: int | None = None
+    study: Study,
+    cv: Any,
+    *,
+    name: str = "cv",
+    stratify: bool = False,
+    seed: int | None = None,
+    shuffle_groups: bool = False,
 ) -> list[list[Split]]:
     """The splits of each trait, as rows of the study. Traits that agree share one list.
 
@@ -31,6 +37,8 @@ def make_folds(
     the parameter `cv`.
     """
     splitting = _choose_splitting(study, cv, name, stratify, seed)
+    if isinstance(splitting, Dealer):
+        splitting.shuffles_groups = shuffle_groups
     n_traits = study.y.shape[1] if study.y.ndim == 2 else 1
     splits_by_trait = []
     distinct_lists: dict[bytes, list[Split]] = {}

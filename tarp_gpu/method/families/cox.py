@@ -17,7 +17,10 @@ _TOLERANCE = 1e-10  # of a coefficient
 
 
 class RiskSets:
-    """n rows with positive weights, and who is still followed at each one's time."""
+    """n rows with positive weights, and who is still followed at each one's time.
+
+    For `losses` and `at_risk`, there may be several sets of weights (..., n).
+    """
 
     def __init__(self, times: np.ndarray, events: np.ndarray, weights: np.ndarray) -> None:
         self.times = times
@@ -30,11 +33,15 @@ class RiskSets:
     def losses(self, eta: np.ndarray) -> np.ndarray:
         """(..., n): each row's term of minus the log partial likelihood, before its weight."""
         log_risks = _below_largest(eta)
-        return self.events * (np.log(self._at_risk(np.exp(log_risks))) - log_risks)
+        return self.events * (np.log(self.at_risk(np.exp(log_risks))) - log_risks)
+
+    def risks(self, eta: np.ndarray) -> np.ndarray:
+        """Over the largest."""
+        return np.exp(_below_largest(eta))
 
     def expected_events(self, eta: np.ndarray) -> np.ndarray:
         """(n,): each row's cumulative hazard at its own time."""
-        risks = np.exp(_below_largest(eta))
+        risks = self.risks(eta)
         return risks * self._hazards(risks)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
@@ -46,7 +53,7 @@ class RiskSets:
 
     def baseline(self, eta: np.ndarray) -> Baseline:
         has_event = self.events > 0
-        hazards = self._hazards(np.exp(_below_largest(eta)))[has_event]
+        hazards = self._hazards(self.risks(eta))[has_event]
         times, places = np.unique(self.times[has_event], return_index=True)
         return Baseline(times, np.log(hazards[places]) - eta.max(), float(self.times.max()))
 
@@ -73,21 +80,21 @@ class RiskSets:
 
     def _derivatives(self, variables: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log partial likelihood's gradient (k,), and minus its curvature (k, k)."""
-        risks = np.exp(_below_largest(eta))
+        risks = self.risks(eta)
         expected = self.weights * risks * self._hazards(risks)
         observed = self.weights * self.events
-        means = self._at_risk(variables * risks) / self._at_risk(risks)
+        means = self.at_risk(variables * risks) / self.at_risk(risks)
         information = (variables * expected) @ variables.T - (means * observed) @ means.T
         return variables @ (observed - expected), information
 
-    def _at_risk(self, values: np.ndarray) -> np.ndarray:
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each row, the weighted sum of values (..., n) over the rows followed as long."""
         latest_first = (values * self.weights)[..., self._order[::-1]]
         return np.cumsum(latest_first, axis=-1)[..., ::-1][..., self._first_tied]
 
     def _hazards(self, risks: np.ndarray) -> np.ndarray:
         """(n,): at each row's time, the cumulative hazard of a row whose risk is 1."""
-        jumps = self.weights * self.events / self._at_risk(risks)
+        jumps = self.weights * self.events / self.at_risk(risks)
         return np.cumsum(jumps[self._order])[self._last_tied]
 
 

@@ -85,14 +85,19 @@ class Logistic(ExponentialFamily):
         """The log losses."""
         eta = held_out.cells.mean
         if calibrated:
-            _, _, eta = self._calibrations(held_out)
+            _, _, eta = self._calibrations(held_out, held_out.weights)
         return log_losses(held_out.y[:, None], eta)
 
     def calibrate(
         self, models: Sequence[Model[EnsembleT]], held_out: HeldOut
     ) -> list[Model[EnsembleT]]:
-        """Folds a slope, and a shift for each class, into the linear predictor."""
-        slopes, shifts, eta = (array[:, 0] for array in self._calibrations(held_out))
+        """Folds a slope, and a shift for each class, into the linear predictor.
+
+        Out of fold, each row has the calibration of the other folds' rows.
+        """
+        judges = held_out.judges()[:, None] * held_out.weights
+        slopes, shifts, eta = self._calibrations(held_out, judges)
+        slopes, shifts, eta = slopes[:, 0], shifts[:, 0], held_out.by_others(eta)
         losses = held_out.average(log_losses(held_out.y, eta)).tolist()
         out_of_fold = held_out.by_row(eta)
         return [
@@ -104,11 +109,16 @@ class Logistic(ExponentialFamily):
             for fit, model in enumerate(models)
         ]
 
-    def _calibrations(self, held_out: HeldOut) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's slope (B, C), its shifts (B, C, T) of the responses, and its eta then."""
+    def _calibrations(
+        self, held_out: HeldOut, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's slope (B, C), its shifts (B, C, T) of the responses, and its eta then.
+
+        With weights (J, 1, h) for one cell, the J take the place of the C.
+        """
         scores = held_out.cells.mean
         labels = _one_hot(held_out.y[:, None])
-        slopes, shifts = platt(labels, all_classes(scores), held_out.weights, self.doubt)
+        slopes, shifts = platt(labels, all_classes(scores), weights, self.doubt)
         if shifts.shape[2] == 2:
             shifts = np.diff(shifts)  # the one response is the second class against the first
         return slopes, shifts, slopes[:, :, None, None] * scores + shifts[..., None]

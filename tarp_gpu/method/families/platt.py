@@ -19,12 +19,12 @@ _MIN_CURVATURE = 1e-12  # scores that do not vary have none along the slope
 def platt(
     labels: np.ndarray,  # (..., K, h): indicators
     scores: np.ndarray,  # (..., K, h): held out. The labels are broadcast to them
-    weights: np.ndarray,  # (h,)
+    weights: np.ndarray,  # (h,), or (..., 1, h)
     doubt: float,  # each class is taken to have about this many wrong labels
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slopes (...), and the shifts (..., K)."""
     n_classes = labels.shape[-2]
-    sizes = labels @ weights
+    sizes = (labels * weights).sum(axis=-1)
     wrong = (doubt / (sizes + 1))[..., None, :] @ labels  # the chance that a row's label is wrong
     targets = weights * (labels * (1 - wrong) + (1 - labels) * wrong / (n_classes - 1))
 

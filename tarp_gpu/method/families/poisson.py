@@ -52,7 +52,8 @@ class Poisson(ExponentialFamily):
     ) -> list[Model[EnsembleT]]:
         """Moves the intercept by any `_shortfall`. A score is an error on a `_stabilised` scale."""
         shifts = _shortfall(held_out)
-        shifted = replace(held_out.cells, mean=held_out.cells.mean + shifts[:, None, None, None])
+        by_others = shifts[:, None, None, 1 + held_out.blocks()]
+        shifted = replace(held_out.cells, mean=held_out.cells.mean + by_others)
         held_out = replace(held_out, cells=shifted)
 
         mean, sd = _rate_and_sd(shifted)
@@ -62,7 +63,7 @@ class Poisson(ExponentialFamily):
         out_of_fold_variances = held_out.by_row(shifted.variance[:, 0])
         return [
             replace(
-                model.rescaled(1.0, shifts[fit]),
+                model.rescaled(1.0, shifts[fit, 0]),
                 scores=Scores.of(errors[fit], held_out.weights),
                 loss=losses[fit],
                 out_of_fold=out_of_fold[fit],
@@ -73,7 +74,7 @@ class Poisson(ExponentialFamily):
 
 
 def _shortfall(held_out: HeldOut) -> np.ndarray:
-    """(B,): the log of the held-out total over its prediction, or 0 if noise can explain it.
+    """(B, J): the log of each judge's total over its prediction, or 0 if noise can explain it.
 
     Averaging log rates loses whatever the replicates disagree on, as they do when the counts are
     overdispersed.
@@ -81,11 +82,11 @@ def _shortfall(held_out: HeldOut) -> np.ndarray:
     y = held_out.y[:, 0]
     # A rate is capped at the largest count, so that one wild row cannot decide.
     rates = np.minimum(rate(np, held_out.cells.mean[:, 0, 0]), y.max(axis=1, keepdims=True))
-    observed = y @ held_out.weights
-    expected = rates @ held_out.weights
+    weights = (held_out.judges() * held_out.weights).T
+    observed, expected = y @ weights, rates @ weights
     is_noise = abs(observed - expected) <= _NOISE_SDS * np.sqrt(expected)
     is_real = ~is_noise & (np.minimum(observed, expected) > 0)
-    return np.log(np.divide(observed, expected, out=np.ones(len(y)), where=is_real))
+    return np.log(np.divide(observed, expected, out=np.ones(observed.shape), where=is_real))
 
 
 def count_interval(

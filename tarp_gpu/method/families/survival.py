@@ -62,7 +62,7 @@ class Survival:
 
     def losses(self, held_out: HeldOut, calibrated: bool = False) -> np.ndarray:
         """The terms of minus the log partial likelihood, with the null model's part added."""
-        risk_sets = self._of_held_out(held_out)
+        risk_sets = self.of_held_out(held_out)
         null_eta = self._covariate_fit(risk_sets, held_out.rows) @ self._standard[:, held_out.rows]
         return risk_sets.losses(held_out.cells.mean[:, :, 0] + null_eta)
 
@@ -73,12 +73,12 @@ class Survival:
         (model,) = models
         if not self.events[held_out.rows].any():
             raise ValueError("No fold holds out an event. Use folds that hold out every row.")
-        risk_sets = self._of_held_out(held_out)
+        risk_sets = self.of_held_out(held_out)
         scores = held_out.cells.mean[0, 0, 0]
         slope = self._slope(risk_sets, held_out.rows, scores)
         coef = self._covariate_fit(risk_sets, held_out.rows, slope * scores)
         eta = slope * scores + coef @ self._standard[:, held_out.rows]
-        honest = self._with_honest_covariates(held_out, slope * scores, eta)
+        honest = self._calibrated_by_others(held_out, scores, eta)
 
         mean, inverse_sd = self._units
         in_users_units = coef * inverse_sd
@@ -87,7 +87,9 @@ class Survival:
             loss=float(held_out.average(risk_sets.losses(honest))),
             out_of_fold=held_out.by_row(honest[None]),
             baseline=risk_sets.baseline(eta),
-            concordance=concordance(risk_sets.times, risk_sets.events, honest, held_out.weights),
+            concordance=float(
+                concordance(risk_sets.times, risk_sets.events, honest, held_out.weights)
+            ),
         )
         return [model]
 
@@ -101,16 +103,17 @@ class Survival:
         )
         return max(float(coef[0]), constants.LEAST_HAZARD_SLOPE)
 
-    def _with_honest_covariates(
-        self, held_out: HeldOut, offset: np.ndarray, eta: np.ndarray
+    def _calibrated_by_others(
+        self, held_out: HeldOut, scores: np.ndarray, eta: np.ndarray
     ) -> np.ndarray:
-        """(h,): eta, but with the covariates' part of each row fitted on the other folds' rows."""
+        """(h,): eta, but with each row's slope and covariates' part from the other folds' rows."""
         honest = eta.copy()
         blocks = held_out.blocks()
-        for block in np.unique(blocks) if len(self.covariates) and blocks.any() else []:
+        for block in np.unique(blocks) if blocks.any() else []:
             inside = blocks == block
             rows = held_out.rows[~inside]
             risk_sets = self._risk_sets(rows, held_out.counted_once()[~inside])
+            offset = scores * self._slope(risk_sets, rows, scores[~inside])
             coef = self._covariate_fit(risk_sets, rows, offset[~inside])
             honest[inside] = offset[inside] + coef @ self._standard[:, held_out.rows[inside]]
         return honest
@@ -126,7 +129,7 @@ class Survival:
     def _risk_sets(self, rows: np.ndarray, weights: np.ndarray) -> RiskSets:
         return RiskSets(self.times[rows], self.events[rows], weights)
 
-    def _of_held_out(self, held_out: HeldOut) -> RiskSets:
+    def of_held_out(self, held_out: HeldOut) -> RiskSets:
         return self._risk_sets(held_out.rows, held_out.counted_once())
 
     @cached_property

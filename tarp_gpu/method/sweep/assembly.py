@@ -9,11 +9,12 @@ import numpy as np
 
 from tarp_gpu.method import stacking
 from tarp_gpu.method.constants import GRID
-from tarp_gpu.method.model import CellLabels, Linear, Model
+from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model
 from tarp_gpu.method.novelty.findings import most_usual_novelty
 from tarp_gpu.method.novelty.learning import Learnt, Training, learn, tolerable_effect
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.sweep import kinds
+from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.kept_kernels import kept_kernels
 from tarp_gpu.method.sweep.nearest import heaviest_deltas
 from tarp_gpu.method.sweep.stack import Stack, by_kind
@@ -122,14 +123,29 @@ def _uncalibrated(stack: Stack, is_listed: np.ndarray) -> list[Model[None]]:
         uncalibrated.append(model)
     if not len(batch.problem.covariates):
         return uncalibrated
+    pairs = zip(uncalibrated, _covariates_alone(batch), strict=True)
+    return [replace(model, covariates_alone=alone) for model, alone in pairs]
 
-    # The null cell's out-of-fold predictions, calibrated as the stack's will be.
-    weights = labels.is_null / labels.is_null.sum()
-    null_cell = replace(held_out, cells=held_out.cells.mix(weights[:, None]))
-    without_X = batch.family.calibrate(uncalibrated, null_cell)
+
+def _covariates_alone(batch: Batch) -> list[CovariatesAlone]:
+    """The cell without X, calibrated as the stack is."""
+    nothing = np.zeros(batch.y[:, :, None].shape)
+    no_columns = np.empty(0, np.intp)
+    models: list[Model[None]] = [
+        Model(
+            Linear(own[:, :0], intercept, own, no_columns, own[0, :0]),
+            None,
+            np.ones(1),
+            own[0, :0],
+            0,
+        )
+        for intercept, own in zip(*batch.in_users_units(nothing[:, 0, 0], fold=0), strict=True)
+    ]
     return [
-        replace(model, out_of_fold_without_X=null.out_of_fold)
-        for model, null in zip(uncalibrated, without_X, strict=True)
+        CovariatesAlone(
+            own.linear.intercept, own.linear.covariate_coef, own.loss or 0.0, own.out_of_fold
+        )
+        for own in batch.family.calibrate(models, batch.held_out(nothing))
     ]
 
 

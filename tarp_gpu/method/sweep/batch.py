@@ -25,6 +25,7 @@ class SweepOptions:
     psi: tuple[float, float] = (0.1, 0.4)
     best_only: bool = False  # whether one cell gets all the weight
     nonlinear: bool = False
+    is_brief: bool = False  # whether to fit only the kinds of `kinds.BRIEF`, unless it is nonlinear
     every_fold: bool = False  # whether each fold's coefficients are kept, or only the first's
 
 

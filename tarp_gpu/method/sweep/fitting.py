@@ -65,6 +65,8 @@ def _fit_kinds(
             row = constants.GRID[name]
             if name == "mixture" and batch.y.shape[3] < constants.FEWEST_MIXTURE_ROWS:
                 continue
+            if batch.options.is_brief and not (name in kinds.BRIEF or batch.options.nonlinear):
+                continue
             is_out = is_outrun(batch, row, cells)
             own = stand_in(row, cells) if is_out.all() else kind(batch, x, row, cells)
             cells[name] = own._replace(is_dropped=own.is_dropped | is_out[:, None])

@@ -101,7 +101,7 @@ class TableData(Data):
                 "The model was fitted on PLINK files or other genotypes, but "
                 f"{self._table.path} is a table."
             )
-        X = self.for_training(model.covariates_beside, self._every_row, impute)
+        X = self.for_training(self._headings, self._every_row, impute)
         warnings.warn("The model has no column names, so they go by position.", stacklevel=1)
         return self._frame(X.values)
 
@@ -183,7 +183,7 @@ class TableData(Data):
             column
             for column, name in enumerate(table.names)
             if column not in table.conventions.annotation_columns
-            and name not in model.all_covariates
+            and name not in (*model.all_covariates, *self._headings)
         ]
         genotypes = self._as_genotypes(columns)
         if genotypes is None:

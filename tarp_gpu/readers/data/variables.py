@@ -89,7 +89,9 @@ def read_variables(data: Data, roles: Roles, classes: bool) -> Variables:
     )
 
 
-def read_new_covariate(data: Data, name: str, levels: Collection[object] | None) -> np.ndarray:
+def read_new_covariate(
+    data: Data, name: str, levels: Collection[object] | None, is_required: bool
+) -> np.ndarray:
     """(n,): a fitted model's covariate, for every sample. One that is a number has no `levels`."""
     is_in_data = any(sheet.table.has(name) for sheet in data.embedded)
     if not (is_in_data or data.given_sheets):
@@ -104,7 +106,8 @@ def read_new_covariate(data: Data, name: str, levels: Collection[object] | None)
         values = column.sheet.labels(column.index)
         if not set(values) <= set(levels):  # 1.0 may stand for the level 1.
             values = column.categories()
-    column.require_all(values, data.record_roster)
+    if is_required:
+        column.require_all(values, data.record_roster)
     return values
 
 

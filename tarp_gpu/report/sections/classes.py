@@ -8,13 +8,15 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from sklearn.metrics import roc_curve
 
 from tarp_gpu.report.figures import BLUE, GREY, HALF, ORANGE, dots, figure, label, legend_above
-from tarp_gpu.report.outcomes import Classes, percent
-from tarp_gpu.report.page import aside, number, section, side_by_side, table
+from tarp_gpu.report.outcomes import Classes
+from tarp_gpu.report.outcomes.classes import MOST_CLASSES_LISTED
+from tarp_gpu.report.page import aside, element, number, section, side_by_side, table
 
 _MOST_CLASSES_DRAWN = 15
-_MOST_CLASSES_LISTED = 50
+_MOST_CURVES = 5
 _BINS = 5  # of probability: more would leave most of them empty in a small study
 _JITTER = 0.25  # of the space between two classes
 
@@ -23,7 +25,7 @@ def predictions(outcome: Classes) -> Element:
     own_class = figure(
         partial(_draw_own_class, outcome),
         HALF,
-        "Each dot is a sample, predicted out of fold. A perfect model would put all at the right.",
+        "Each dot is a sample. A perfect model would put all at the right.",
     )
     calibration = figure(
         partial(_draw_calibration, outcome),
@@ -32,40 +34,62 @@ def predictions(outcome: Classes) -> Element:
         "its dot. Dots with few samples are noisy.",
     )
     by_class = table(
-        ["class", number("samples"), number("called correctly"), "most often mistaken for"],
+        [
+            "class",
+            number("samples"),
+            number("recall"),
+            number("AUC against the rest"),
+            "most often mistaken for",
+        ],
         _class_rows(outcome),
     )
-    contents = [side_by_side(own_class, calibration), by_class]
+    roc = figure(
+        partial(_draw_roc, outcome),
+        HALF,
+        "The ROC curve: what each threshold on a class's probability would find, and at what cost.",
+    )
+    note = aside("Recall is the share of a class that is called correctly. Intervals are at 95%.")
+    contents = [
+        side_by_side(own_class, calibration),
+        side_by_side(roc, element("div", by_class, note)),
+    ]
     if len(outcome.labels) > _MOST_CLASSES_DRAWN:
         contents.append(
             aside(
                 f"Of {len(outcome.labels):,} classes, the {_MOST_CLASSES_DRAWN} largest are drawn,",
-                f"and up to {_MOST_CLASSES_LISTED} are listed.",
+                f"and up to {MOST_CLASSES_LISTED} are listed.",
             )
         )
     return section("Predictions and their probabilities", *contents)
 
 
-def _largest_classes(outcome: Classes, count: int) -> np.ndarray:
-    """Their codes, in order."""
-    codes, sizes = np.unique(outcome.y, return_counts=True)
-    return np.sort(codes[np.argsort(-sizes, kind="stable")[:count]])
-
-
 def _class_rows(outcome: Classes) -> Iterator[list[str]]:
     called = outcome.called(outcome.eta)
-    for code in _largest_classes(outcome, _MOST_CLASSES_LISTED):
+    for code in outcome.largest():
         is_member = outcome.y == code
-        correct = np.average(called[is_member] == code, weights=outcome.weights[is_member])
         mistakes = np.bincount(called[is_member & (called != code)])
         mistaken_for = ""
         if mistakes.any():
             mistaken_for = f"{outcome.labels[mistakes.argmax()]} ({mistakes.max():,} of them)"
-        yield [str(outcome.labels[code]), f"{is_member.sum():,}", percent(correct), mistaken_for]
+        name = outcome.labels[code]
+        cells = [outcome.in_full(f"{measure}_{name}", brief=True) for measure in ("recall", "auc")]
+        yield [str(name), f"{is_member.sum():,}", *cells, mistaken_for]
+
+
+def _draw_roc(outcome: Classes, ax: Any) -> None:
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
+    codes = [1] if len(outcome.labels) == 2 else outcome.largest(_MOST_CURVES)
+    curves = []
+    for code in codes:
+        scores = outcome.log_odds(outcome.eta, code)
+        false, true, _ = roc_curve(outcome.y == code, scores, sample_weight=outcome.weights)
+        curves += ax.plot(false, true, rasterized=True)
+    ax.legend(curves, [" " + label(name) for name in outcome.labels[codes]], loc="lower right")
+    ax.set(xlabel="share of the others that are flagged", ylabel="share of the class that is found")
 
 
 def _draw_own_class(outcome: Classes, ax: Any) -> None:
-    codes = _largest_classes(outcome, _MOST_CLASSES_DRAWN)
+    codes = outcome.largest(_MOST_CLASSES_DRAWN)
     shown = np.flatnonzero(np.isin(outcome.y, codes))
     observed = outcome.y[shown]
     own_probability = outcome.probabilities[observed, shown]

@@ -5,33 +5,70 @@ from __future__ import annotations
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
-from tarp_gpu.report.outcomes import Outcome, Quantities, percent
-from tarp_gpu.report.page import Content, aside, element, number, paragraph, table
+from tarp_gpu.report.outcomes import Outcome, Quantities, Survival, Trial
+from tarp_gpu.report.page import Content, aside, element, number, paragraph, section, table
 from tarp_gpu.report.verdict import Gain, Verdict
 
-_MODEL = "this model"
-_COVARIATES = "the covariates alone"
-_NOTHING = "no predictors"
-_OUT_OF_FOLD = (
-    "Out of fold means that each sample was predicted by a fit that left it out. That is what to "
-    "expect of new samples like these, and not of another lab, platform or population."
-)
+_RIVALS = {"covariates_alone": "the covariates alone", "no_predictors": "no predictors"}
+_EXPLANATIONS = {
+    Trial.FOLDS: "Out of fold means that each sample was predicted by a fit that left it out. That "
+    "is what to expect of new samples like these, and not of another lab, platform or population.",
+    Trial.NESTED: "Each sample was predicted by a fit that was tuned and calibrated without it. "
+    "The "
+    "measures are the means of {repeats} such round(s), and the plots show the first.",
+    Trial.COHORT: "The model was not changed for this cohort.",
+}
+# The sections on classes and on survival show these.
+_SHOWN_ELSEWHERE = "recall of ", "AUC of ", "without an event"
 
 
 def of_one_trait(outcome: Outcome, verdict: Verdict, heading: str = "h1") -> list[Element]:
     box = element("div", element(heading, verdict.sentence), css=f"verdict {_css(verdict.gain)}")
     if outcome.obstacle is not None:
         return [box]
-    box.append(paragraph(f"Out of fold, the model {outcome.in_words()}."))
-    measures = {name: outcome.measures(eta) for name, eta in _contenders(outcome).items()}
-    rows = ([name, *values.values()] for name, values in measures.items())
-    return [box, table(["predicted by", *map(number, measures[_MODEL])], rows)]
+    sentences = [f"{outcome.trial.value}, the model {outcome.in_words()}.", *outcome.cautions()]
+    if outcome.p_value is not None:
+        sentences.append(f"A permutation test of the features gives p = {outcome.p_value:.2g}.")
+    box.append(paragraph(*sentences))
+    contenders = {"this model": outcome.repeats} | {
+        _RIVALS[k]: own for k, own in outcome.rivals.items()
+    }
+    shown = {name: outcome.measures[name] for name in outcome.headline}
+    rows = (
+        [who, *(measure.spell(outcome.estimate(name, repeats)) for name, measure in shown.items())]
+        for who, repeats in contenders.items()
+    )
+    return [box, table(["predicted by", *(number(own.label) for own in shown.values())], rows)]
 
 
 def explanation(outcome: Outcome) -> Element:
-    return aside(f"A lower {outcome.loss_name} is better.", _OUT_OF_FOLD)
+    how = _EXPLANATIONS[outcome.trial].format(repeats=len(outcome.repeats))
+    return aside(f"A lower {outcome.loss_name} is better.", how)
+
+
+def measures(outcome: Outcome) -> Element:
+    rows = []
+    for name in outcome.known_measures():
+        measure = outcome.measures[name]
+        is_repeated = (
+            name == "brier" and isinstance(outcome, Survival) and len(outcome.horizons) == 1
+        )
+        if not (is_repeated or measure.label.startswith(_SHOWN_ELSEWHERE)):
+            estimate, lower, upper = map(measure.spell, outcome.interval(name))
+            rows.append([measure.label, estimate, f"{lower} to {upper}"])
+    units = "samples" if outcome.study.groups is None else "whole groups"
+    caveat = (
+        "" if outcome.trial is Trial.COHORT else " They leave out how the fit itself would vary."
+    )
+    return section(
+        "The measures",
+        table(["measure", number("estimate"), number("95% interval")], rows),
+        aside(
+            f"The intervals come from resampling {units}.{caveat}",
+            "A calibration slope should be 1: below that, the predictions are too far apart.",
+            "A shift should be 0: above that, they are too low.",
+        ),
+    )
 
 
 def of_several_traits(
@@ -45,9 +82,9 @@ def of_several_traits(
     gains = {verdict.gain for verdict in verdicts}
     css = _css(gains.pop()) if len(gains) == 1 else "mixed"
 
-    beside = [_NOTHING, _COVARIATES] if has_covariates else [_NOTHING]
+    beside = ["no_predictors", "covariates_alone"][: 1 + has_covariates]
     numbers = ["samples", "variance explained", "mean squared error"]
-    numbers += [f"with {name}" for name in beside]
+    numbers += [f"with {_RIVALS[name]}" for name in beside]
     rows = []
     for trait, (outcome, verdict) in enumerate(zip(outcomes, verdicts, strict=True)):
         name: Content = outcome.name
@@ -69,16 +106,9 @@ def _trait_numbers(outcome: Outcome, beside: Sequence[str]) -> list[str]:
     size = f"{len(outcome.rows):,}"
     if outcome.obstacle is not None:
         return [size, "", "", *("" for _ in beside)]
-    losses = {name: f"{outcome.loss(eta):.4g}" for name, eta in _contenders(outcome).items()}
-    explained = percent(outcome.explained(outcome.eta))
-    return [size, explained, *(losses.get(name, "") for name in [_MODEL, *beside])]
-
-
-def _contenders(outcome: Outcome) -> dict[str, np.ndarray]:
-    contenders = {_MODEL: outcome.eta}
-    if outcome.covariates_alone is not None:
-        contenders[_COVARIATES] = outcome.covariates_alone
-    return contenders | {_NOTHING: outcome.without_predictors()}
+    names = ["r2", "loss", *(f"loss_{rival}" for rival in beside)]
+    known = outcome.measures
+    return [size, *(known[k].spell(outcome.estimate(k)) if k in known else "" for k in names)]
 
 
 def _css(gain: Gain) -> str:

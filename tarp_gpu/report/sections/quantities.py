@@ -20,11 +20,12 @@ from tarp_gpu.report.figures import (
     label,
     legend_above,
 )
-from tarp_gpu.report.outcomes import LEVEL, Quantities, percent
-from tarp_gpu.report.page import paragraph, section, side_by_side
+from tarp_gpu.report.outcomes import LEVEL, Quantities, Trial, percent
+from tarp_gpu.report.page import number, paragraph, section, side_by_side, table
 
 _BY_CHANCE = 0.95  # of the coverages that intervals which are right would show
 _UNUSUAL_PART = 5  # the most unusual fifth
+_BY_CONSTRUCTION = "They were sized on these same errors, so that share is right by construction."
 
 
 def predictions(outcome: Quantities) -> Element:
@@ -32,18 +33,18 @@ def predictions(outcome: Quantities) -> Element:
     scatter = figure(
         partial(_draw_scatter, outcome),
         HALF,
-        "Each dot is a sample, predicted out of fold. A perfect model would put all on the line.",
+        "Each dot is a sample. A perfect model would put all on the line.",
     )
     if outcome.intervals is None:
         too_few = paragraph(f"There are too few samples to size {LEVEL:.0%} intervals.")
-        return section(title, side_by_side(scatter, too_few))
+        return section(title, side_by_side(scatter, too_few), *_groups(outcome))
 
     lower, upper = outcome.intervals.T
     summary = paragraph(
         f"The {LEVEL:.0%} intervals cover {percent(outcome.average(outcome.is_inside()))} of the "
         f"samples, and are typically {np.median(upper - lower):.3g} wide.",
-        "They were sized on these same errors, so that share is right by construction.",
-        "The second plot checks whether it also holds for low, high and unusual samples.",
+        *[_BY_CONSTRUCTION] * (outcome.trial is Trial.FOLDS),
+        "The second plot gives that share for low, high and unusual samples.",
     )
     coverage = figure(
         partial(_draw_coverage, outcome),
@@ -51,7 +52,16 @@ def predictions(outcome: Quantities) -> Element:
         "A dot to the left of its band means that the intervals are too narrow for such samples. "
         "The band is what chance allows.",
     )
-    return section(title, summary, side_by_side(scatter, coverage))
+    return section(title, summary, side_by_side(scatter, coverage), *_groups(outcome))
+
+
+def _groups(outcome: Quantities) -> list[Element]:
+    rows = [
+        [str(name), f"{size:,}", f"{estimate:.3f}", f"{lower:.3f} to {upper:.3f}"]
+        for name, (size, (estimate, lower, upper)) in outcome.by_group().items()
+    ]
+    headings = map(number, ["samples", "correlation in it", "95% interval"])
+    return [table(["group", *headings], rows)] if rows else []
 
 
 def _draw_scatter(outcome: Quantities, ax: Any) -> None:
@@ -74,8 +84,8 @@ def parts(outcome: Quantities) -> dict[str, np.ndarray]:
     """Kinds of sample, each as places among the held-out rows."""
     low, middle, high = np.array_split(np.argsort(outcome.predicted, kind="stable"), 3)
     by_name = {"lowest third": low, "middle third": middle, "highest third": high}
-    if outcome.model.standing is not None:
-        order = np.argsort(-outcome.model.standing.novelty[outcome.rows], kind="stable")
+    if (novelty := outcome.repeats[0].novelty) is not None:
+        order = np.argsort(-novelty, kind="stable")
         by_name["most unusual fifth"] = np.array_split(order, _UNUSUAL_PART)[0]
     return {name: places for name, places in by_name.items() if len(places)}
 

@@ -37,12 +37,13 @@ def _largest(values: np.ndarray) -> np.ndarray:
 
 def _unlike_the_rest(outcome: Outcome, names: Sequence[str]) -> Element | None:
     model = outcome.model
-    if model.standing is None or model.profile is None:
+    novelty = outcome.repeats[0].novelty
+    if novelty is None or model.profile is None:
         return None
     # The records of one sample have the same features.
     _, firsts = np.unique(outcome.study.rows[outcome.rows], return_index=True)
     names = [names[place] for place in firsts.tolist()]
-    novelty = model.standing.novelty[outcome.rows[firsts]]
+    novelty = novelty[firsts]
     limit = most_usual_novelty(model.profile.usual)
     rows = [
         [names[place], f"{novelty[place]:.2f}", "far out" if novelty[place] > limit else ""]
@@ -54,10 +55,10 @@ def _unlike_the_rest(outcome: Outcome, names: Sequence[str]) -> Element | None:
         finding = f"Above {limit:.2g} is far out here. Samples that are: {n_far:,}."
     return element(
         "div",
-        element("h3", "Least like the others"),
+        element("h3", "Least like the training samples"),
         table(["sample", number("novelty"), ""], rows),
         aside(
-            "Novelty is a sample's distance from the others, in the features that matter most.",
+            "Novelty is a sample's distance from those, in the features that matter most.",
             f"About 1 is usual. {finding}",
         ),
     )

@@ -38,5 +38,7 @@ LISTED: dict[str, Kind] = {
     "single": single.single,
     "paper": paper.paper,
 }
+# Between them, these find a signal of any sparsity at a small part of the cost of all.
+BRIEF = "mixture", "ridge", "marginal", "single"
 # Likewise, but only for `nonlinear=True`.
 KERNELS: dict[str, Kind] = {"kernel": kernels.kernel, "screened_kernel": kernels.screened_kernel}
