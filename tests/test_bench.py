@@ -18,6 +18,7 @@ from bench.speed import cases
         "traits",
         "new_data",
         "tall",
+        "evidence",
         "cohort",
         "nonlinear",
         "survival",

@@ -16,7 +16,7 @@ from bench.device import card
 from bench.device.ridge import fit_ridge
 from bench.device.runner import Row
 from bench.timing import Work
-from tarp_gpu import open_plink
+from tarp_gpu import TARPRegressorCV, open_plink
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Options
 from tarp_gpu.backends.cpu.threads import thread_count
@@ -111,3 +111,16 @@ def _warm(backend: str, fit: Work, quick: bool) -> float:
     while not quick and len(seconds) < 5 and sum(seconds) < _REPEATED_UNDER:
         seconds.append(elapsed(backend, fit))
     return min(seconds)
+
+
+def batched(
+    run: Callable[[Any, Any], object], make: Callable[[], Any], quick: bool
+) -> Iterator[Row]:
+    """Many fits, which `run(estimator, data)` does in one call."""
+    given = make()
+    seconds = {}
+    for backend in "cuda", "numpy":
+        model = TARPRegressorCV(backend=backend, random_state=0, n_replicates=2 if quick else 100)
+        seconds[backend] = _warm(backend, partial(run, model, given), quick)
+        yield f"{backend}, s", seconds[backend]
+    yield "CPU over CUDA", seconds["numpy"] / seconds["cuda"]

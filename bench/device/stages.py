@@ -11,7 +11,7 @@ from pathlib import Path
 import emulator
 from bench.device import card, jobs, thresholds
 from bench.device.runner import Stage, run
-from tarp_gpu import TARPRegressor, TARPRegressorCV
+from tarp_gpu import TARPRegressor, TARPRegressorCV, assess
 
 _SECONDS = 520  # for all stages, which leaves time to start and to clear up within nine minutes
 _EMULATOR_SLOWNESS = 50  # multiplies every limit
@@ -32,6 +32,9 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
             return partial(jobs.simulated, *size(n, p))
         return partial(jobs.public, data, name, *size(n, p))
 
+    def permute(model: TARPRegressorCV, job: jobs.Job) -> object:
+        return assess(model, *job[1][:2], repeats=1, permutations=2 if quick else 200)
+
     small = partial(jobs.simulated, *size(200, 10_000))
     traits = partial(jobs.simulated, *size(200, 100_000), traits=2 if quick else 50)
     grid = {"delta": [1.5, 2, 3], "dimension": [5] if quick else range(15, 121, 15)}
@@ -44,6 +47,9 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
         job("soynam", 60, real("soynam", 3800, 4323)),
         job("wide", 60, partial(jobs.simulated, *size(200, 1_000_000))),
         job("cohort", 120, partial(jobs.cohort, scratch, *size(20_000, 50_000))),
+        Stage(
+            "permutations", 40, partial(jobs.batched, permute, real("riboflavin", 70, 4088), quick)
+        ),
         job("biobank", 240, biobank, TARPRegressorCV(verbose=True)),
         job("riboflavin", 20, real("riboflavin", 53, 4088)),
         job("soynam800", 30, real("soynam", 800, 4323)),

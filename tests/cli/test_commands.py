@@ -206,7 +206,7 @@ def test_the_name_of_the_output_chooses_its_format(shell):
 def test_progress_shows_only_on_a_terminal(shell, monkeypatch, terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     out, err = shell.run(FIT)
-    assert "%" not in out
+    assert "%|" not in out
     assert "100%" in err if terminal else err == ""
 
 

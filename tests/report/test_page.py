@@ -19,7 +19,7 @@ from tests.report.studies import FIT, TASKS, Page, study, write
 
 
 def share(text):
-    return float(text.removesuffix("%")) / 100
+    return float(text.partition("%")[0]) / 100
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -81,7 +81,7 @@ def test_classes_are_counted_as_the_out_of_fold_file_has_them(shell):
     auc = float(page.table("AUC").loc["this model", "AUC"])
     assert auc == pytest.approx(roc_auc_score(oof.observed, oof.probability_well), abs=6e-4)
     correct = (oof.prediction == oof.observed).groupby(oof.observed).mean()
-    assert_allclose(page.table("class")["called correctly"].map(share), correct, atol=0.006)
+    assert_allclose(page.table("class")["recall"].map(share), correct, atol=0.006)
     assert float(page.table("effect").loc["g3", "effect"]) < 0
     assert 'the log odds of "well"' in page.text
 

@@ -5,6 +5,7 @@ from scipy.stats import ttest_rel
 
 from tarp_gpu import TARPClassifierCV, TARPRegressorCV, TARPSurvivalCV
 from tarp_gpu.inputs import read_study
+from tarp_gpu.report.outcomes import Numbers, Predicted, Trial
 from tarp_gpu.report.verdict import Gain, judge
 
 ESTIMATORS = {
@@ -71,3 +72,22 @@ def test_the_verdict_is_a_paired_t_test_of_whole_groups(copies):
         assert (judge(outcome).gain is Gain.CLEAR) == are_clear[-1]
     assert any(are_clear)
     assert not all(are_clear)
+
+
+def verdict_on(y, eta, alone=None):
+    study = read_study(np.arange(len(y))[:, None], y)
+    predicted = Predicted(eta[None], None if alone is None else alone[None])
+    return judge(Numbers("y", None, study, y[None], 0, [predicted], Trial.FOLDS)).gain
+
+
+def test_a_gain_in_doubt_is_amber_and_none_is_red():
+    y, noise = np.random.default_rng(0).normal(size=(2, 50))
+    assert verdict_on(y, 0.9 * y) is Gain.CLEAR
+    assert verdict_on(y, y.mean() + 0.02 * y) is Gain.UNCLEAR
+    assert verdict_on(y, y.mean() + 0.001 * y) is Gain.NONE
+    assert verdict_on(y, noise) is Gain.NONE
+
+
+def test_beating_covariates_that_are_worse_than_nothing_is_red():
+    y, noise = np.random.default_rng(0).normal(size=(2, 200))
+    assert verdict_on(y, 0.3 * noise, alone=3 * noise) is Gain.NONE

@@ -86,7 +86,7 @@ class Survival:
             model.rescaled(slope, shift=-in_users_units @ mean, covariate_shift=in_users_units),
             loss=float(held_out.average(risk_sets.losses(honest))),
             out_of_fold=held_out.by_row(honest[None]),
-            baseline=risk_sets.baseline(eta),
+            baseline=risk_sets.baseline(honest),
             concordance=float(
                 concordance(risk_sets.times, risk_sets.events, honest, held_out.weights)
             ),

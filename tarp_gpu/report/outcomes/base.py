@@ -44,7 +44,12 @@ class Predicted(NamedTuple):
     baselines: Sequence[Baseline] = ()
 
     def of_rows(self, rows: np.ndarray) -> Predicted:
-        return self._make(a[..., rows] if isinstance(a, np.ndarray) else a for a in self)
+        fields: list[Any] = [a[..., rows] if isinstance(a, np.ndarray) else a for a in self]
+        return Predicted(*fields)
+
+
+def _decimals(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 1000 else f"{value:.3g}"
 
 
 class Measure(NamedTuple):
@@ -52,7 +57,7 @@ class Measure(NamedTuple):
     of: Callable[[Predicted, np.ndarray], np.ndarray]  # for weights (M, h), as in `measures.py`
     bounds: tuple[float, float] = (-np.inf, np.inf)
     trials: float = 0  # of a share: how many rows it is of
-    spell: Callable[[float], str] = "{:.3f}".format
+    spell: Callable[[float], str] = _decimals
 
 
 class Outcome(ABC):
@@ -241,6 +246,8 @@ def percent(share: float) -> str:
     """Whole, except that nearly all is not rounded up to all."""
     if not share > _LEAST_SHARE:  # as when one wild prediction decides
         return f"under {_LEAST_SHARE:.0%}"
+    if share > -_LEAST_SHARE:
+        return f"over {-_LEAST_SHARE:.0%}"
     if 0.99 < share < 1:
         return f"{min(100 * share, 99.9):.1f}%"
     return f"{round(100 * share)}%"

@@ -506,7 +506,11 @@ class Family:
     def finish(self, honest, held_out):
         """The stack's calibration, what it adds to the covariates' g, and its held-out losses."""
         calibration = self.calibrate(honest, held_out.rows, held_out.weights)
-        return calibration, 0, self.losses(calibration(honest), held_out.rows)
+        eta = np.empty_like(honest)
+        for tested in held_out.groups() == np.unique(held_out.groups())[:, None]:
+            others = honest[~tested], held_out.rows[~tested], held_out.weights[~tested]
+            eta[tested] = self.calibrate(*others)(honest[tested])
+        return calibration, 0, self.losses(eta, held_out.rows)
 
 
 class Numbers(Family):
@@ -657,18 +661,20 @@ class Survival(Family):
         weights = self.counted_once(rows)
         C = self.covariates[rows]
         first = np.arange(1 + C.shape[1]) == 0
-        both = self.cox(rows, weights, np.c_[honest, C], mean=first, sd=np.where(first, 0.4, 2))
-        offset = max(both[0], 0.1) * honest[:, 0]
-        g = self.cox(rows, weights, C, offset)
-        self.baseline = dict(
-            zip(self.times[rows], self.hazards(rows, weights, offset + C @ g), strict=True)
-        )
 
-        eta = offset.copy()
+        def fit(used):
+            own = rows[used], weights[used]
+            both = self.cox(*own, np.c_[honest, C][used], mean=first, sd=np.where(first, 0.4, 2))
+            slope = max(both[0], 0.1)
+            return slope, self.cox(*own, C[used], slope * honest[used, 0])
+
+        eta = np.empty(len(rows))
         for tested in held_out.groups() == np.unique(held_out.groups())[:, None]:
-            others = rows[~tested], weights[~tested], C[~tested], offset[~tested]
-            eta[tested] += C[tested] @ self.cox(*others)
-        return Line(max(both[0], 0.1), np.zeros(1)), g, self.partial_losses(eta, rows)
+            slope, g = fit(~tested)
+            eta[tested] = slope * honest[tested, 0] + C[tested] @ g
+        self.baseline = dict(zip(self.times[rows], self.hazards(rows, weights, eta), strict=True))
+        slope, g = fit(rows >= 0)
+        return Line(slope, np.zeros(1)), g, self.partial_losses(eta, rows)
 
 
 def for_each_class(scores):
@@ -1120,7 +1126,7 @@ def build_model(trait, splits, held_out, cells, combine):
     calibration, added_g, honest_losses = family.finish(honest, held_out)
 
     kernels = kept_kernels(trait, splits, held_out, cells, weights, linear_weights, calibration)
-    cells = cells[: len(KIND_OF_CELL)]
+    cells = cells[: len(KIND_OF_CELL) + (MIXTURE in held_out.kinds)]
     linear_weights = linear_weights[: len(cells)]
     b = mix(linear_weights, [cell.b for cell in cells])
     g = mix(linear_weights, [cell.g for cell in cells])
