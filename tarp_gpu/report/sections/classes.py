@@ -13,7 +13,7 @@ from sklearn.metrics import roc_curve
 from tarp_gpu.report.figures import BLUE, GREY, HALF, ORANGE, dots, figure, label, legend_above
 from tarp_gpu.report.outcomes import Classes
 from tarp_gpu.report.outcomes.classes import MOST_CLASSES_LISTED
-from tarp_gpu.report.page import aside, element, number, section, side_by_side, table
+from tarp_gpu.report.page import aside, number, section, side_by_side, table
 
 _MOST_CLASSES_DRAWN = 15
 _MOST_CURVES = 5
@@ -51,7 +51,8 @@ def predictions(outcome: Classes) -> Element:
     note = aside("Recall is the share of a class that is called correctly. Intervals are at 95%.")
     contents = [
         side_by_side(own_class, calibration),
-        side_by_side(roc, element("div", by_class, note)),
+        side_by_side(roc, note),
+        by_class,
     ]
     if len(outcome.labels) > _MOST_CLASSES_DRAWN:
         contents.append(
