@@ -34,7 +34,7 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
         return cohort["X"].astype(np.float64), Surv.from_arrays(cohort["event"], cohort["time"])
 
 
-def _noise(n: int, p: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def noise(n: int, p: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(seed)
     event_times, censoring_times = rng.exponential(size=(2, n))
     y = Surv.from_arrays(event_times < censoring_times, np.minimum(event_times, censoring_times))
@@ -95,13 +95,13 @@ def _accuracy(backend: str, quick: bool) -> Iterator[list[object]]:
         tested, best, ratio = np.mean(summaries, axis=0)
         yield ["mean", tested, best, "", ratio, ""]
     shape = (40, 50) if quick else (200, 5000)
-    noise = (next(splits(*_noise(*shape, seed), 1)) for seed in range(count))
-    tested, out_of_fold, brier, plain_brier, gap = mean_of(noise)
+    noises = (next(splits(*noise(*shape, seed), 1)) for seed in range(count))
+    tested, out_of_fold, brier, plain_brier, gap = mean_of(noises)
     yield ["pure noise", tested, "", out_of_fold, brier / plain_brier, gap]
 
 
 def _times(backend: str, quick: bool) -> Iterator[list[object]]:
-    cohorts = {"noise": _noise(40, 50, 0)} if quick or data.ABSENT else {}
+    cohorts = {"noise": noise(40, 50, 0)} if quick or data.ABSENT else {}
     for name, (X, y) in (cohorts or {name: load(name) for name in COHORTS}).items():
         ((X, y, _, _),) = splits(X, y, 1)
         model = TARPSurvivalCV(backend=backend, random_state=0)

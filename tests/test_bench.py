@@ -22,6 +22,7 @@ from bench.speed import cases
         "cohort",
         "nonlinear",
         "survival",
+        "panels",
         "unseen",
         "verdicts",
         "wide",

@@ -148,7 +148,7 @@ def _add_new_data_options(parser: argparse.ArgumentParser, use_of_times: str) ->
     )
     parser.add_argument(
         "--missing",
-        choices=("mean",),
+        choices=("mean", "zero"),
         help="fills absent or empty features, whatever the fit was told",
     )
 
@@ -251,6 +251,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "--nonlinear", action="store_true", help="a sweep that can also fit curved effects"
     )
     group.add_argument(
+        "--panel", type=int, metavar="K", help="a sweep that is cut down to at most K features"
+    )
+    group.add_argument(
         "--class-weight",
         choices=("balanced",),
         help="gives a rare class the weight of a common one",
@@ -260,8 +263,8 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--missing",
-        choices=("raise", "mean"),
-        help="mean fills a feature's empty cells. By default they are an error",
+        choices=("raise", "mean", "zero"),
+        help="what fills a feature's empty cells. By default they are an error",
     )
     group.add_argument(
         "--projection",

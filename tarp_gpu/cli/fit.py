@@ -20,7 +20,7 @@ from tarp_gpu.cli.summary import print_summary
 from tarp_gpu.estimators.assessing import assessed, check_counts
 from tarp_gpu.estimators.classifier import TARPClassifier
 from tarp_gpu.estimators.counts import TARPPoissonRegressor
-from tarp_gpu.estimators.parameters import as_seed
+from tarp_gpu.estimators.parameters import as_seed, positive_integer
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
@@ -53,7 +53,7 @@ _MOST_CLASS_CODES = 5
 
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
-    arguments.sweep |= arguments.nonlinear or bool(arguments.event)
+    arguments.sweep |= arguments.nonlinear or bool(arguments.event) or arguments.panel is not None
     parameters = _parameters(arguments)
     repeats = (
         _REPEATS if arguments.repeats is None and arguments.permutations else arguments.repeats
@@ -137,6 +137,10 @@ def _parameters(arguments: Namespace) -> dict[str, Any]:
     if arguments.folds == "groups" and not arguments.groups:
         raise ValueError("--folds groups needs the column of the groups, as --groups NAME.")
     sweep_option = "--nonlinear" if arguments.nonlinear else "--sweep"
+    if arguments.panel is not None:
+        sweep_option = "--panel"
+        if positive_integer("--panel", arguments.panel) and arguments.nonlinear:
+            raise ValueError("--panel cuts down a linear model. Leave out --nonlinear.")
     if arguments.event:
         sweep_option = "A survival model"
     if arguments.sweep and arguments.task == "counts":
@@ -148,8 +152,8 @@ def _parameters(arguments: Namespace) -> dict[str, Any]:
     parameters = {name: getattr(arguments, name) for name in chosen}
     if arguments.replicates is not None:
         parameters["n_replicates"] = arguments.replicates
-    if arguments.nonlinear:
-        parameters["nonlinear"] = True
+    if arguments.sweep:
+        parameters |= {"nonlinear": arguments.nonlinear, "max_features": arguments.panel}
     parameters["backend"] = arguments.backend
     parameters["random_state"] = arguments.seed
     parameters["verbose"] = sys.stderr.isatty()

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 _WORDING = {
     'Pass missing="mean"': "Fit with --missing mean",
     ', or pass kind="paper" for an uncalibrated interval': "",
+    'missing="zero"': "--missing zero",
     'backend="numpy"': "--backend numpy",
     'backend="cuda"': "--backend cuda",
     "n_replicates must": "--replicates must",

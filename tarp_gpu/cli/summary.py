@@ -93,6 +93,12 @@ def _details(outcome: Outcome) -> list[str]:
         names += [f"{kind}_{label}" for label in labels for kind in kinds]
     known = [name for name in names if name in outcome.measures]
     lines = [_line(outcome, name) for name in known if np.isfinite(outcome.estimate(name))]
+    if (panel := outcome.model.panel) is not None:
+        lines.append(
+            f"a panel of {len(outcome.model.linear.columns):,} features, with an out-of-fold "
+            f"error of "
+            f"{panel.losses[-2]:.4g}, where the whole model has {panel.losses[-1]:.4g}"
+        )
     if outcome.p_value is not None:
         lines.append(f"permutation p-value of the features: {outcome.p_value:.3g}")
     return lines + outcome.cautions()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.inputs import Schema
 from tarp_gpu.messages import examples
 from tarp_gpu.readers.genotypes import Variants
+from tarp_gpu.report.panel_features import describe_features
 
 _NO_ID = "."  # as PLINK and VCF files write it
 
@@ -37,11 +38,36 @@ def weights(arguments: Namespace) -> int:
     else:
         suffixes = trait_suffixes(schema)
 
+    models, screened = model._models, schema.screened
+    effects = model._over_columns([(own.linear.columns, own.effects) for own in models], 0.0)
+    numbers = {"weight": coef, "effect": effects.reshape(coef.shape)}
+    by_column = {
+        f"{heading}{suffix}": row
+        for heading, rows in numbers.items()
+        for suffix, row in zip(suffixes, rows, strict=True)
+    }
+    for own, suffix in zip(models, trait_suffixes(schema), strict=True):
+        if own.panel is not None:
+            cells = np.full((2, schema.n_features_in), None)
+            _, cells[0, screened[own.linear.columns]], cells[1, screened[own.linear.columns]] = (
+                describe_features(own)
+            )
+            by_column |= {f"chosen_in{suffix}": cells[0], f"stand_ins{suffix}": cells[1]}
+
+    def values_of(columns: np.ndarray) -> list[Column]:
+        """A file of format version 1 or 2 has no effects, which are then empty cells."""
+        return [
+            Column(heading, [cell if cell == cell else None for cell in row[columns].tolist()])
+            for heading, row in by_column.items()
+        ]
+
     blocks: Iterable[list[Column]]
     if schema.variants is None:
-        blocks = [_by_feature(schema, suffixes, coef)]
+        columns = np.arange(schema.n_features_in) if schema.needed is None else schema.needed
+        names = columns + 1 if schema.column_names is None else schema.column_names[columns]
+        blocks = [[Column("feature", names.tolist()), *values_of(columns)]]
     else:
-        blocks = _by_variant(schema.variants, suffixes, coef)
+        blocks = _by_variant(schema.variants, values_of, n_weights=len(coef))
     write_table(arguments.output, blocks, for_programs=True)
 
     _print_other_terms(model, schema, suffixes)
@@ -51,26 +77,12 @@ def weights(arguments: Namespace) -> int:
     if isinstance(model, TARPSurvivalCV):
         print("the sum is the log hazard ratio, against the average training sample")
     if schema.log_cpm:
-        print("the weights apply to log2(1 + counts per million), over the features in the file")
+        print("the weights apply to log2(1 + counts per million), over all the training features")
     return 0
 
 
-def _weight_columns(suffixes: list[str], coef: np.ndarray) -> list[Column]:
-    """A column of the table for each row of `coef`."""
-    return [
-        Column(f"weight{suffix}", row.tolist()) for suffix, row in zip(suffixes, coef, strict=True)
-    ]
-
-
-def _by_feature(schema: Schema, suffixes: list[str], coef: np.ndarray) -> list[Column]:
-    """Every column of X, by its name or else by its number from 1."""
-    p = coef.shape[1]
-    names = range(1, p + 1) if schema.column_names is None else schema.column_names
-    return [Column("feature", list(names)), *_weight_columns(suffixes, coef)]
-
-
 def _by_variant(
-    variants: Variants, suffixes: list[str], coef: np.ndarray
+    variants: Variants, values_of: Callable[[np.ndarray], list[Column]], n_weights: int
 ) -> Iterator[list[Column]]:
     """The variants that the model uses, a block at a time, as there may be millions."""
     n_unnamed = 0
@@ -89,7 +101,8 @@ def _by_variant(
 
         leading = [Column(name, fields[name]) for name in _LEADING_FIELDS]
         trailing = [Column(name, fields[name]) for name in fields if name not in _LEADING_FIELDS]
-        yield leading + _weight_columns(suffixes, coef[:, variants.columns[span]]) + trailing
+        values = values_of(variants.columns[span])
+        yield leading + values[:n_weights] + trailing + values[n_weights:]
     _warn_of_ids(n_unnamed, shared_ids)
 
 

@@ -36,7 +36,7 @@ from tarp_gpu.method.replicates.fitting import fit, require_room_to_fit
 from tarp_gpu.method.replicates.settings import Setting
 from tarp_gpu.runtime.finite import NotFiniteError
 from tarp_gpu.sources.arrays import is_device_array
-from tarp_gpu.sources.base import Array
+from tarp_gpu.sources.base import Array, compact
 from tarp_gpu.storage import write
 
 Self = TypeVar("Self", bound="TARPBase")
@@ -95,13 +95,18 @@ class TARPBase(BaseEstimator):
         For the default sweep it is a relative prior variance, averaged over the cells. It is then
         about the same for most columns when ridge regression wins, or when there is no signal.
         """
-        q = self._by_trait(lambda model: model.probabilities)
-        return self._by_column(q, at_covariates=1.0)
+
+        def of(model: Model) -> tuple[Any, np.ndarray]:
+            if model.probabilities is None:
+                return model.linear.columns, np.ones(len(model.linear.columns))
+            return slice(None), model.probabilities
+
+        return self._over_columns(self._each_trait(of), at_covariates=1.0)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "mean"
+        tags.input_tags.allow_nan = self.missing in ("mean", "zero")
         tags.target_tags.required = True
         return tags
 
@@ -124,9 +129,9 @@ class TARPBase(BaseEstimator):
         problem = replace(problem, splits=self._splits(study, problem.seed) or problem.splits)
 
         def job() -> tuple[list[Model], list[Grid], Schema]:
-            models, grids = self._train(backend, problem, study.schema)
+            models, grids = self._train(backend, problem, study)
             used_columns = [model.linear.columns for model in models]
-            return models, grids, study.remember(used_columns, backend.map)
+            return models, grids, study.remember(used_columns, backend.map, models[0].is_cut)
 
         with stage("fit"), _naming_columns(study):
             models, grids, schema = backend.run(job)
@@ -201,10 +206,10 @@ class TARPBase(BaseEstimator):
         return 1
 
     def _train(
-        self, backend: Backend, problem: Problem, schema: Schema
+        self, backend: Backend, problem: Problem, study: Study
     ) -> tuple[list[Model], list[Grid]]:
         """A model for each trait and, if this is a sweep, each trait's grid."""
-        models = fit(backend, problem, self._setting(schema))
+        models = fit(backend, problem, self._setting(study.schema))
         return models, []
 
     def _setting(self, schema: Schema, **changes: Any) -> Setting:
@@ -241,21 +246,27 @@ class TARPBase(BaseEstimator):
             "delta_": self._by_trait(lambda model: model.delta),
         }
 
-    def _by_trait(self, value_of: Callable[[Model], Any]) -> Any:
-        """The one trait's value, or else an array with a leading axis over the traits."""
+    def _each_trait(self, value_of: Callable[[Model], Any]) -> list[Any]:
         if not hasattr(self, "_models"):
             check_is_fitted(self, "_models")
-        values = [value_of(model) for model in self._models]
+        return [value_of(model) for model in self._models]
+
+    def _by_trait(self, value_of: Callable[[Model], Any]) -> Any:
+        """The one trait's value, or else an array with a leading axis over the traits."""
+        values = self._each_trait(value_of)
         return np.array(values) if self._schema.n_traits else values[0]
 
-    def _by_column(self, values: np.ndarray, at_covariates: float) -> np.ndarray:
-        """Widen a last axis over the screened columns to all of X's, with its covariates."""
-        if not self._schema.covariate_columns:
-            return values
-        shape = (*values.shape[:-1], self._schema.n_features_in)
-        widened = np.full(shape, at_covariates)
-        widened[..., self._schema.screened] = values
-        return widened
+    def _over_columns(
+        self, by_trait: Sequence[tuple[Any, np.ndarray]], at_covariates: float
+    ) -> Any:
+        """Likewise, from each trait's screened columns and values (..., K), to all of X's."""
+        schema = self._schema
+        screened = schema.screened
+        whole = np.zeros((len(by_trait), *by_trait[0][1].shape[:-1], schema.n_features_in))
+        whole[..., list(schema.covariate_columns)] = at_covariates
+        for row, (columns, values) in zip(whole, by_trait, strict=True):
+            row[..., compact(screened[columns])] = values
+        return whole if schema.n_traits else whole[0]
 
     # New rows
 

@@ -194,8 +194,9 @@ class Predictor(TARPBase):
     @property
     def coef_(self) -> np.ndarray:
         """The ensemble's coefficients for the columns of X, in their original units."""
-        coef = self._by_response(lambda model: model.linear.coef)
-        return self._by_column(coef, at_covariates=0.0)
+        responses = slice(None) if is_classifier(self) else 0
+        coef = self._each_trait(lambda model: (model.linear.columns, model.linear.coef[responses]))
+        return self._over_columns(coef, at_covariates=0.0)
 
     @property
     def intercept_(self) -> Any:

@@ -15,9 +15,7 @@ from tarp_gpu.inputs import Study, on_host
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.concordance import concordance
 from tarp_gpu.method.families.survival import Survival
-from tarp_gpu.method.model import Model
 from tarp_gpu.method.problem import Problem
-from tarp_gpu.method.sweep import assembly
 from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.report import outcomes
 from tarp_gpu.report.evidence import Evidence
@@ -126,12 +124,9 @@ class TARPSurvivalCV(Sweep):
         family = Survival(study.times, y[0, 0], problem.row_weights, problem.covariates)
         return replace(problem, family=family)
 
-    def _finish(self, stack: Stack) -> list[tuple[Model, Grid]]:
-        """No single setting fits survival, so the cells go by their own names."""
-        (model,) = assembly.models(stack)
-        assert model.cell_labels is not None
-        pairs = zip(*(array.tolist() for array in model.cell_labels), strict=True)
-        return [(model, [{"kind": kind, "penalty": penalty} for kind, penalty in pairs])]
+    def _cells(self, stack: Stack) -> list[Grid]:
+        """No single setting fits survival."""
+        return [[]]
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"oof_concordance_": self._models[0].concordance}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from tarp_gpu.backends.costs import Workload
 from tarp_gpu.estimators import parameters
 from tarp_gpu.estimators.base import Grid, positional
 from tarp_gpu.estimators.classifier import LogisticPredictor
+from tarp_gpu.estimators.panels import PanelAttributes, with_names
 from tarp_gpu.estimators.predictors import Predictor
 from tarp_gpu.estimators.regressor import GaussianPredictor
 from tarp_gpu.inputs import Schema, Split, Study, make_folds
@@ -27,7 +28,7 @@ from tarp_gpu.method.problem import Problem
 from tarp_gpu.method.replicates.cost import fit_workload
 from tarp_gpu.method.replicates.fitting import require_room_to_fit
 from tarp_gpu.method.replicates.grid import fit_grid
-from tarp_gpu.method.sweep import assembly
+from tarp_gpu.method.sweep import assembly, panels
 from tarp_gpu.method.sweep.batch import SweepOptions
 from tarp_gpu.method.sweep.effort import require_room_to_sweep, sweep_workload
 from tarp_gpu.method.sweep.fitting import fit_sweep
@@ -41,11 +42,12 @@ _SWEPT = ("projection", "delta", "screening", "dimension", "prior_scale")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Sweep(Predictor):
+class Sweep(Predictor, PanelAttributes):
     param_grid: Any = positional(None)
     cv: Any = positional(None)
     combine: str = positional("stack")
     nonlinear: bool = False
+    max_features: int | None = None
 
     @property
     def coef_(self) -> np.ndarray:
@@ -64,6 +66,13 @@ class Sweep(Predictor):
         # A refusal should not wait for X to be read.
         is_flag = isinstance(self.nonlinear, bool | np.bool_)
         parameters.require(is_flag, "nonlinear", self.nonlinear, "True or False")
+        if self.max_features is not None:
+            parameters.positive_integer("max_features", self.max_features)
+            if self.nonlinear or self.param_grid is not None:
+                other = "nonlinear=True" if self.nonlinear else "param_grid"
+                raise ValueError(
+                    f"max_features cuts down the linear default sweep. Leave out {other}."
+                )
         if self.param_grid is not None:
             if self.nonlinear:
                 raise ValueError("nonlinear=True extends the default sweep. Leave out param_grid.")
@@ -110,21 +119,38 @@ class Sweep(Predictor):
         return splits
 
     def _train(
-        self, backend: Backend, problem: Problem, schema: Schema
+        self, backend: Backend, problem: Problem, study: Study
     ) -> tuple[list[Model], list[Grid]]:
+        schema = study.schema
         best_only = parameters.one_of("combine", self.combine, "stack", "best") == "best"
         if self.param_grid is None:
             options = SweepOptions(self._setting(schema).psi, best_only, self.nonlinear)
             self._warn_of_unused_parameters()
-            models, grids = zip(*fit_sweep(backend, problem, options, self._finish), strict=True)
-            return list(models), list(grids)
+            return self._sweep(backend, problem, study, options)
         grid = self._users_grid()
         settings = [self._setting(schema, **cell) for cell in grid]
         return fit_grid(backend, problem, settings, best_only), [grid] * len(problem.y)
 
-    def _finish(self, stack: Stack) -> list[tuple[Model, Grid]]:
-        """Each trait's model, and what `cv_results_` lists as its cells' parameters."""
-        return list(zip(assembly.models(stack), nearest_settings(stack), strict=True))
+    def _sweep(
+        self, backend: Backend, problem: Problem, study: Study, options: SweepOptions
+    ) -> tuple[list[Model], list[Grid]]:
+        size = self.max_features
+        options = replace(options, every_fold=size is not None and size < problem.source.shape[1])
+
+        def finish(stack: Stack) -> list[tuple[Model, Grid]]:
+            return list(zip(self._models_of(stack), self._cells(stack), strict=True))
+
+        models, grids = map(list, zip(*fit_sweep(backend, problem, options, finish), strict=True))
+        return with_names(models, study), grids
+
+    def _models_of(self, stack: Stack) -> list[Model]:
+        if self.max_features is None:
+            return assembly.models(stack)
+        return panels.models(stack, int(self.max_features))
+
+    def _cells(self, stack: Stack) -> list[Grid]:
+        """What `cv_results_` lists as the parameters of each trait's cells."""
+        return nearest_settings(stack)
 
     def _warn_of_unused_parameters(self) -> None:
         """One warning, for all that the user has set and the default sweep will not follow."""
@@ -162,7 +188,10 @@ class Sweep(Predictor):
 
 
 def _search_attributes(grid: Grid, model: Model) -> dict[str, Any]:
-    """One trait's, under `GridSearchCV`'s names."""
+    """One trait's, under `GridSearchCV`'s names. Without a grid, cells go by their own."""
+    if not grid and model.cell_labels is not None:
+        pairs = zip(*(array.tolist() for array in model.cell_labels), strict=True)
+        grid = [{"kind": kind, "penalty": penalty} for kind, penalty in pairs]
     table = _results(grid, -np.asarray(model.cell_losses), model.dropped_cells)
     if model.cell_labels is not None:
         table["kind"] = model.cell_labels.kinds.tolist()
@@ -218,6 +247,9 @@ class TARPRegressorCV(Sweep, GaussianPredictor):
     nonlinear : bool
         Add Gaussian kernels to the default sweep, for a signal that bends or saturates. If they
         earn weight, the model holds a sketch of the training rows. Far from those it is linear.
+    max_features : None or int
+        Cut the default sweep down to a panel of at most this many features. Covariates do not
+        count. Each fold chooses its own, so the errors and the intervals are the panel's.
 
     The other parameters, the methods and the attributes are `TARPRegressor`'s, without
     `calibration_cv` and `replicate`.

@@ -12,12 +12,12 @@ from tarp_gpu.sources.base import Array, Columns, Source, compact, find_gaps
 class Arranged(Source):
     """Some columns of another source, in any order. The position -1 gives a column of gaps."""
 
-    def __init__(self, parent: Source, positions: np.ndarray) -> None:
+    def __init__(self, parent: Source, positions: np.ndarray, impute: bool) -> None:
         self.parent = parent
         self.positions = positions
         self.shape = (parent.shape[0], len(positions))
         self.dtype = parent.dtype if parent.dtype.kind == "f" else np.dtype(np.float64)
-        self.gaps = parent.gaps or bool((positions < 0).any())
+        self.gaps = parent.gaps or (impute and bool((positions < 0).any()))  # or nobody reads those
         self.on_device = parent.on_device
         self.in_memory = parent.in_memory
 
@@ -35,7 +35,24 @@ class Arranged(Source):
         return block.T
 
     def rows(self, rows: slice) -> Source:
-        return Arranged(self.parent.rows(rows), self.positions)
+        return Arranged(self.parent.rows(rows), self.positions, self.gaps)
 
     def take(self, rows: np.ndarray) -> Source:
-        return Arranged(self.parent.take(rows), self.positions)
+        return Arranged(self.parent.take(rows), self.positions, self.gaps)
+
+
+class ZeroFilled(Source):
+    """Another source, with 0 in its gaps."""
+
+    def __init__(self, parent: Source) -> None:
+        self.parent = parent
+        self.shape, self.dtype = parent.shape, parent.dtype
+        self.on_device, self.in_memory = parent.on_device, parent.in_memory
+
+    def read(self, columns: Columns) -> Array:
+        block = self.parent.read(columns).copy()
+        block[find_gaps(block)] = 0
+        return block
+
+    def rows(self, rows: slice) -> Source:
+        return ZeroFilled(self.parent.rows(rows))

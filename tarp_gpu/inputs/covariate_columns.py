@@ -118,7 +118,7 @@ def take_out_by_name(
     # Columns that the model does not know may hold anything, so they go first.
     used = np.sort(places[places >= 0])
     if len(used) < matrix.shape[1]:
-        matrix = _with_only(matrix, used, impute)
+        matrix = with_only(matrix, used, impute)
     used_names = names[np.argsort(places)][-len(used) :]
     covariates = np.searchsorted(used, places[positions])
     divided = take_out_covariates(matrix, covariates, used_names, impute)
@@ -127,10 +127,10 @@ def take_out_by_name(
     order = np.where(screened < 0, -1, np.searchsorted(remaining, screened))
     if np.array_equal(order, np.arange(len(order))):
         return divided
-    return replace(divided, source=Arranged(divided.source, order))
+    return replace(divided, source=Arranged(divided.source, order, impute))
 
 
-def _with_only(matrix: Any, columns: np.ndarray, impute: bool) -> Any:
+def with_only(matrix: Any, columns: np.ndarray, impute: bool) -> Any:
     if hasattr(matrix, "dtypes"):
         return take_columns(matrix, columns.tolist())
     if isinstance(matrix, np.ndarray) and matrix.dtype == object:

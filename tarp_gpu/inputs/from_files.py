@@ -10,7 +10,7 @@ import numpy as np
 
 from tarp_gpu.inputs.events import AmbiguousEventsError, decode_events, stated_events
 from tarp_gpu.inputs.follow_up import reject_swap
-from tarp_gpu.inputs.log_cpm import LogCPM
+from tarp_gpu.inputs.log_cpm import LIBRARY_SIZE, LogCPM
 from tarp_gpu.inputs.outcomes import read_cohort
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
@@ -63,7 +63,7 @@ def read_for_training(
     if data.records is not None:
         usable_rows = np.unique(data.records.samples[usable_rows])
     responses, reading = _responses(variables)
-    X = data.for_training(variables.headings, usable_rows, impute=missing == "mean")
+    X = data.for_training(variables.headings, usable_rows, impute=missing != "raise")
     X = _by_record(X, data, "All are fitted, and those of one sample share a fold.")
     study = read_study(
         replace(X, log_cpm=log_cpm, reading=_reading(data) | reading),
@@ -148,7 +148,7 @@ def _new_data(
     data = open_data(replace(files, overrides=overrides), headings, model)
     if asked_id:  # New files need not have the column that the model remembers.
         data.check_id()
-    X = data.for_prediction(model, impute=missing == "mean")
+    X = data.for_prediction(model, impute=missing != "raise")
 
     covariates = {}
     beside = schema.covariates[len(schema.covariate_columns) :]
@@ -218,10 +218,15 @@ def _reading(data: Data) -> dict[str, Any]:
 def _model_columns(schema: Schema) -> ModelColumns:
     features = schema.feature_names
     beside = schema.covariate_names
-    in_X = zip(schema.covariate_columns, schema.covariates, strict=False)
-    categorical = [position for position, covariate in in_X if covariate.levels is not None]
+    in_X = schema.covariates[: len(schema.covariate_columns)]
+    categorical = [covariate.name for covariate in in_X if covariate.levels is not None]
+    optional = []
+    if features is not None and schema.needed is not None and schema.log_cpm:
+        optional = [*np.delete(features, schema.needed), LIBRARY_SIZE]
     return ModelColumns(
         feature_names=None if features is None else list(features),
+        needed=None if features is None or schema.needed is None else list(features[schema.needed]),
+        optional=optional,
         features_in_rows=schema.reading.get("features_in_rows"),
         has_variants=schema.variants is not None,
         categorical_features=categorical,

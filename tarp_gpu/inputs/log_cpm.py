@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 import numpy as np
 
+from tarp_gpu.inputs.covariate_columns import with_only
 from tarp_gpu.inputs.devices import on_host
+from tarp_gpu.inputs.matrices import as_source
 from tarp_gpu.sources.base import Array, Columns, Source, find_gaps, split
+
+LIBRARY_SIZE = "library_size"  # the feature in which new data for a panel may give it
 
 _MILLION = 1e6
 _BLOCK_ENTRIES = 1 << 20  # bounds how much of X is on the host at once while the rows are summed
@@ -39,9 +44,18 @@ class LogCPM(Source):
         return LogCPM(self.counts.rows(rows), self.library_sizes[rows])
 
 
-def log_cpm(counts: Source, rows: np.ndarray) -> Source:
+def log_cpm(counts: Source, rows: np.ndarray, library_sizes: np.ndarray | None = None) -> Source:
     """A normalised view of `counts` (n, p). `rows` (n,) numbers its rows in messages."""
-    library_sizes = _sum_rows(counts, rows)
+    sums = _sum_rows(counts, rows)
+    library_sizes = sums if library_sizes is None else library_sizes
+    is_short = ~(np.isfinite(library_sizes) & (library_sizes >= sums))
+    if is_short.any():
+        row = is_short.argmax()
+        raise ValueError(
+            f"Row {rows[row]} of X has the {LIBRARY_SIZE} {library_sizes[row]:g}, and "
+            f"{sums[row]:g} "
+            "reads in the panel alone. Give each sample's total count over all features."
+        )
     empty_rows = rows[library_sizes == 0]
     if len(empty_rows):
         raise ValueError(
@@ -71,3 +85,14 @@ def _zero_unusable(block: np.ndarray, has_gaps: bool) -> np.ndarray:
     if has_gaps:
         unusable |= find_gaps(block)
     return np.where(unusable, 0, block)
+
+
+def read_library_sizes(matrix: Any, names: np.ndarray) -> np.ndarray:
+    """(n,), from the column of a frame or an array that has that name."""
+    column = int(np.flatnonzero(names == LIBRARY_SIZE)[0])
+    return (
+        on_host(as_source(with_only(matrix, np.array([column]), False), False).read(slice(None)))[
+            :, 0
+        ]
+        * 1.0
+    )

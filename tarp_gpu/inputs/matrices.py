@@ -75,9 +75,9 @@ def _check_without_reading(X: Any) -> None:
 
 def should_impute(missing: Any) -> bool:
     """Whether the parameter `missing` asks for gaps in X to be filled."""
-    if not isinstance(missing, str) or missing not in ("raise", "mean"):
-        raise ValueError(f"missing must be one of 'raise', 'mean', not {missing!r}.")
-    return missing == "mean"
+    if not isinstance(missing, str) or missing not in ("raise", "mean", "zero"):
+        raise ValueError(f"missing must be one of 'raise', 'mean', 'zero', not {missing!r}.")
+    return missing != "raise"
 
 
 def as_source(matrix: Any, impute: bool) -> Source:

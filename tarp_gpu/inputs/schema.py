@@ -22,6 +22,7 @@ class Schema:
     covariates: tuple[Covariate, ...] = ()  # those in X, then those passed beside it
     covariate_names: np.ndarray | None = None  # of those passed beside X
     variants: Variants | None = None  # of the columns that the model uses
+    needed: np.ndarray | None = None  # increasing: the only columns of X that a panel reads
     n_traits: int = 0  # 0 for a one-dimensional y
     trait_names: np.ndarray | None = None
     fitted_rows: np.ndarray | None = None  # (n,): the place in X of each row that was fitted
@@ -107,6 +108,7 @@ class Schema:
             "covariates": [_write_covariate(covariate) for covariate in self.covariates],
             "covariate_names": _write_names(self.covariate_names),
             "variants": variants,
+            "needed_columns": self.needed,
             "n_traits": self.n_traits,
             "trait_names": _write_names(self.trait_names),
             "fitted_rows": self.fitted_rows,
@@ -128,6 +130,7 @@ class Schema:
             covariates=tuple(_read_covariate(covariate) for covariate in document["covariates"]),
             covariate_names=_read_names(document["covariate_names"]),
             variants=variants,
+            needed=document.get("needed_columns"),
             n_traits=int(document["n_traits"]),
             trait_names=_read_names(document["trait_names"]),
             fitted_rows=document.get("fitted_rows"),
@@ -165,6 +168,7 @@ class Schema:
             and _absent_or_of_length(self.trait_names, self.n_traits)
             and self.n_covariates_beside_X >= 0
             and all(0 <= column < self.n_features_in for column in self.covariate_columns)
+            and (self.needed is None or _are_places(self.needed, self.n_features_in))
             and (self.fitted_rows is None or _are_places(self.fitted_rows, self.n_rows_given))
         )
 

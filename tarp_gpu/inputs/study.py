@@ -16,26 +16,25 @@ from tarp_gpu.inputs.alignment import (
     align_usable_rows,
     read_fields,
 )
+from tarp_gpu.inputs.arranging import ZeroFilled
 from tarp_gpu.inputs.covariate_columns import (
-    DividedX,
     find_covariate_columns,
-    take_out_by_name,
     take_out_covariates,
 )
 from tarp_gpu.inputs.covariates import describe_covariates, expand_covariates
 from tarp_gpu.inputs.devices import collect
-from tarp_gpu.inputs.feature_names import check_names, column_names, find_features
+from tarp_gpu.inputs.feature_names import check_names, column_names
 from tarp_gpu.inputs.fields import Field
 from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.log_cpm import log_cpm
 from tarp_gpu.inputs.matrices import read_matrix, should_impute
 from tarp_gpu.inputs.missing_codes import warn_of_call_codes
+from tarp_gpu.inputs.new_features import divide_as_fitted
 from tarp_gpu.inputs.responses import count_traits
 from tarp_gpu.inputs.row_names import RowNames
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.targets import Targets, read_targets
 from tarp_gpu.inputs.weights import normalise
-from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_variants
 from tarp_gpu.sources.base import Source, union
@@ -101,17 +100,34 @@ class Study:
         source, covariates = self.source.take(rows), self.covariates[:, rows]
         return replace(self, source=source, covariates=covariates, genotypes=None, **some)
 
-    def remember(self, columns: Sequence[np.ndarray], each: Callable[..., Any] = map) -> Schema:
+    def remember(
+        self, columns: Sequence[np.ndarray], each: Callable[..., Any] = map, are_few: bool = False
+    ) -> Schema:
         """The schema of models that use these columns of the source, one array for each model.
 
         With genotypes it records their variants. `each` is a `map`, which may work in parallel.
         """
-        if self.genotypes is None:
-            return self.schema
+        schema = self.schema
+        if self.genotypes is None and not are_few:
+            return schema
         used = union(columns)
-        if self.schema.covariate_columns:
-            used = np.union1d(self.schema.screened[used], self.schema.covariate_columns)
-        return replace(self.schema, variants=remember_variants(self.genotypes, used, each))
+        if schema.covariate_columns:
+            used = np.union1d(schema.screened[used], schema.covariate_columns)
+        if self.genotypes is not None:
+            schema = replace(schema, variants=remember_variants(self.genotypes, used, each))
+        return replace(schema, needed=used) if are_few else schema
+
+    def names_of(self, columns: np.ndarray) -> np.ndarray | None:
+        """Text for increasing columns of the source, if X names them."""
+        positions = self.schema.screened[columns]
+        if self.genotypes is not None:
+            lines = self.genotypes.catalogue.select(positions).tobytes().decode(errors="replace")
+            fields = [line.split("\t") for line in lines.split("\n")[:-1]]
+            return np.array(
+                [f"{c}:{at}" if name == "." else name for c, name, at, *_ in fields], str
+            )
+        names = self.schema.column_names
+        return None if names is None else names[positions].astype(str)
 
     def place(self, row: int, column: int) -> Place:
         """Where an entry of the source is in X."""
@@ -173,7 +189,7 @@ def read_study(
     schema = _describe_inputs(X, names, covariate_positions, targets.aligned, n_traits)
     if targets.event_codes and "event_codes" not in schema.reading:
         schema = replace(schema, reading={**schema.reading, "event_codes": targets.event_codes})
-    study = _study_of_rows(divided.source, targets.aligned, schema)
+    study = _study_of_rows(divided.source, targets.aligned, schema, missing)
     study = _with_targets(study, targets)
     if samples.genotyped:
         study = replace(study, genotypes=matrix)
@@ -193,46 +209,20 @@ def read_new_rows(
     if isinstance(X, Study):
         return X
     X = collect(X)
-    impute = should_impute(missing)
     names = column_names(X)
-    places = find_features(
-        schema.column_names, names, owner, impute=impute, from_file=isinstance(X, Frame)
-    )
     matrix = read_matrix(X)
     samples = Samples.of(X, matrix)
     if samples.genotyped and schema.variants is not None:
         matrix = match_variants(matrix, schema.variants, schema.n_features_in)
-    divided = _divide_as_fitted(matrix, places, schema, impute, owner)
+    from_file = isinstance(X, Frame)
+    divided, library_sizes = divide_as_fitted(matrix, names, schema, missing, owner, from_file)
 
     fields = read_fields(samples, covariates=covariates, covariates_in_X=divided.covariates)
     _check_covariates(fields.covariates, schema, owner)
     aligned = align_every_row(samples, fields) if rows is None else align_as(rows, fields)
     if names is not None:
         warn_of_call_codes(divided.source)
-    return _study_of_rows(divided.source, aligned, schema)
-
-
-def _divide_as_fitted(
-    matrix: Any, places: np.ndarray | None, schema: Schema, impute: bool, owner: str
-) -> DividedX:
-    """`places` is what `find_features` gave."""
-    names = schema.column_names
-    covariate_positions = np.array(schema.covariate_columns, dtype=np.intp)
-    if places is None or names is None:
-        _check_width(matrix.shape, schema.n_features_in, owner)
-        return take_out_covariates(matrix, covariate_positions, names, impute)
-
-    divided = take_out_by_name(matrix, places, covariate_positions, names, impute)
-    absent = names[places < 0]
-    if len(absent):
-        message = (
-            f"The new data lack {len(absent):,} of the {len(names):,} features, which are taken "
-            f"as empty: {examples(absent)}."
-        )
-        if schema.log_cpm:
-            message += " Their reads are not in the totals, so the other counts per million rise."
-        warn(message)
-    return divided
+    return _study_of_rows(divided.source, aligned, schema, missing, library_sizes)
 
 
 def _describe_inputs(
@@ -259,15 +249,25 @@ def _describe_inputs(
     return schema
 
 
-def _study_of_rows(source: Source, aligned: Aligned, schema: Schema) -> Study:
+def _study_of_rows(
+    source: Source,
+    aligned: Aligned,
+    schema: Schema,
+    missing: str,
+    library_sizes: np.ndarray | None = None,
+) -> Study:
     """What fits and predictions both need: X and the covariates, on the aligned rows."""
     samples = aligned.samples
     rows = aligned.rows
     covariates = expand_covariates(aligned.fields.all_covariates(), schema.covariates, len(rows))
     if not aligned.is_all_of_X:
         source = source.take(rows)
+    if missing == "zero" and samples.genotyped:
+        raise ValueError('missing="zero" does not apply to genotypes, whose gaps take the mean.')
+    if missing == "zero" and source.gaps:
+        source = ZeroFilled(source)
     if schema.log_cpm:
-        source = log_cpm(source, rows)
+        source = log_cpm(source, rows, None if library_sizes is None else library_sizes[rows])
     labels = None if samples.labels is None else samples.labels[rows]
     return Study(
         source=source,
@@ -300,19 +300,6 @@ def with_groups(study: Study, groups: Field | None) -> Study:
     except TypeError:  # numbers beside text cannot be sorted
         names, codes = np.unique(values.astype(str), return_inverse=True)
     return replace(study, groups=codes, group_names=names)
-
-
-def _check_width(shape: tuple[int, int], fitted_width: int, owner: str) -> None:
-    n, p = shape
-    if p == fitted_width:
-        return
-    message = (
-        f"X has {p} features, but {owner} is expecting {fitted_width} features as input. "
-        f"Its shape is {shape}."
-    )
-    if n == fitted_width:
-        message += " It looks transposed."
-    raise ValueError(message)
 
 
 def _check_covariates(covariates: Field | None, schema: Schema, owner: str) -> None:

@@ -220,6 +220,16 @@ ERROR_FLOOR = 1e-24
 GRID_TEMPER = 1 / 3
 NEGLIGIBLE_SETTING = 0.005  # of the largest weight: such a cell is not worth fitting
 
+# Panels
+
+# The ways of choosing, between which the folds decide. Each is the spread (see `greedy.py`) with
+# which columns are chosen, and that with which they are refitted. Spectra need nearly none.
+PANEL_SPREADS = ((0.25, 1e-4), (1e-7, 1e-7))
+PANEL_CANDIDATES = 384  # of a fold's listed columns
+PANEL_SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500)  # whose errors are reported too
+LARGEST_PANEL = 1000  # the time grows as the cube of the size
+STAND_INS = 3
+
 # The widths of the intervals for numbers
 
 # For the constant, the power of novelty, and the slope and the curve in the prediction's sds. A

@@ -10,7 +10,9 @@ import numpy as np
 from tarp_gpu.backends.base import Backend, Limits
 from tarp_gpu.method.model import Model
 from tarp_gpu.runtime.products import NO_LIMIT, multiply, no_limits
-from tarp_gpu.sources.base import Source, SplitProduct, union
+from tarp_gpu.sources.base import Source, SplitProduct, split, union
+
+_CUT_MODELS_AT_ONCE = 64  # each has a row of coefficients over the columns of them all
 
 
 class ColumnProducts(NamedTuple):
@@ -23,15 +25,25 @@ class ColumnProducts(NamedTuple):
 
 
 def column_products(backend: Backend, models: Sequence[Model], source: Source) -> ColumnProducts:
-    """Raises if any value of X, in a used column or not, is not finite."""
+    """Raises if any value of X is not finite. Of a model that `is_cut`, only its own count."""
+    n = source.shape[0]
+    if models[0].is_cut and len(models) > _CUT_MODELS_AT_ONCE:
+        spans = split(len(models), _CUT_MODELS_AT_ONCE)
+        parts = [column_products(backend, models[span], source)[:4] for span in spans]
+        values, strays, *gaps = map(np.concatenate, zip(*parts, strict=True))
+        return ColumnProducts(values, np.unique(strays), gaps[0], gaps[1], None)
+    if models[0].is_cut and not any(len(model.linear.columns) for model in models):
+        values = np.zeros((len(models), len(models[0].linear.coef), n))
+        return ColumnProducts(
+            values, np.empty(0, np.intp), 0 * values[:, 0], 0 * values[:, 0], None
+        )
     read = _Read(models, source)
-    coefs = [read.of_all(model.linear.coef) for model in models]
+    coefs = [read.of_used(model, model.linear.coef) for model in models]
     coef = coefs[0] if len(coefs) == 1 else np.concatenate(coefs)
     limits = _common_limits(models, read)
     at_gaps = _terms_at_gaps(models, read, coef, limits) if source.gaps else None
     product = multiply(backend, read.source, coef, limits, at_gaps)
 
-    n = source.shape[0]
     values = product.values
     gap_counts = gap_effects = np.zeros((len(models), n))
     if product.gap_sums is not None:
@@ -55,16 +67,13 @@ class _Read:
         self.source = source
         self._columns: np.ndarray | None = None
         # Integers and genotypes are always finite.
-        if source.dtype.kind != "f" or hasattr(source, "variant_ids"):
+        is_finite = source.dtype.kind != "f" or hasattr(source, "variant_ids")
+        if is_finite or models[0].is_cut:
             used = union([model.linear.columns for model in models])
             if 0 < len(used) < source.shape[1]:
                 self._columns = used
                 self.source = source.subset(used)
         self.width = self.source.shape[1]
-
-    def of_all(self, values: np.ndarray) -> np.ndarray:
-        """From values (T, p) for every column of X."""
-        return values if self._columns is None else values[:, self._columns]
 
     def by_trait(self, product: SplitProduct, traits: int) -> list[SplitProduct]:
         """With the strays' columns numbered as in X."""
@@ -74,14 +83,15 @@ class _Read:
         return [SplitProduct(inside, outside) for inside in np.split(product.inside, traits)]
 
     def of_used(self, model: Model, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
-        """From values (K,) for the columns that a model uses."""
-        if len(values) == self.width:
+        """From values (..., K) for the columns that a model uses."""
+        if values.shape[-1] == self.width:
             return values
         places = model.linear.columns
         if self._columns is not None:
             places = np.searchsorted(self._columns, places)
-        spread = np.full(self.width, elsewhere) if elsewhere else np.zeros(self.width)
-        spread[places] = values
+        shape = (*values.shape[:-1], self.width)
+        spread = np.full(shape, elsewhere) if elsewhere else np.zeros(shape)
+        spread[..., places] = values
         return spread
 
 

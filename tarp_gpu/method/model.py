@@ -23,7 +23,7 @@ EnsembleT = TypeVar("EnsembleT")
 class Linear:
     """A model's linear predictor, in the user's units."""
 
-    coef: np.ndarray  # (T, p)
+    coef: np.ndarray  # (T, K)
     intercept: np.ndarray  # (T,)
     covariate_coef: np.ndarray  # (T, c)
     columns: np.ndarray  # (K,), increasing: those that the model uses
@@ -38,7 +38,6 @@ class Linear:
         mean: np.ndarray,  # (K,)
         inverse_sd: np.ndarray,  # (K,)
         units: Units,
-        p: int,
     ) -> Linear:
         """From coefficients in standard units."""
         coef = coef * inverse_sd * units.y_scale
@@ -48,16 +47,7 @@ class Linear:
 
         intercept = units.y_mean + fixed_coef[:, :first_covariate].sum(axis=1)
         intercept -= coef @ mean + covariate_coef @ units.covariate_mean
-
-        full_coef = np.zeros((len(coef), p))
-        full_coef[:, columns] = coef
-        return cls(
-            coef=full_coef,
-            intercept=intercept,
-            covariate_coef=covariate_coef,
-            columns=columns,
-            mean=mean,
-        )
+        return cls(coef, intercept, covariate_coef, columns, mean)
 
     def rescaled(self, slope: float, shift: Shift, covariate_shift: Shift = 0.0) -> Linear:
         """The predictor slope x eta + shift + covariate_shift @ covariates, for this one's eta."""
@@ -99,12 +89,24 @@ class Standing(NamedTuple):
     novelty: np.ndarray  # (n,): its distance from that split's training rows, or NaN
 
 
+class Panel(NamedTuple):
+    """How far to trust a short list of K columns."""
+
+    sizes: np.ndarray  # of smaller panels, of this one, and of the whole model
+    losses: np.ndarray  # theirs, out of fold
+    chosen: np.ndarray  # increasing: the columns that any fold chose
+    frequencies: np.ndarray  # the share of the folds that chose each
+    stand_ins: np.ndarray  # (K, s): the other columns that are most like each
+    correlations: np.ndarray  # (K, s)
+    names: np.ndarray | None = None  # (K, 1 + s) of text: each one's, and its stand-ins'
+
+
 @dataclass(frozen=True)
 class Model(Generic[EnsembleT]):
     linear: Linear
     ensemble: EnsembleT | None  # without one, `widths` or else `spread` gives a new response's sd
     cell_weights: np.ndarray  # (C,), summing to 1
-    probabilities: np.ndarray  # (p,): q, averaged over the cells by weight
+    probabilities: np.ndarray | None  # (p,): q, averaged over the cells by weight. A panel has none
     delta: float  # of the heaviest cell
     cell_losses: np.ndarray | None = None  # (C, folds), of a sweep
     dropped_cells: np.ndarray | None = None  # (C,) booleans, of the default sweep: left unsolved
@@ -124,9 +126,22 @@ class Model(Generic[EnsembleT]):
     profile: Profile | None = None
     widths: Widths | None = None
     covariates_alone: CovariatesAlone | None = None
+    sd: np.ndarray | None = None  # (K,), of the columns of a model that was cut down to a few
+    panel: Panel | None = None
     # These are for the report of a fit. No file holds them, as they say more of single rows.
     out_of_fold_variance: np.ndarray | None = None  # (n,), of numbers and counts
     standing: Standing | None = None
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether new rows need only its own columns."""
+        return self.sd is not None
+
+    @property
+    def effects(self) -> np.ndarray:
+        """(T, K): the coefficients for one sd of each column, or NaN if an old file lacks that."""
+        sd = self.sd if self.profile is None else self.profile.bounds.sd
+        return self.linear.coef * (np.nan if sd is None else sd)
 
     @property
     def linear_share(self) -> float:

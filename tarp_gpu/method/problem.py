@@ -31,8 +31,7 @@ class Problem:
     n_replicates: int
     seed: int
     verbose: bool = False
-    # For the default sweep: each trait's own increasing columns. Its model is for those alone.
-    columns: Sequence[np.ndarray] | None = None
+    windows: Sequence[np.ndarray] | None = None  # each trait's own increasing columns
 
     def folds(self, traits: range, n_replicates: Sequence[int]) -> Folds:
         """The folds of these traits: first their final fits, and then one for each split.

@@ -16,6 +16,7 @@ from tarp_gpu.report.page import Content, aside, document, element, paragraph, s
 from tarp_gpu.report.sections import classes, performance, quantities, survival
 from tarp_gpu.report.sections.cells import weights_of_kinds
 from tarp_gpu.report.sections.features import features
+from tarp_gpu.report.sections.panel import panel
 from tarp_gpu.report.sections.samples import unusual_samples
 from tarp_gpu.report.verdict import judge
 
@@ -48,6 +49,7 @@ def render(
             performance.measures(outcome),
             _predictions(outcome),
             features(outcome, feature_map, verdicts[trait].gain),
+            panel(outcome),
             weights_of_kinds(outcome),
             unusual_samples(outcome, sample_names),
         ]

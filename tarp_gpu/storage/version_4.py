@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model
+from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model, Panel
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document, require, require_floats, require_positions
 from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
@@ -96,7 +96,7 @@ def _write_trait(model: Model) -> Document:
     return {
         "columns": linear.columns,
         "means": linear.mean,
-        "coefficients": linear.coef[:, linear.columns],
+        "coefficients": linear.coef,
         "intercept": linear.intercept,
         "covariate_coefficients": linear.covariate_coef,
         "inclusion_probabilities": model.probabilities,
@@ -120,13 +120,18 @@ def _write_trait(model: Model) -> Document:
         "widths": None if model.widths is None else write_widths(model.widths),
         "kernels": [write_kernel(kernel) for kernel in model.kernels],
         "covariates_alone": _write_covariates_alone(model.covariates_alone),
+        "sds": model.sd,
+        "panel": None if model.panel is None else model.panel._asdict(),
     }
 
 
 def _read_trait(trait: Document, p: int) -> Model:
     """`p` counts the columns of X that are not covariates."""
-    require(trait["inclusion_probabilities"].shape == (p,))  # before p sizes the coefficients
     linear = _read_linear(trait, p)
+    if trait.get("sds") is None:
+        require(trait["inclusion_probabilities"].shape == (p,))
+    else:
+        require_floats(trait["sds"], linear.columns.shape)
     ensemble = None
     if trait["ensemble"] is not None:
         ensemble = read_ensemble(trait["ensemble"], n_kept=len(linear.columns))
@@ -161,7 +166,20 @@ def _read_trait(trait: Document, p: int) -> Model:
         profile=None if trait["profile"] is None else read_profile(trait["profile"], linear),
         widths=None if trait["widths"] is None else read_widths(trait["widths"]),
         covariates_alone=_read_covariates_alone(trait.get("covariates_alone"), linear),
+        sd=trait.get("sds"),
+        panel=_read_panel(trait.get("panel"), linear, p),
     )
+
+
+def _read_panel(document: Document | None, linear: Linear, p: int) -> Panel | None:
+    if document is None:
+        return None
+    panel = Panel(**document)
+    require_positions(panel.chosen, p)
+    require_floats(panel.frequencies, panel.chosen.shape)
+    require_floats(panel.losses, panel.sizes.shape)
+    require_floats(panel.correlations, (len(linear.columns), panel.stand_ins.shape[1]))
+    return panel
 
 
 def _write_covariates_alone(alone: CovariatesAlone | None) -> Document | None:
@@ -199,17 +217,15 @@ def _read_baseline(survival: Document) -> Baseline:
 
 
 def _read_linear(trait: Document, p: int) -> Linear:
-    """The file has coefficients for the kept columns only. The others are 0."""
     columns = trait["columns"]
     kept_coef = trait["coefficients"]
     n_responses = len(kept_coef)
     require(len(trait["intercept"]) == n_responses)
     require_positions(columns, p)
     require(trait["means"].shape == columns.shape)
-    coef = np.zeros((n_responses, p))
-    coef[:, columns] = kept_coef
+    require(kept_coef.shape == (n_responses, len(columns)))
     return Linear(
-        coef=coef,
+        coef=kept_coef,
         intercept=trait["intercept"],
         covariate_coef=trait["covariate_coefficients"],
         columns=columns,

@@ -221,7 +221,7 @@ def _examine_piece(
 
 def _signal(model: Model) -> Signal:
     profile = _profile_of(model)
-    effects = model.linear.coef[:, model.linear.columns] * profile.bounds.sd
+    effects = model.effects
     watched = effects[:, profile.watched]
     unwatched = max(float(np.vdot(effects, effects) - np.vdot(watched, watched)), 0.0)
     return Signal(watched.T, profile.loadings, unwatched)

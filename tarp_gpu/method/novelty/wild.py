@@ -45,7 +45,7 @@ def find_wild(
         mean = linear.mean[span]
         values = np.where(find_gaps(values), mean, values) if source.gaps else values
         is_wild = np.abs(values - mean) > bounds.radius[span]
-        tally.products += linear.coef[:, linear.columns[span]] @ np.where(is_wild, 0.0, values).T
+        tally.products += linear.coef[:, span] @ np.where(is_wild, 0.0, values).T
         wild_rows, places = np.nonzero(is_wild)
         tally.add(Entries(wild_rows, places + span.start, values[is_wild]))
     return tally.result()
@@ -80,7 +80,7 @@ class _Tally:
         rows, places, values = entries
         mean = self._linear.mean[places]
         radius = self._bounds.radius[places]
-        coef = self._linear.coef[:, self._linear.columns[places]]
+        coef = self._linear.coef[:, places]
         held = np.clip(values, mean - radius, mean + radius)
         is_wild = held != values
 

@@ -57,7 +57,6 @@ def assemble(run: Run, trait: int, fit: FinalFit, weights: np.ndarray) -> Model[
         mean=fit.mean[used],
         inverse_sd=inverse_sds,
         units=units,
-        p=run.p,
     )
     ensemble = Ensemble(
         inverse_sd=inverse_sds,

@@ -145,9 +145,9 @@ def _posterior_with_factor(
     posterior = _gaussian_posterior(batch)
     if posterior.factor is not None:
         return posterior
-    # Predicting any one row computes the factor again. The coefficients have the shape of one.
+    # Predicting any one row computes the factor again.
     of_batch = replace(model, ensemble=replace(ensemble_of(model), batches=[batch]))
-    row = Dense(model.linear.coef[:1])
+    row = Dense(np.zeros((1, model.linear.columns.max(initial=0) + 1)))
     covariates = model.linear.covariate_coef[:1].T
     return next(over_designs(backend, of_batch, row, covariates, slice(0, 1), _gaussian_posterior))
 

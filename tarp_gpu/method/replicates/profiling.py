@@ -54,7 +54,7 @@ def _training(problem: Problem, trait: int, model: Model[Ensemble]) -> Training:
     linear = model.linear
     ensemble = ensemble_of(model)
     sd = 1 / ensemble.inverse_sd
-    effects = linear.coef[:, linear.columns] * sd
+    effects = linear.coef * sd
     if problem.family is None:  # a transformer has no coefficients, so all its columns count alike
         effects = np.full((1, len(sd)), len(sd) ** -0.5)
     return Training(

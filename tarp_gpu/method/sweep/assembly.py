@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,6 @@ from tarp_gpu.method.novelty.findings import most_usual_novelty
 from tarp_gpu.method.novelty.learning import Learnt, Training, learn, tolerable_effect
 from tarp_gpu.method.predictive import HeldOut, Predictive
 from tarp_gpu.method.sweep import kinds
-from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.kept_kernels import kept_kernels
 from tarp_gpu.method.sweep.nearest import heaviest_deltas
 from tarp_gpu.method.sweep.stack import Stack, by_kind
@@ -24,50 +23,40 @@ from tarp_gpu.sources.base import compact
 
 
 def models(stack: Stack) -> list[Model[None]]:
-    """Calibrated, and with their profiles. Novelty then shapes the intervals of numbers."""
-    batch = stack.batch
-    with batch.step("profile", len(batch)):
-        honest = stack.honest()
-        is_listed = np.zeros((len(batch), len(stack.lists.survey.mean)), dtype=bool)
-        for lists in stack.lists.marginal, stack.lists.joint:
-            is_listed[np.arange(len(batch))[:, None, None], lists.labels] = True
-        calibrated = batch.family.calibrate(_uncalibrated(stack, is_listed), honest)
-        learnt = _profiles(stack, calibrated, is_listed)
-        profiled = [
-            replace(model, profile=profile, standing=standing)
-            for model, (profile, _, standing) in zip(calibrated, learnt, strict=True)
-        ]
-        if profiled[0].scores is None:
-            return profiled
-        return batch.family.calibrate(*_with_widths(profiled, learnt, honest))
+    """Calibrated, and with their profiles."""
+    with stack.batch.step("profile", len(stack.batch)):
+        return finished(stack, _uncalibrated(stack), stack.honest())
 
 
-def coefficients(stack: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The linear cells' stack on each kept fold, in the user's units, and not yet calibrated.
+def finished(stack: Stack, models: list[Model[None]], honest: HeldOut) -> list[Model[None]]:
+    """Likewise, from any models of the stack's columns. Novelty shapes the intervals of numbers."""
+    family = stack.batch.family
+    models = family.calibrate(models, honest)
+    learnt = _profiles(stack, models)
+    for fit, (profile, _, standing) in learnt.items():
+        models[fit] = replace(models[fit], profile=profile, standing=standing)
+    if models[0].scores is None:
+        return models
+    return family.calibrate(*_with_widths(models, learnt, honest))
 
-    It has coefficients (B, G, T, p), intercepts (B, G, T), and the covariates' (B, G, T, c).
-    A fold's weights are chosen without the rows that it holds out, unless it holds out them all.
+
+def linear_parts(stack: Stack) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """What each kind adds to the linear cells' stack on the kept folds, in standard units.
+
+    That is its columns (B or 1, G or 1, k), coefficients (B, G, T, k) and fitted values (B, G, T,
+    n). A fold's weights are chosen without the rows that it holds out, unless it holds out them
+    all.
     """
-    batch, survey = stack.batch, stack.lists.survey
-    count, _, responses, n = batch.y.shape
-    folds = batch.kept_folds
-    coef = np.zeros((count, folds, responses, len(survey.mean)))
-    fitted = np.zeros((count, folds, responses, n))
-    weights = by_kind(batch.of_kept_folds(stack.linear_weights), stack.cells)
+    folds = stack.batch.kept_folds
+    weights = by_kind(stack.batch.of_kept_folds(stack.linear_weights), stack.cells)
     for name, fits in stack.cells.items():
         own = weights[name]
         if own.any():
-            fitted += np.einsum("bgc,bgctn->bgtn", own, fits.fitted[:, :folds])
+            fitted = np.einsum("bgc,bgctn->bgtn", own, fits.fitted[:, :folds])
             if name in kinds.DENSE:
                 own = own.sum(axis=2, keepdims=True)
-            part = np.einsum("bgc,bgctk->bgtk", own, fits.coef[:, :folds])
-            _add(coef, fits.columns[:, :folds], part)
-
-    coef *= survey.inverse_sd
-    coef *= batch.link.slope[:, None, None, None]
-    fixed = [batch.in_users_units(fitted[:, fold], fold) for fold in range(folds)]
-    intercepts, covariate_coef = (np.stack(arrays, axis=1) for arrays in zip(*fixed, strict=True))
-    return coef, intercepts - coef @ survey.mean, covariate_coef
+            coef = np.einsum("bgc,bgctk->bgtk", own, fits.coef[:, :folds])
+            yield fits.columns[:, :folds], coef, fitted
 
 
 def _add(totals: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
@@ -78,11 +67,30 @@ def _add(totals: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         totals[(*np.indices(totals.shape, sparse=True)[:3], columns[:, :, None])] += values
 
 
-def _uncalibrated(stack: Stack, is_listed: np.ndarray) -> list[Model[None]]:
-    batch, survey, cells, held_out = stack.batch, stack.lists.survey, stack.cells, stack.held_out
-    coef, intercepts, covariate_coef = (array[:, 0] for array in coefficients(stack))
+def _is_listed(stack: Stack) -> np.ndarray:
+    """(B, p)."""
+    is_listed = np.zeros((len(stack.batch), len(stack.lists.survey.mean)), dtype=bool)
+    for lists in stack.lists.marginal, stack.lists.joint:
+        is_listed[np.arange(len(is_listed))[:, None, None], lists.labels] = True
+    return is_listed
+
+
+def _uncalibrated(stack: Stack) -> list[Model[None]]:
+    batch, survey, cells = stack.batch, stack.lists.survey, stack.cells
+    count, _, responses, n = batch.y.shape
+    coef = np.zeros((count, 1, responses, len(survey.mean)))
+    fitted = np.zeros((count, responses, n))
+    for columns, of_kind, own_fitted in linear_parts(stack):
+        _add(coef, columns[:, :1], of_kind[:, :1])
+        fitted += own_fitted[:, 0]
+    coef = coef[:, 0]
+    coef *= survey.inverse_sd
+    coef *= batch.link.slope[:, None, None]
+    intercepts, covariate_coef = batch.in_users_units(fitted, fold=0)
+    intercepts -= coef @ survey.mean
+
     varies = survey.inverse_sd > 0
-    is_used = is_listed.copy()
+    is_used = _is_listed(stack)
     is_used[:, compact(survey.dense.indices)] = True
     is_used &= varies
 
@@ -94,6 +102,21 @@ def _uncalibrated(stack: Stack, is_listed: np.ndarray) -> list[Model[None]]:
     inclusion *= varies
     np.minimum(inclusion, 1, out=inclusion)  # rounding could pass 1
 
+    models = outlines(stack)
+    for fit, used in enumerate(map(np.flatnonzero, is_used)):
+        own = coef[fit] if len(used) == len(varies) else coef[fit][:, used]
+        models[fit] = replace(
+            models[fit],
+            linear=Linear(own, intercepts[fit], covariate_coef[fit], used, survey.mean[used]),
+            probabilities=inclusion[fit, 0, 0],
+            kernels=kept_kernels(stack, fit) if batch.options.nonlinear else (),
+        )
+    return models
+
+
+def outlines(stack: Stack) -> list[Model[None]]:
+    """Models of the covariates alone, which already have all that describes the stack's cells."""
+    batch, cells, held_out = stack.batch, stack.cells, stack.held_out
     is_dropped = np.hstack([fits.is_dropped for fits in cells.values()])
     losses = stacking.fold_means(batch.family.losses(held_out, calibrated=True), held_out)
     for fits, own in zip(cells.values(), by_kind(losses, cells, axis=1).values(), strict=True):
@@ -105,55 +128,40 @@ def _uncalibrated(stack: Stack, is_listed: np.ndarray) -> list[Model[None]]:
     )
 
     deltas = heaviest_deltas(stack)
-    df = batch.family.df(batch.size)
-    uncalibrated: list[Model[None]] = []
-    for fit, used in enumerate(map(np.flatnonzero, is_used)):
-        model: Model[None] = Model(
-            linear=Linear(coef[fit], intercepts[fit], covariate_coef[fit], used, survey.mean[used]),
+    nothing = np.zeros(batch.y[:, :, None].shape)
+    intercepts, coef = batch.in_users_units(nothing[:, 0, 0], fold=0)
+    models: list[Model[None]] = [
+        Model(
+            linear=Linear(own[:, :0], intercepts[fit], own, np.empty(0, np.intp), np.empty(0)),
             ensemble=None,
             cell_weights=stack.weights[fit, 0],
-            probabilities=inclusion[fit, 0, 0],
+            probabilities=None,
             delta=deltas[fit],
             cell_losses=losses[fit],
             dropped_cells=is_dropped[fit],
             cell_labels=labels,
-            kernels=kept_kernels(stack, fit) if batch.options.nonlinear else (),
-            df=df,
+            df=batch.family.df(batch.size),
         )
-        uncalibrated.append(model)
-    if not len(batch.problem.covariates):
-        return uncalibrated
-    pairs = zip(uncalibrated, _covariates_alone(batch), strict=True)
-    return [replace(model, covariates_alone=alone) for model, alone in pairs]
-
-
-def _covariates_alone(batch: Batch) -> list[CovariatesAlone]:
-    """The cell without X, calibrated as the stack is."""
-    nothing = np.zeros(batch.y[:, :, None].shape)
-    no_columns = np.empty(0, np.intp)
-    models: list[Model[None]] = [
-        Model(
-            Linear(own[:, :0], intercept, own, no_columns, own[0, :0]),
-            None,
-            np.ones(1),
-            own[0, :0],
-            0,
-        )
-        for intercept, own in zip(*batch.in_users_units(nothing[:, 0, 0], fold=0), strict=True)
+        for fit, own in enumerate(coef)
     ]
-    return [
-        CovariatesAlone(
-            own.linear.intercept, own.linear.covariate_coef, own.loss or 0.0, own.out_of_fold
-        )
-        for own in batch.family.calibrate(models, batch.held_out(nothing))
-    ]
+    if len(batch.problem.covariates):
+        for fit, null in enumerate(batch.family.calibrate(models, batch.held_out(nothing))):
+            terms = null.linear.intercept, null.linear.covariate_coef
+            alone = CovariatesAlone(*terms, null.loss or 0.0, null.out_of_fold)
+            models[fit] = replace(models[fit], covariates_alone=alone)
+    return models
 
 
-def _profiles(stack: Stack, models: Sequence[Model[None]], is_listed: np.ndarray) -> list[Learnt]:
+def _profiles(stack: Stack, models: Sequence[Model[None]]) -> dict[int, Learnt]:
     """Only shortlisted columns are watched, as those are in memory. They include the heaviest."""
     batch, tile = stack.batch, stack.lists.tile
+    fits = [fit for fit, model in enumerate(models) if len(model.linear.columns)]
+    if not fits:
+        return {}
+    is_listed = _is_listed(stack)
     trainings = []
-    for fit, model in enumerate(models):
+    for fit in fits:
+        model = models[fit]
         linear = model.linear
         used = compact(linear.columns)
         sd = 1 / stack.lists.survey.inverse_sd[used]
@@ -162,7 +170,7 @@ def _profiles(stack: Stack, models: Sequence[Model[None]], is_listed: np.ndarray
             trait=batch.fits[fit],
             linear=linear,
             sd=sd,
-            effects=linear.coef[:, used] * sd,
+            effects=linear.coef * sd,
             tolerance=tolerable_effect(model, y_scale=1.0),
             holds=True,
             candidates=np.flatnonzero(is_listed[fit, used]),
@@ -173,16 +181,17 @@ def _profiles(stack: Stack, models: Sequence[Model[None]], is_listed: np.ndarray
     (z,) = to_host(
         batch.backend, batch.backend.list_columns(tile, tile.positions_of(columns)[None])
     )
-    return learn(trainings, [z[compact(np.searchsorted(columns, own))].T for own in watched])
+    learnt = learn(trainings, [z[compact(np.searchsorted(columns, own))].T for own in watched])
+    return dict(zip(fits, learnt, strict=True))
 
 
 def _with_widths(
-    models: Sequence[Model[None]], learnt: Sequence[Learnt], honest: HeldOut
+    models: Sequence[Model[None]], learnt: dict[int, Learnt], honest: HeldOut
 ) -> tuple[list[Model[None]], HeldOut]:
     """And the held-out rows with the sds that those give. A constant y has no errors to learn."""
-    fits = [fit for fit, model in enumerate(models) if model.loss]
+    fits = [fit for fit in learnt if models[fit].loss]
     models = list(models)
-    sd = np.zeros(honest.cells.variance.shape)
+    sd = np.array([[model.spread] for model in models])[..., None].repeat(len(honest.rows), axis=2)
     if fits:
         predictions = honest.cells.mean[fits, 0, 0]
         widths, sd[fits, 0] = fit_widths(

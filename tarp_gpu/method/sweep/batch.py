@@ -139,6 +139,15 @@ class Batch:
         with stage(name), self.meter.part(times * self.effort[name]) as meter:
             yield replace(self, meter=meter, sent={})
 
+    def without_covariates(self, values: np.ndarray) -> np.ndarray:
+        """A'A times values (B, F, J, n), or on the first folds alone if they have fewer."""
+        folds = values.shape[1]
+        roots, basis = np.sqrt(self.folds.weights[:folds, None]), self.basis[:folds]
+        values = values * roots
+        for _ in range(2):
+            values -= (values @ basis.swapaxes(1, 2)) @ basis
+        return values * roots
+
     def as_eta(self, scores: np.ndarray) -> np.ndarray:
         """The linear predictors for scores (B, C, T, rows)."""
         return self.link.slope[:, None, None, None] * scores + self.link.shift[:, None, :, None]

@@ -27,7 +27,7 @@ def fit_sweep(
     """For each of the problem's traits, what `finish` makes of its stack.
 
     `assembly.models` makes finished models. A caller that needs less passes a function that only
-    takes `Stack.honest`, or `assembly.coefficients`.
+    takes `Stack.honest`, and `panels.models` cuts them down.
     """
 
     def fit_team(team: Team) -> dict[int, Result]:

@@ -37,7 +37,7 @@ def nearest_settings(stack: Stack) -> list[list[dict[str, Any]]]:
 
 def heaviest_deltas(stack: Stack) -> list[float]:
     """For each fit, that of the setting nearest to its heaviest linear cell."""
-    automatic = default_delta(stack.batch.folds.sizes[0], len(stack.lists.survey.mean))
+    automatic = default_delta(stack.batch.folds.sizes[0], stack.batch.problem.source.shape[1])
     deltas = []
     for name, fits in stack.cells.items():
         delta = fits.nearest.get("delta", _RIDGE["delta"])

@@ -34,41 +34,29 @@ Team = tuple[Batch, Survey, dict[str, Fits], Ranked]
 def waves_of_fits(
     backend: Backend, problem: Problem, options: SweepOptions
 ) -> Iterator[list[Batch]]:
-    """The batches of each wave. Their problem's X has only their own columns."""
-    by_columns = [list(range(len(problem.y)))]
-    if problem.columns is not None:
-        by_columns = group_by(by_columns[0], [own.tobytes() for own in problem.columns].__getitem__)
-    for fits in by_columns:
-        require_room_to_sweep(backend, _on_columns_of(problem, fits[0]), options.nonlinear)
+    """The batches of each wave."""
+    require_room_to_sweep(backend, problem, options.nonlinear)
     with stage("gather"):
         has_many_rows = problem.source.shape[0] >= constants.FEWEST_PACKED_ROWS
         source = backend.resident(problem.source, memory.room_for_calls() if has_many_rows else 0)
         problem = replace(problem, source=source)
 
     with share_done("fitting", len(problem.y), problem.verbose) as whole:
-        for fits in by_columns:
-            own = _on_columns_of(problem, fits[0])
-            sizes = sizes_of(own, options.nonlinear)
-            at_once = memory.traits_at_once(sizes, own.source, backend.budget)
-            for span in even_split(len(fits), at_once):
-                groups = group_by(fits[span], lambda fit: _equations_of(problem, fit))
-                count = span.stop - span.start
-                effort = effort_of(backend, sizes, count, len(groups))
-                with whole.part(count) as meter:
-                    meter.expect(count * sum(effort.values()))
-                    yield [
-                        Batch.of(backend, own, options, np.array(group), meter, effort)
-                        for group in groups
-                    ]
+        sizes = sizes_of(problem, options.nonlinear)
+        at_once = memory.traits_at_once(sizes, problem.source, backend.budget)
+        for span in even_split(len(problem.y), at_once):
+            groups = group_by(range(span.start, span.stop), lambda fit: equations_of(problem, fit))
+            count = span.stop - span.start
+            effort = effort_of(backend, sizes, count, len(groups))
+            with whole.part(count) as meter:
+                meter.expect(count * sum(effort.values()))
+                yield [
+                    Batch.of(backend, problem, options, np.array(group), meter, effort)
+                    for group in groups
+                ]
 
 
-def _on_columns_of(problem: Problem, fit: int) -> Problem:
-    if problem.columns is None:
-        return problem
-    return replace(problem, source=problem.source.subset(problem.columns[fit]), columns=None)
-
-
-def _equations_of(problem: Problem, fit: int) -> Hashable:
+def equations_of(problem: Problem, fit: int) -> Hashable:
     """Equal for fits whose equations have the same matrices. Equal splits are one list."""
     # Where a family fits an intercept, the covariates' prior may depend on y.
     y_matters = len(problem.covariates) and problem.family and problem.family.intercept

@@ -28,9 +28,11 @@ class ModelColumns:
     """What a fitted model remembers of its inputs, as far as reading new ones needs it."""
 
     feature_names: list[str] | None  # of the columns of X, if it had names
+    needed: list[str] | None  # those that a panel cannot do without
+    optional: list[str]  # others that it reads if they are there
     features_in_rows: bool | None  # in the table that it was fitted on, if that is known
     has_variants: bool  # It was fitted on genotypes.
-    categorical_features: list[int]  # the positions in X of covariates that have levels
+    categorical_features: list[str | None]  # the covariates in X that have levels
     covariates_beside: list[str]  # the names of those that were passed beside X
     all_covariates: list[str | None]  # the names of those and of the ones in X
 

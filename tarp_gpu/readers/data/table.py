@@ -29,7 +29,8 @@ from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Table, TurnedTable
 
 # The advice that ends an error about a predictor's cell.
-_IF_MISSING = "Fit with --missing mean, or predict with it, to use the column's training mean."
+_IF_MISSING = "Fit with --missing mean, or predict with it, to use the column's training mean. "
+"For a count that was not detected, give --missing zero."
 _IF_TEXT = (
     "Mend it, leave the column out with --drop, or name it in --covariates, or in --id if it names "
     "the samples."
@@ -95,7 +96,7 @@ class TableData(Data):
             if X is not None:
                 return X
         if model.feature_names is not None:
-            return self._by_heading(model.feature_names, model.categorical_features, impute)
+            return self._by_heading(model.needed or model.feature_names, model, impute)
         if model.has_variants:
             raise ValueError(
                 "The model was fitted on PLINK files or other genotypes, but "
@@ -191,11 +192,12 @@ class TableData(Data):
         table.check_numbers(self._every_row, columns)
         return self._frame(genotypes, model.feature_names)
 
-    def _by_heading(self, features: list[str], categorical: list[int], impute: bool) -> Frame:
-        """X with those of these features that it has. The `categorical` ones are read as labels."""
+    def _by_heading(self, needed: list[str], model: ModelColumns, impute: bool) -> Frame:
+        """X with those of the model's features that it has. Categories are read as labels."""
         table = self._table
         rows = self._every_row
-        match = self._match(features, impute)
+        features = list(dict.fromkeys([*needed, *model.optional]))
+        match = self._match(features, len(needed), impute)
         present = np.flatnonzero(match.positions >= 0)
         names = [features[feature] for feature in present]
         columns = match.positions[present].tolist()
@@ -204,10 +206,10 @@ class TableData(Data):
         sharing = [name for name, j in zip(names, columns, strict=True) if uses[j] > 1]
         if sharing:
             raise ValueError(f"{table.path} needs a column for each of {examples(sharing)}.")
-        if not categorical:
+        labelled = np.flatnonzero([name in model.categorical_features for name in names])
+        if not len(labelled):
             return self._frame(self._checked_values(rows, columns, "", impute), names)
 
-        labelled = np.flatnonzero(np.isin(present, categorical))
         mixed = table.values.subset(columns).array().astype(object)
         if_missing = None if impute else _IF_MISSING
         table.check_numbers(rows, np.delete(columns, labelled), if_missing=if_missing)
@@ -215,14 +217,14 @@ class TableData(Data):
             mixed[:, position] = table.labels(columns[position], rows)
         return self._frame(mixed, names)
 
-    def _match(self, features: list[str], impute: bool) -> FeatureMatch:
-        """The features' columns. Without `impute` all must be there, and with it some."""
+    def _match(self, features: list[str], needed: int, impute: bool) -> FeatureMatch:
+        """The features' columns. Of the first so many, all must be there, or with `impute` some."""
         table = self._table
         known = [table.find_one(name) if table.has(name) else -1 for name in features]
         match = match_features(features, table.names, known)
         report_spellings(match, features, table.names, str(table.path))
-        absent = [features[feature] for feature in match.absent]
-        if len(absent) == len(features):
+        absent = [features[feature] for feature in match.absent if feature < needed]
+        if len(absent) == needed:
             first_column = examples(table.texts(0))
             raise ValueError(
                 f"{table.describe_absent(absent)} It has none of the model's features, there or "
@@ -231,7 +233,8 @@ class TableData(Data):
         if absent and not impute:
             raise ValueError(
                 f"{table.describe_absent(absent)} To use the training means of absent features, "
-                "predict with --missing mean."
+                "predict with --missing mean. If they were not detected, as with taxa, give "
+                "--missing zero."
             )
         return match
 

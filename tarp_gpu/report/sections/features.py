@@ -61,10 +61,9 @@ def features(outcome: Outcome, feature_map: FeatureMap, gain: Gain) -> Element:
 
 def _effects(outcome: Outcome, feature_map: FeatureMap) -> _Effects | None:
     linear = outcome.model.linear
-    profile = outcome.model.profile
-    if profile is None or not linear.coef.any():
+    by_response = outcome.model.effects
+    if not np.nan_to_num(by_response).any():
         return None
-    by_response = linear.coef[:, linear.columns] * profile.bounds.sd
     responses = np.abs(by_response).argmax(axis=0)
     return _Effects(
         entries=np.searchsorted(feature_map.columns, linear.columns),

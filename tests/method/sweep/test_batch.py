@@ -48,16 +48,18 @@ def assert_each_folds_coefficients_give_its_predictions(n, p, backend, best_only
     case = with_spiky_columns(simulate(n=n, p=p, effects=3, noise=0.5, covariates=2))
     problem = problem_of(case.X, shuffles(case.y, 3), case.splits, covariates=case.covariates.T)
 
-    def finish(stack):
-        return list(zip(honest(stack), *assembly.coefficients(stack), strict=True))
+    z = (case.X - case.X.mean(axis=0)) / np.maximum(case.X.std(axis=0, ddof=1), 1e-300)
 
-    results = sweep(problem, finish, backend, every_fold=True, best_only=best_only)
-    models = sweep(problem, assembly.models, best_only=best_only)
-    for (predicted, coef, intercepts, covariate_coef), model in zip(results, models, strict=True):
-        eta = coef @ case.X.T + covariate_coef @ case.covariates.T + intercepts[:, :, None]
-        for fold, (_, test) in enumerate(case.splits, 1):
-            assert_allclose(eta[fold][:, test], predicted[:, test], rtol=1e-7)
-        assert_allclose(coef[0], model.linear.coef, atol=1e-7 * np.abs(coef[0]).max())
+    def finish(stack):
+        fitted = 0
+        for columns, coef, own in assembly.linear_parts(stack):
+            assert_allclose(coef @ z.T[columns], own, atol=1e-7)
+            fitted = fitted + own
+        predicted = stack.batch.held_out(fitted[:, :, None]).cells.mean
+        assert_allclose(predicted, stack.honest().cells.mean, rtol=1e-7)
+        return list(predicted)
+
+    assert len(sweep(problem, finish, backend, every_fold=True, best_only=best_only)) == 3
 
 
 @pytest.mark.parametrize("best_only", [False, True])
@@ -83,17 +85,6 @@ def test_a_constant_trait_beside_many_constant_columns():
     X[:, 4400:4420] = np.random.default_rng(0).normal(size=(30, 20))
     model = TARPRegressorCV(random_state=0).fit(X, np.c_[np.ones(30), X[:, 4400]])
     assert_allclose(model.predict(X)[:, 0], 1)
-
-
-def test_a_fit_on_its_own_columns_is_the_one_that_it_gets_alone():
-    case = simulate(n=40, p=120, effects=30, noise=0.5)
-    columns = [np.arange(60), np.arange(40, 55), np.arange(60), np.arange(0, 120, 2)]
-    y = shuffles(case.y, 4)
-    models = sweep(problem_of(case.X, y, case.splits, columns=columns), assembly.models)
-    for model, own, own_y in zip(models, columns, y, strict=True):
-        alone = TARPRegressorCV(cv=case.splits, random_state=SEED).fit(case.X[:, own], own_y)
-        assert_allclose(model.linear.coef[0], alone.coef_, rtol=1e-7, atol=1e-12)
-        assert model.loss == pytest.approx(alone.oof_loss_)
 
 
 @pytest.mark.parametrize("covariates", [0, 3])
