@@ -43,7 +43,9 @@ def peer_errors(split: data.Split) -> np.ndarray:
         if find_spec("abess"):
             from abess import LinearRegression
 
-            predictions.append(LinearRegression(support_size=size).fit(X, y).predict(X_new))
+            varies = np.ptp(X, axis=0) > 0
+            subset = LinearRegression(support_size=size).fit(X[:, varies], y)
+            predictions.append(subset.predict(X_new[:, varies]))
         errors.append([np.mean((own - y_new) ** 2) for own in predictions])
     return np.array(errors)
 

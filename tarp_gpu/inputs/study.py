@@ -29,7 +29,7 @@ from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.log_cpm import log_cpm
 from tarp_gpu.inputs.matrices import read_matrix, should_impute
 from tarp_gpu.inputs.missing_codes import warn_of_call_codes
-from tarp_gpu.inputs.new_features import divide_as_fitted
+from tarp_gpu.inputs.new_features import divide_as_fitted, find_places
 from tarp_gpu.inputs.responses import count_traits
 from tarp_gpu.inputs.row_names import RowNames
 from tarp_gpu.inputs.schema import Schema
@@ -210,12 +210,12 @@ def read_new_rows(
         return X
     X = collect(X)
     names = column_names(X)
+    places = find_places(names, schema, missing, owner, from_file=isinstance(X, Frame))
     matrix = read_matrix(X)
     samples = Samples.of(X, matrix)
     if samples.genotyped and schema.variants is not None:
         matrix = match_variants(matrix, schema.variants, schema.n_features_in)
-    from_file = isinstance(X, Frame)
-    divided, library_sizes = divide_as_fitted(matrix, names, schema, missing, owner, from_file)
+    divided, library_sizes = divide_as_fitted(matrix, names, places, schema, missing, owner)
 
     fields = read_fields(samples, covariates=covariates, covariates_in_X=divided.covariates)
     _check_covariates(fields.covariates, schema, owner)

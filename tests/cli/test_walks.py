@@ -65,6 +65,7 @@ def write_counts():
     sheet.loc[:4, "weight"] = np.nan
     sheet[:50][::-1].to_csv("samples.csv", index=False)
     sheet[50:][["sample", "sex"]].to_csv("new_samples.csv", index=False)
+    sheet[50:].to_csv("cohort.csv", index=False)
     return weight
 
 
@@ -73,6 +74,30 @@ def test_the_walk_for_expression(shell):
     assert walk(shell, "Expression", "liver", weight) < 0.2
     alive = np.array(read("survival.csv")["survival_12"], float)
     assert np.corrcoef(alive, weight[50:])[0, 1] < -0.5  # the heavy die sooner
+
+
+def test_the_walk_for_a_panel(shell):
+    weight = write_counts()
+    counts = pd.read_csv("new_counts.tsv", sep="\t", index_col=0)
+    counts.to_csv("assay.tsv", sep="\t")
+    assert walk(shell, "A panel", "panel", weight) < 0.7
+    expected = Path("panel.csv").read_text()
+    weights = pd.read_csv("panel.tsv", sep="\t")
+    assert list(weights) == ["feature", "weight", "effect", "chosen_in", "stand_ins"]
+
+    assay = counts.loc[weights["feature"]]
+    assert len(assay) == 10
+    assay.to_csv("assay.tsv", sep="\t")
+    for option in "", "--missing mean", "--missing zero":
+        assert "library_size" in shell.refuse(f"predict panel.tarp assay.tsv -o p.csv {option}")
+    assay.loc["library_size"] = counts.sum() // 1000
+    assay.to_csv("assay.tsv", sep="\t")
+    assert "in the panel alone" in shell.refuse("predict panel.tarp assay.tsv -o p.csv")
+    assay.loc["library_size"] = counts.sum()
+    for table in assay, assay.T:
+        table.to_csv("assay.tsv", sep="\t")
+        walk(shell, "A panel", "panel", weight)
+        assert Path("panel.csv").read_text() == expected
 
 
 def test_the_commands_in_the_readme(shell):

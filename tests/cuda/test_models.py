@@ -392,3 +392,11 @@ def test_the_manuals_example_runs(cupy):
     exec(example, variables)
     assert isinstance(variables["intervals"], cupy.ndarray)
     assert variables["model"].backend_ == "cuda"
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_a_panel(cupy, classes):
+    sweep = tarp_gpu.TARPClassifierCV if classes else tarp_gpu.TARPRegressorCV
+    target = np.digitize(y, [-0.5, 0.5]) if classes else np.c_[y, X[:, 0] + y]
+    cpu, gpu = compare(sweep(max_features=4, cv=3, **QUICK), X, target)
+    assert_array_equal(gpu.selection_frequency_, cpu.selection_frequency_)

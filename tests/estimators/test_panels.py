@@ -30,7 +30,7 @@ def test_each_choice_is_the_best_by_least_squares(seed):
     Z, b = rng.normal(size=(20, 12)), rng.normal(size=(12, 2))
     S = Z.T @ Z / 20
     given = S[None], (S @ b).T[None], b.T[None]
-    (order,) = greedy.choose(*given, 0.25, 5, np.zeros(1))
+    ((order,),) = greedy.choose(*given, np.array([0.25]), 5, np.zeros(1))
     root = np.vstack([Z / 20**0.5, 0.5 * np.eye(12)])
     for step in range(5):
         left = {

@@ -16,28 +16,29 @@ def choose(
     covariances: np.ndarray,  # (S, k, k)
     sides: np.ndarray,  # (S, T, k): S b, over all the model's columns
     coef: np.ndarray,  # (S, T, k): b
-    spread: float,
+    spreads: np.ndarray,  # (W,)
     size: int,
     least_gains: np.ndarray,  # (S,)
 ) -> np.ndarray:
-    """(S, size): places among the k, in the order of choice. It is -1 once no gain is left."""
-    count, k, _ = covariances.shape
-    every = np.arange(count)
-    variances = covariances.diagonal(axis1=1, axis2=2)
-    left = np.where(variances > _EXPLAINED, variances + spread, 0)
-    sides = sides + spread * coef
+    """(W, S, size): places among the k, in the order of choice. It is -1 once no gain is left."""
+    k = covariances.shape[1]
+    way, system = np.indices((len(spreads), len(covariances))).reshape(2, -1)
+    count, every, spread = len(way), np.arange(len(way)), spreads[way]
+    variances = covariances.diagonal(axis1=1, axis2=2)[system]
+    left = np.where(variances > _EXPLAINED, variances + spread[:, None], 0)
+    sides = sides[system] + spread[:, None, None] * coef[system]
     factor = np.zeros((count, size, k))  # the Cholesky factor's columns, one for each choice
     order = np.full((count, size), -1)
     is_going = np.ones(count, dtype=bool)
     for step in range(size):
         gains = np.einsum("stk,stk->sk", sides, sides) / np.where(left > _EXPLAINED, left, np.inf)
         best = gains.max(axis=1)
-        is_going &= best > least_gains
+        is_going &= best > least_gains[system]
         if not is_going.any():
             break
         place = (gains >= (1 - _TIE) * best[:, None]).argmax(axis=1)
         order[is_going, step] = place[is_going]
-        column = covariances[every, place]
+        column = covariances[system, place]
         column -= (factor[every, :step, place][:, None] @ factor[:, :step])[:, 0]
         column[every, place] += spread
         root = np.sqrt(np.where(is_going, left[every, place], np.inf))[:, None]
@@ -45,7 +46,7 @@ def choose(
         sides -= (sides[every, :, place] / root)[:, :, None] * column[:, None]
         left -= column**2
         left[every, place] = 0
-    return order
+    return order.reshape(len(spreads), -1, size)
 
 
 def refit(

@@ -70,8 +70,8 @@ def cut(
         given = covariances, own_sides, own_coef
         least_gains = np.maximum(least_gain, _ROUNDING * variances[:, span].ravel())
         cells = []
-        for spread, refitting in spreads:
-            order = greedy.choose(*given, spread, min(sizes[-1], k), least_gains)
+        orders = greedy.choose(*given, np.array(spreads)[:, 0], min(sizes[-1], k), least_gains)
+        for (_, refitting), order in zip(spreads, orders, strict=True):
             cells += [greedy.refit(*given, refitting, order[:, :size]) for size in sizes]
         own = np.concatenate(cells, axis=1)
         shape = count, -1, len(spreads), len(sizes), responses
@@ -118,15 +118,20 @@ def _candidates(stack: Stack, most: int) -> tuple[np.ndarray, ...]:
     batch, lists = stack.batch, stack.lists
     listed = lists.marginal.labels
     if not np.array_equal(listed, lists.joint.labels):
-        listed = np.sort(np.concatenate([listed, lists.joint.labels], axis=2))
+        listed = np.sort(np.concatenate([listed, lists.joint.labels], axis=2), kind="stable")
     fitted = np.zeros(batch.y.shape)
     coef = np.zeros((*fitted.shape[:3], listed.shape[2]))
     for columns, of_kind, own_fitted in assembly.linear_parts(stack):
         fitted += own_fitted
         columns = np.broadcast_to(columns, (*listed.shape[:2], columns.shape[2]))
         for fold in np.ndindex(listed.shape[:2]):
+            if len(columns[fold]) == batch.problem.source.shape[1]:
+                coef[fold] += of_kind[fold].take(listed[fold], axis=1)
+                continue
             places = np.searchsorted(columns[fold], listed[fold]).clip(max=columns.shape[2] - 1)
-            coef[fold] += of_kind[fold][:, places] * (columns[fold][places] == listed[fold])
+            coef[fold] += of_kind[fold].take(places, axis=1) * (
+                columns[fold][places] == listed[fold]
+            )
 
     vectors = batch.without_covariates(fitted) / batch.folds.sizes[:, None, None]
     sides = _products(batch, lists, listed, vectors)
@@ -139,7 +144,9 @@ def _candidates(stack: Stack, most: int) -> tuple[np.ndarray, ...]:
         scores = np.maximum(
             scores, sizes / (at_cut + _ROUNDING * sizes.max(axis=2)[..., None] + 1e-300)
         )
-    kept = np.sort(np.argsort(-scores, axis=2, kind="stable")[:, :, :most], axis=2)
+    kept = np.sort(
+        np.argpartition(-scores, min(most, listed.shape[2] - 1), axis=2)[:, :, :most], axis=2
+    )
     arrays = (
         np.take_along_axis(a * is_new[:, :, None], kept[:, :, None], 3) for a in (sides, coef)
     )

@@ -29,8 +29,10 @@ from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Table, TurnedTable
 
 # The advice that ends an error about a predictor's cell.
-_IF_MISSING = "Fit with --missing mean, or predict with it, to use the column's training mean. "
-"For a count that was not detected, give --missing zero."
+_IF_MISSING = (
+    "Fit with --missing mean, or predict with it, to use the column's training mean. For a count "
+    "that was not detected, give --missing zero."
+)
 _IF_TEXT = (
     "Mend it, leave the column out with --drop, or name it in --covariates, or in --id if it names "
     "the samples."
