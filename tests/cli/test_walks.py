@@ -80,7 +80,7 @@ def test_the_walk_for_a_panel(shell):
     weight = write_counts()
     counts = pd.read_csv("new_counts.tsv", sep="\t", index_col=0)
     counts.to_csv("assay.tsv", sep="\t")
-    assert walk(shell, "A panel", "panel", weight) < 0.7
+    assert walk(shell, "A panel", "panel", weight) < 0.8  # half is sex, which it lacks
     expected = Path("panel.csv").read_text()
     weights = pd.read_csv("panel.tsv", sep="\t")
     assert list(weights) == ["feature", "weight", "effect", "chosen_in", "stand_ins"]
