@@ -30,6 +30,7 @@ BENCHMARKS = {
     "survival": "concordance, Brier score and time, beside scikit-survival",
     "evidence": "whether out-of-fold figures, intervals and p-values mean what they say",
     "panels": "short lists of features, beside the lasso of the same size",
+    "genes": "a model for every gene, beside a loop of elastic nets",
     "verdicts": "how often the report praises pure noise, and the size of its page",
     "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
     "wide": "the default sweep on many columns and traits, beside NumPy alone",

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from tarp_gpu.estimators.loading import load
     from tarp_gpu.estimators.regressor import TARPRegressor
     from tarp_gpu.estimators.survival import TARPSurvivalCV
-    from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
+    from tarp_gpu.estimators.sweeps import TARPClassifierCV
+    from tarp_gpu.estimators.swept_regressor import TARPRegressorCV
     from tarp_gpu.estimators.transformer import TARPProjection
     from tarp_gpu.readers.genotypes import open_plink, open_vcf
 
@@ -45,7 +46,7 @@ _MODULE_OF = {
     "TARPPoissonRegressor": "estimators.counts",
     "TARPProjection": "estimators.transformer",
     "TARPRegressor": "estimators.regressor",
-    "TARPRegressorCV": "estimators.sweeps",
+    "TARPRegressorCV": "estimators.swept_regressor",
     "TARPSurvivalCV": "estimators.survival",
     "assess": "estimators.assessing",
     "load": "estimators.loading",

@@ -23,6 +23,7 @@ from bench.speed import cases
         "nonlinear",
         "survival",
         "panels",
+        "genes",
         "unseen",
         "verdicts",
         "wide",

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import emulator
+from bench import genes
 from bench.device import card, jobs, thresholds
 from bench.device.runner import Stage, run
 from tarp_gpu import TARPRegressor, TARPRegressorCV, assess
@@ -38,6 +39,7 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
     small = partial(jobs.simulated, *size(200, 10_000))
     traits = partial(jobs.simulated, *size(200, 100_000), traits=2 if quick else 50)
     grid = {"delta": [1.5, 2, 3], "dimension": [5] if quick else range(15, 121, 15)}
+    gene_sizes = (24, 10, 2, 1) if quick else (500, 2000, 2000)
     biobank = partial(jobs.cohort, scratch, *size(100_000, 500_000))
     return [
         Stage("build", 90, card.build_cpu_kernels),
@@ -49,6 +51,11 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
         job("cohort", 120, partial(jobs.cohort, scratch, *size(20_000, 50_000))),
         Stage(
             "permutations", 40, partial(jobs.batched, permute, real("riboflavin", 70, 4088), quick)
+        ),
+        Stage(
+            "genes",
+            70,
+            partial(jobs.batched, genes.fit, partial(genes.simulated, *gene_sizes), quick),
         ),
         job("biobank", 240, biobank, TARPRegressorCV(verbose=True)),
         job("riboflavin", 20, real("riboflavin", 53, 4088)),

@@ -81,6 +81,9 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FILE.csv",
         help="also write each sample's out-of-fold prediction",
     )
+    fit_parser.add_argument(
+        "--genes", type=Path, metavar="FILE.csv", help="with --cis, also write a table of the genes"
+    )
     _add_file_options(fit_parser)
     _add_column_options(fit_parser)
     _add_model_options(fit_parser)
@@ -97,6 +100,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--novelty",
         action="store_true",
         help="add each sample's distance from the training data, which is about 1 if usual",
+    )
+    predict_parser.add_argument(
+        "--features-only", action="store_true", help="hold the covariates at their training means"
     )
     _add_file_options(predict_parser)
 
@@ -252,6 +258,12 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--panel", type=int, metavar="K", help="a sweep that is cut down to at most K features"
+    )
+    group.add_argument(
+        "--cis",
+        type=_whole_number,
+        metavar="BASES",
+        help="a model for each gene of --pheno, from the variants within that distance",
     )
     group.add_argument(
         "--class-weight",

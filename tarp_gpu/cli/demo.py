@@ -9,7 +9,7 @@ import numpy as np
 
 from tarp_gpu.backends.native import loading
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.estimators.sweeps import TARPRegressorCV
+from tarp_gpu.estimators.swept_regressor import TARPRegressorCV
 
 # Far more columns than rows, and still quick to fit on a CPU.
 _N_TRAIN = 200

@@ -15,7 +15,7 @@ from sklearn.model_selection import LeaveOneGroupOut
 from tarp_gpu.cli.files import files_named
 from tarp_gpu.cli.identities import unique_names
 from tarp_gpu.cli.out_of_fold import write_out_of_fold
-from tarp_gpu.cli.output import check_outputs
+from tarp_gpu.cli.output import Column, check_outputs, known, write_table
 from tarp_gpu.cli.summary import print_summary
 from tarp_gpu.estimators.assessing import assessed, check_counts
 from tarp_gpu.estimators.classifier import TARPClassifier
@@ -23,7 +23,8 @@ from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.parameters import as_seed, positive_integer
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.survival import TARPSurvivalCV
-from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu.estimators.sweeps import TARPClassifierCV
+from tarp_gpu.estimators.swept_regressor import TARPRegressorCV
 from tarp_gpu.inputs.from_files import Training, read_for_training
 from tarp_gpu.inputs.weights import apply_class_weight
 from tarp_gpu.messages import examples
@@ -54,6 +55,8 @@ _MOST_CLASS_CODES = 5
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
     arguments.sweep |= arguments.nonlinear or bool(arguments.event) or arguments.panel is not None
+    arguments.sweep |= arguments.cis is not None
+    _check_cis(arguments)
     parameters = _parameters(arguments)
     repeats = (
         _REPEATS if arguments.repeats is None and arguments.permutations else arguments.repeats
@@ -61,7 +64,12 @@ def fit(arguments: Namespace) -> int:
     if repeats is not None:
         check_counts(repeats, arguments.permutations or 0)
     check_outputs(
-        {"-o": arguments.output, "--report": arguments.report, "--oof": arguments.oof},
+        {
+            "-o": arguments.output,
+            "--report": arguments.report,
+            "--oof": arguments.oof,
+            "--genes": arguments.genes,
+        },
         inputs=[*arguments.data, *arguments.pheno, *arguments.covar],
     )
     training = read_training(arguments)
@@ -99,6 +107,10 @@ def fit(arguments: Namespace) -> int:
     for line in advice:
         print(line)
 
+    if arguments.genes is not None:
+        table = {"gene": model.window_results_["trait"]} | model.window_results_
+        columns = [Column(name, known(cells)) for name, cells in table.items() if name != "trait"]
+        write_table(arguments.genes, [columns])
     if arguments.oof is not None:
         write_out_of_fold(arguments.oof, training, own._outcomes)
     if arguments.report is not None:
@@ -125,7 +137,18 @@ def read_training(arguments: Namespace) -> Training:
         classes=arguments.task == "classification",
         missing=arguments.missing,
         log_cpm=arguments.log_cpm,
+        cis=arguments.cis,
     )
+
+
+def _check_cis(arguments: Namespace) -> None:
+    if arguments.cis is None:
+        if arguments.genes:
+            raise ValueError("--genes writes the table of a fit with --cis.")
+        return
+    for option in "nonlinear", "event", "repeats", "permutations":
+        if getattr(arguments, option):
+            raise ValueError(f"--cis does not go with --{option}.")
 
 
 def _parameters(arguments: Namespace) -> dict[str, Any]:

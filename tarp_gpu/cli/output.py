@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tarp_gpu.readers.genotypes import files_of
 from tarp_gpu.readers.options import split_part
 from tarp_gpu.storage.files import atomic_write, check_writable
@@ -21,6 +23,11 @@ _LONE_SIGNS = {"+", "-"}  # these do not run, and may be alleles that another pr
 class Column(NamedTuple):
     heading: str
     cells: Sequence[object]
+
+
+def known(values: np.ndarray) -> list[Any]:
+    """As cells, which are empty in place of NaN."""
+    return [value if value == value else None for value in values.tolist()]
 
 
 def check_output(output: Path, inputs: Sequence[str | Path]) -> None:

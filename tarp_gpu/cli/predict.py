@@ -6,14 +6,16 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.base import is_classifier
 
 from tarp_gpu.cli.files import files_named
 from tarp_gpu.cli.identities import identified
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
-from tarp_gpu.cli.output import Column, check_output, write_table
+from tarp_gpu.cli.output import Column, check_output, known, write_table
 from tarp_gpu.estimators.remarks import NewDataWarning
 from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.inputs import Study
@@ -31,9 +33,13 @@ def predict(arguments: Namespace) -> int:
         raise ValueError(
             f"--times is for survival, but {arguments.model} was fitted without --event."
         )
-    study, identities = read_for_prediction(
-        files, model._schema, arguments.missing or model.missing
-    )
+    schema = model._schema.of_X_alone() if arguments.features_only else model._schema
+    if arguments.features_only:
+        files = replace(files, covar=())
+    study, identities = read_for_prediction(files, schema, arguments.missing or model.missing)
+    if arguments.features_only and model._schema.covariates:
+        means = _covariate_means(model)[:, None].repeat(len(study.rows), axis=1)
+        study = replace(study, covariates=means, schema=model._schema)
     # First, as a model from an older file refuses it.
     novelty = model.novelty(study) if arguments.novelty else None
 
@@ -49,6 +55,17 @@ def predict(arguments: Namespace) -> int:
 
     write_table(arguments.output, blocks=[columns])
     return 0
+
+
+def _covariate_means(model: Any) -> np.ndarray:
+    """Format version 3 has them in its profiles."""
+    if model._schema.covariate_means is not None:
+        return model._schema.covariate_means
+    if model._models[0].profile is None:
+        raise ValueError(
+            "This model's file is too old to have its covariates' means. Fit it again."
+        )
+    return model._models[0].profile.covariate_mean
 
 
 @contextmanager
@@ -92,6 +109,6 @@ def _interval_columns(model: Any, study: Study, level: float) -> list[Column]:
     for trait, suffix in enumerate(trait_suffixes(study.schema)):
         lower, upper = intervals[:, trait].T
         columns.append(Column(f"prediction{suffix}", means[:, trait].tolist()))
-        columns.append(Column(f"lower{suffix}", lower.tolist()))
-        columns.append(Column(f"upper{suffix}", upper.tolist()))
+        columns.append(Column(f"lower{suffix}", known(lower)))
+        columns.append(Column(f"upper{suffix}", known(upper)))
     return columns

@@ -22,7 +22,7 @@ from tarp_gpu.cli.output import check_output
 from tarp_gpu.cli.sweep_timings import Say, compare_sweeps
 from tarp_gpu.datasets import make_scheme
 from tarp_gpu.estimators.regressor import TARPRegressor
-from tarp_gpu.estimators.sweeps import TARPRegressorCV
+from tarp_gpu.estimators.swept_regressor import TARPRegressorCV
 from tarp_gpu.storage.files import atomic_write
 
 SIZE = (200, 20_000, 100)  # rows, columns and replicates

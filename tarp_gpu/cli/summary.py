@@ -11,7 +11,7 @@ from tarp_gpu.estimators.saving import saved_models
 from tarp_gpu.inputs import Study
 from tarp_gpu.messages import plain_label
 from tarp_gpu.report.outcomes import Classes, Outcome, Survival, Trial
-from tarp_gpu.report.verdict import judge
+from tarp_gpu.report.verdict import about_genes, judge
 from tarp_gpu.storage.disclosure import caution
 
 _MOST_TRAITS_SHOWN = 20  # so that the summary fits a screen
@@ -21,9 +21,18 @@ _MOST_CLASSES_SHOWN = 10
 def print_summary(model: Any, study: Study, outcomes: Sequence[Outcome]) -> None:
     """The study's size, any classes, each trait's out-of-fold error, and what the file reveals."""
     print(_describe_size(model, study))
+    if study.windows is not None:
+        print(*about_genes(model.window_results_), sep="\n")
+    else:
+        _print_errors(model, study, outcomes)
+    message = caution(saved_models(model))
+    if message is not None:
+        print(message)
+
+
+def _print_errors(model: Any, study: Study, outcomes: Sequence[Outcome]) -> None:
     if isinstance(outcomes[0], Classes):
         print(_describe_classes(study.y))
-
     if isinstance(outcomes[0], Survival):
         print(_describe_events(study.y))
     if outcomes[0].trial is Trial.NESTED:
@@ -39,10 +48,6 @@ def print_summary(model: Any, study: Study, outcomes: Sequence[Outcome]) -> None
     if getattr(model, "nonlinear", False):
         shares = 1 - np.atleast_1d(model.linear_share_)[:_MOST_TRAITS_SHOWN]
         print("weight of the curved fits:", ", ".join(f"{share:.0%}" for share in shares))
-
-    message = caution(saved_models(model))
-    if message is not None:
-        print(message)
 
 
 def _describe_size(model: Any, study: Study) -> str:

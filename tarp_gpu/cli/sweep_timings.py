@@ -10,7 +10,7 @@ import numpy as np
 
 from tarp_gpu.backends.ranges import REST, stage_seconds
 from tarp_gpu.datasets import make_scheme
-from tarp_gpu.estimators.sweeps import TARPRegressorCV
+from tarp_gpu.estimators.swept_regressor import TARPRegressorCV
 
 Say = Callable[[str], None]  # prints a line, and adds it to the report
 

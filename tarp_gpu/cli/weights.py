@@ -11,7 +11,8 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from tarp_gpu.cli.models import class_labels, load_predictor, trait_suffixes
-from tarp_gpu.cli.output import Column, check_output, write_table
+from tarp_gpu.cli.output import Column, check_output, known, write_table
+from tarp_gpu.cli.predictdb import long_table, write_database
 from tarp_gpu.estimators.survival import TARPSurvivalCV
 from tarp_gpu.inputs import Schema
 from tarp_gpu.messages import examples
@@ -31,6 +32,19 @@ def weights(arguments: Namespace) -> int:
     check_output(arguments.output, [arguments.model])
     model = load_predictor(arguments.model)
     schema = model._schema
+    is_database = arguments.output.suffix.lower() in (".db", ".sqlite")
+    if is_database and (schema.variants is None or is_classifier(model)):
+        raise ValueError(
+            "A PredictDB database is for a model of numbers, fitted on genotype files."
+        )
+    if is_database or model._models[0].window is not None:
+        table = long_table(model, _named(schema.variants) if schema.variants else [])
+        if is_database:
+            write_database(arguments.output, model, table)
+        else:
+            write_table(arguments.output, [table], for_programs=True)
+        return 0
+
     # A row for each trait, or for each of three or more classes. It warns if there are kernels.
     coef = np.atleast_2d(model.coef_)
     if is_classifier(model) and len(coef) > 1:
@@ -56,10 +70,7 @@ def weights(arguments: Namespace) -> int:
 
     def values_of(columns: np.ndarray) -> list[Column]:
         """A file of format version 1 or 2 has no effects, which are then empty cells."""
-        return [
-            Column(heading, [cell if cell == cell else None for cell in row[columns].tolist()])
-            for heading, row in by_column.items()
-        ]
+        return [Column(heading, known(row[columns])) for heading, row in by_column.items()]
 
     blocks: Iterable[list[Column]]
     if schema.variants is None:
@@ -85,24 +96,29 @@ def _by_variant(
     variants: Variants, values_of: Callable[[np.ndarray], list[Column]], n_weights: int
 ) -> Iterator[list[Column]]:
     """The variants that the model uses, a block at a time, as there may be millions."""
+    start = 0
+    for fields in _named(variants):
+        values = values_of(variants.columns[start : start + len(fields["ID"])])
+        start += len(fields["ID"])
+        leading = [Column(name, fields[name]) for name in _LEADING_FIELDS]
+        trailing = [Column(name, fields[name]) for name in fields if name not in _LEADING_FIELDS]
+        yield leading + values[:n_weights] + trailing + values[n_weights:]
+
+
+def _named(variants: Variants) -> Iterator[dict[str, list[str]]]:
+    """Their fields, with an ID for each."""
     n_unnamed = 0
     shared_ids: list[str] = []
     start = 0
     for fields in variants.blocks():
         ids = fields["ID"]
-        span = slice(start, start + len(ids))
-        start = span.stop
-
         if variants.unique is not None:
-            repeated = {ids[i] for i in np.flatnonzero(~variants.unique[span])}
+            repeated = {ids[i] for i in np.flatnonzero(~variants.unique[start : start + len(ids)])}
             shared_ids.extend(repeated - {_NO_ID})
+        start += len(ids)
         n_unnamed += ids.count(_NO_ID)
         _fill_missing_ids(fields)
-
-        leading = [Column(name, fields[name]) for name in _LEADING_FIELDS]
-        trailing = [Column(name, fields[name]) for name in fields if name not in _LEADING_FIELDS]
-        values = values_of(variants.columns[span])
-        yield leading + values[:n_weights] + trailing + values[n_weights:]
+        yield fields
     _warn_of_ids(n_unnamed, shared_ids)
 
 

@@ -25,6 +25,7 @@ from tarp_gpu.backends.ranges import stage
 from tarp_gpu.estimators import parameters, saving
 from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.remarks import remark
+from tarp_gpu.estimators.windows import sparse_rows
 from tarp_gpu.inputs import Schema, Split, Study, read_new_rows, read_study
 from tarp_gpu.method.covariates_alone import with_covariates_alone
 from tarp_gpu.method.family import Family
@@ -261,6 +262,8 @@ class TARPBase(BaseEstimator):
     ) -> Any:
         """Likewise, from each trait's screened columns and values (..., K), to all of X's."""
         schema = self._schema
+        if self._models[0].window is not None:
+            return sparse_rows([(columns, own.ravel()) for columns, own in by_trait], schema)
         screened = schema.screened
         whole = np.zeros((len(by_trait), *by_trait[0][1].shape[:-1], schema.n_features_in))
         whole[..., list(schema.covariate_columns)] = at_covariates

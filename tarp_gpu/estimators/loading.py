@@ -11,7 +11,8 @@ from tarp_gpu.estimators.counts import TARPPoissonRegressor
 from tarp_gpu.estimators.regressor import TARPRegressor
 from tarp_gpu.estimators.saving import restore, saved_models
 from tarp_gpu.estimators.survival import TARPSurvivalCV
-from tarp_gpu.estimators.sweeps import TARPClassifierCV, TARPRegressorCV
+from tarp_gpu.estimators.sweeps import TARPClassifierCV
+from tarp_gpu.estimators.swept_regressor import TARPRegressorCV
 from tarp_gpu.estimators.transformer import TARPProjection
 from tarp_gpu.messages import warn
 from tarp_gpu.storage import read

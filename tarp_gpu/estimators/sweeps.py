@@ -18,7 +18,6 @@ from tarp_gpu.estimators.base import Grid, positional
 from tarp_gpu.estimators.classifier import LogisticPredictor
 from tarp_gpu.estimators.panels import PanelAttributes, with_names
 from tarp_gpu.estimators.predictors import Predictor
-from tarp_gpu.estimators.regressor import GaussianPredictor
 from tarp_gpu.inputs import Schema, Split, Study, make_folds
 from tarp_gpu.messages import warn
 from tarp_gpu.method.constants import CLASS_DOUBT, PAPER_REPLICATES
@@ -36,7 +35,7 @@ from tarp_gpu.method.sweep.nearest import nearest_settings
 from tarp_gpu.method.sweep.stack import Stack
 from tarp_gpu.runtime.limits import require_count
 
-_DEFAULT_FOLDS = 5  # as in scikit-learn
+DEFAULT_FOLDS = 5  # as in scikit-learn
 # The default sweep's cells set these for themselves. Its one cell of replicates does use psi.
 _SWEPT = ("projection", "delta", "screening", "dimension", "prior_scale")
 
@@ -92,9 +91,9 @@ class Sweep(Predictor, PanelAttributes):
 
     def _workload(self, problem: Problem, schema: Schema) -> Workload:
         if self.param_grid is None:
-            return sweep_workload(problem, self.nonlinear, _DEFAULT_FOLDS)
+            return sweep_workload(problem, self.nonlinear, DEFAULT_FOLDS)
         settings = [self._setting(schema, **cell) for cell in self._users_grid()]
-        return fit_workload(problem, settings, repeats=_DEFAULT_FOLDS)
+        return fit_workload(problem, settings, repeats=DEFAULT_FOLDS)
 
     def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
         if self.param_grid is None:
@@ -223,47 +222,6 @@ def _results(
         "rank_test_score": (1 + np.searchsorted(np.sort(-ranked), -ranked)).astype(np.int32),
         **({} if dropped is None else {"dropped": dropped}),
     }
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class TARPRegressorCV(Sweep, GaussianPredictor):
-    """The most accurate model: a stack of settings, weighted by their out-of-fold errors.
-
-    Parameters
-    ----------
-    param_grid : None, dict or list of dicts
-        Lists of values for `delta`, `dimension`, `psi`, `projection`, `screening` and
-        `prior_scale`. What a cell leaves out comes from the parameter of that name.
-        None is the default sweep, which needs no tuning, and runs from ridge regression to very
-        sparse fits. It does not use `projection`, `delta`, `screening`, `dimension` or
-        `prior_scale`, and warns if they are set. Its one cell of replicates uses `psi`, and
-        `n_replicates` up to 32. `noise_prior` changes only its kind="paper" intervals.
-        Its model holds no row of X.
-    cv : None, int or splitter
-        These folds also calibrate the intervals. None is five shuffled ones. As in
-        `GridSearchCV`, an int does not shuffle.
-    combine : "stack" or "best"
-        Average the cells with weights from their out-of-fold errors, or keep the best one.
-    nonlinear : bool
-        Add Gaussian kernels to the default sweep, for a signal that bends or saturates. If they
-        earn weight, the model holds a sketch of the training rows. Far from those it is linear.
-    max_features : None or int
-        Cut the default sweep down to a panel of at most this many features. Covariates do not
-        count. Each fold chooses its own, so the errors and the intervals are the panel's.
-
-    The other parameters, the methods and the attributes are `TARPRegressor`'s, without
-    `calibration_cv` and `replicate`.
-
-    Attributes
-    ----------
-    cv_results_ : dict of columns, for `pandas.DataFrame`. Scores are negative mean squared errors.
-        A default sweep adds each cell's "kind" and "penalty". Its "dropped" marks the cells that
-        were not worth finishing, which have weight 0.
-    best_params_, best_score_, best_index_ : of the best single cell. For the default sweep, the
-        parameters are those of the nearest `TARPRegressor`, which may be a much worse model.
-    weights_ : (cells,), summing to 1.
-    linear_share_ : the share of those that `coef_` describes. It is 1 unless `nonlinear=True`.
-    """
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

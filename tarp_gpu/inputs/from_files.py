@@ -14,10 +14,12 @@ from tarp_gpu.inputs.log_cpm import LIBRARY_SIZE, LogCPM
 from tarp_gpu.inputs.outcomes import read_cohort
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
+from tarp_gpu.inputs.windows import cis_windows
 from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data, ModelColumns
 from tarp_gpu.readers.data.checks import doubt_log_cpm, suggest_log_cpm
+from tarp_gpu.readers.data.genotypes import GenotypeData
 from tarp_gpu.readers.data.opening import open_data
 from tarp_gpu.readers.data.table import TableData
 from tarp_gpu.readers.data.variables import Values, Variables, read_new_covariate, read_variables
@@ -48,13 +50,20 @@ class NewSamples(NamedTuple):
 
 
 def read_for_training(
-    files: Files, roles: Roles, *, classes: bool, missing: str | None, log_cpm: bool
+    files: Files,
+    roles: Roles,
+    *,
+    classes: bool,
+    missing: str | None,
+    log_cpm: bool,
+    cis: int | None = None,
 ) -> Training:
     """With `classes`, a target that has any word in it is taken as labels."""
     data = open_data(replace(files, groups=roles.groups), roles.headings)
     data.check_id()
     data.check_records()
     _check_options(data, roles, log_cpm)
+    _check_cis(data, roles, cis)
     variables = read_variables(data, roles, classes)
     data.note_joins()
 
@@ -65,6 +74,10 @@ def read_for_training(
     responses, reading = _responses(variables)
     X = data.for_training(variables.headings, usable_rows, impute=missing != "raise")
     X = _by_record(X, data, "All are fitted, and those of one sample share a fold.")
+    windows = None
+    if cis is not None:
+        place_of = dict(zip(data.pheno[0].table.names[1:], data.genes, strict=True))
+        windows = cis_windows(X.values, [place_of[gene] for gene in variables.traits], cis)
     study = read_study(
         replace(X, log_cpm=log_cpm, reading=_reading(data) | reading),
         Frame.of(responses),
@@ -72,6 +85,7 @@ def read_for_training(
         covariates=_optional_frame(variables.covariates),
         sample_weight=_optional_frame(variables.weights),
         missing=missing,
+        windows=windows,
         traits=len(variables.traits) > 1,
         has_times=variables.event is not None,
     )
@@ -250,6 +264,22 @@ def _check_options(data: Data, roles: Roles, log_cpm: bool) -> None:
         raise ValueError(f"--drop does not apply to {data.files.data[0]}, which is not a table.")
     if log_cpm and data.are_genotypes:
         raise ValueError("--log-cpm does not apply to genotypes.")
+
+
+def _check_cis(data: Data, roles: Roles, cis: int | None) -> None:
+    if cis is None:
+        if data.genes and not roles.targets:
+            raise ValueError(
+                f"{data.files.pheno[0]} has {len(data.genes):,} genes. To fit each on the variants "
+                "near it, give --cis BASES. To fit some on all variants, name them in --target."
+            )
+    elif not isinstance(data, GenotypeData):
+        raise ValueError("--cis needs genotype files as DATA, for the places of their variants.")
+    elif not data.genes:
+        raise ValueError(
+            "--cis needs the expression as the first --pheno: a BED file with the columns #chr, "
+            "start, end and the gene's ID, and then a column for each sample."
+        )
 
 
 def _check_categorical(schema: Schema, categorical: Collection[str]) -> None:

@@ -67,7 +67,7 @@ def in_fitted_order(y: Field, n_traits: int, trait_names: np.ndarray | None) -> 
 
     They are matched by name, or by position if the two sides have no name in common.
     """
-    if count_traits(y) != n_traits:
+    if y.n_columns != max(n_traits, 1):
         raise ValueError(
             f"y has shape {y.values.shape}, but the model predicts {n_traits or 1} trait(s)."
         )

@@ -21,6 +21,7 @@ class Schema:
     covariate_columns: tuple[int, ...] = ()  # positions in X
     covariates: tuple[Covariate, ...] = ()  # those in X, then those passed beside it
     covariate_names: np.ndarray | None = None  # of those passed beside X
+    covariate_means: np.ndarray | None = None  # (c,), in the training data
     variants: Variants | None = None  # of the columns that the model uses
     needed: np.ndarray | None = None  # increasing: the only columns of X that a panel reads
     n_traits: int = 0  # 0 for a one-dimensional y
@@ -107,6 +108,7 @@ class Schema:
             "covariate_columns": list(self.covariate_columns),
             "covariates": [_write_covariate(covariate) for covariate in self.covariates],
             "covariate_names": _write_names(self.covariate_names),
+            "covariate_means": self.covariate_means,
             "variants": variants,
             "needed_columns": self.needed,
             "n_traits": self.n_traits,
@@ -130,6 +132,7 @@ class Schema:
             covariates=tuple(_read_covariate(covariate) for covariate in document["covariates"]),
             covariate_names=_read_names(document["covariate_names"]),
             variants=variants,
+            covariate_means=document.get("covariate_means"),
             needed=document.get("needed_columns"),
             n_traits=int(document["n_traits"]),
             trait_names=_read_names(document["trait_names"]),

@@ -35,6 +35,7 @@ from tarp_gpu.inputs.row_names import RowNames
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.targets import Targets, read_targets
 from tarp_gpu.inputs.weights import normalise
+from tarp_gpu.inputs.windows import read_windows
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_variants
 from tarp_gpu.sources.base import Source, union
@@ -66,6 +67,7 @@ class Study:
     given_weights: np.ndarray | None = None  # (n,): before class weights and normalising
     labels: RowNames | None = None
     genotypes: Genotypes | None = None  # the whole of a training X that is genotypes
+    windows: list[np.ndarray] | None = None  # each trait's own increasing columns of the source
     n_folds: int = 5  # unless the estimator has its own. Five is scikit-learn's default
 
     @cached_property
@@ -75,6 +77,13 @@ class Study:
             return None
         _, codes = np.unique(self.labels.full_names(), return_inverse=True)
         return codes
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """(n,): codes of the groups, or else of the samples."""
+        choices = (codes for codes in (self.groups, self.sample_codes) if codes is not None)
+        codes = next((codes for codes in choices if codes.any()), self.rows)
+        return np.unique(codes, return_inverse=True)[1]
 
     def response(self, trait: int) -> np.ndarray:
         """(n,): the y of this trait, which is 0 if there is only one."""
@@ -148,6 +157,7 @@ def read_study(
     sample_weight: Any = None,
     covariate_columns: Any = None,
     class_weight: Any = None,
+    windows: Any = None,
     missing: str = "raise",
     traits: bool = False,
     has_times: bool = False,
@@ -182,15 +192,20 @@ def read_study(
         has_times=has_times,
     )
     n_traits = count_traits(fields.required_y()) if traits else 0
+    if windows is not None and fields.required_y().values.ndim == 2:
+        n_traits = fields.required_y().n_columns
     aligned = align_usable_rows(samples, fields, by_position)
-    targets = read_targets(aligned, n_traits, has_times, class_weight)
+    targets = read_targets(aligned, n_traits, has_times, class_weight, windows is not None)
     warn_of_call_codes(divided.source)
 
     schema = _describe_inputs(X, names, covariate_positions, targets.aligned, n_traits)
     if targets.event_codes and "event_codes" not in schema.reading:
         schema = replace(schema, reading={**schema.reading, "event_codes": targets.event_codes})
     study = _study_of_rows(divided.source, targets.aligned, schema, missing)
-    study = _with_targets(study, targets)
+    means = np.average(study.covariates, axis=1, weights=targets.weights)
+    study = _with_targets(replace(study, schema=replace(schema, covariate_means=means)), targets)
+    if windows is not None:
+        study = replace(study, windows=read_windows(windows, schema))
     if samples.genotyped:
         study = replace(study, genotypes=matrix)
     return with_groups(study, targets.aligned.fields.groups)

@@ -26,7 +26,9 @@ class Targets:
     event_codes: dict[str, bool]  # for survival: whether each value meant the event
 
 
-def read_targets(aligned: Aligned, n_traits: int, has_times: bool, class_weight: Any) -> Targets:
+def read_targets(
+    aligned: Aligned, n_traits: int, has_times: bool, class_weight: Any, may_be_scarce: bool
+) -> Targets:
     """Drop the rows that have no weight or no measured trait, and check y on the rest."""
     # These rows go before y is read, as their y may be missing.
     given_weights = aligned.given_weights()
@@ -44,7 +46,8 @@ def read_targets(aligned: Aligned, n_traits: int, has_times: bool, class_weight:
         times, y, event_codes = read_follow_up(y_field)
         warn_of_codes("The time", times)
     else:
-        y = as_traits(y_field, min_measured=_MIN_ROWS) if n_traits else as_response(y_field)
+        fewest = 0 if may_be_scarce else _MIN_ROWS
+        y = as_traits(y_field, fewest) if n_traits else as_response(y_field)
     warn_of_many_copies(given_weights)
 
     # A class may have a weight of zero too.

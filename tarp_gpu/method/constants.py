@@ -6,6 +6,7 @@ The penalties, the prior weights, the tempers and the rounds were tuned on real 
 
 from __future__ import annotations
 
+from collections import ChainMap
 from dataclasses import dataclass
 
 # The cells
@@ -50,6 +51,13 @@ GRID = {
     "kernel": GridRow(_KERNEL_PENALTIES, prior_weight=0.3, rates=(0.25, 1, 2)),
     "screened_kernel": GridRow(_KERNEL_PENALTIES, prior_weight=0.1, rates=(0.25, 1)),
 }
+
+# Traits that have windows are many, and have few effects, so they get fewer cells.
+WINDOW_GRID = {
+    "null": GridRow((NULL_PENALTY,), prior_weight=1),
+    "nearby": GridRow((1, 4, 16), prior_weight=1.6),
+}
+ALL_KINDS = ChainMap(GRID, WINDOW_GRID)
 
 # Damping
 
@@ -229,6 +237,18 @@ PANEL_CANDIDATES = 384  # of a fold's listed columns
 PANEL_SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500)  # whose errors are reported too
 LARGEST_PANEL = 1000  # the time grows as the cube of the size
 STAND_INS = 3
+
+# Windows
+
+WINDOW_SHORTLIST = 256
+WINDOW_POWER = 2  # of the utility, for the nearby kind's prior variances
+# For `panels.cut`: one way of choosing, the candidates, and the least gain as a share of y's
+# variance.
+WINDOW_CUT = ((0.03, 0.01),), 128, 5e-5
+MOST_WINDOW_WEIGHTS = 64
+FEWEST_WINDOW_ROWS = 20  # which can just size a 95% interval
+WINDOW_SHUFFLES = 64
+TAIL_SHUFFLES = 16  # the best of those, to which an exponential tail is fitted
 
 # The widths of the intervals for numbers
 

@@ -101,6 +101,15 @@ class Panel(NamedTuple):
     names: np.ndarray | None = None  # (K, 1 + s) of text: each one's, and its stand-ins'
 
 
+class Window(NamedTuple):
+    """What a trait's own columns say of it."""
+
+    columns: int  # how many of them vary
+    r2: float  # out of fold, of what the covariates leave
+    p_value: float
+    note: str = ""  # why it has no model, if so
+
+
 @dataclass(frozen=True)
 class Model(Generic[EnsembleT]):
     linear: Linear
@@ -128,6 +137,7 @@ class Model(Generic[EnsembleT]):
     covariates_alone: CovariatesAlone | None = None
     sd: np.ndarray | None = None  # (K,), of the columns of a model that was cut down to a few
     panel: Panel | None = None
+    window: Window | None = None
     # These are for the report of a fit. No file holds them, as they say more of single rows.
     out_of_fold_variance: np.ndarray | None = None  # (n,), of numbers and counts
     standing: Standing | None = None

@@ -16,6 +16,7 @@ from tarp_gpu.report.page import Content, aside, document, element, paragraph, s
 from tarp_gpu.report.sections import classes, performance, quantities, survival
 from tarp_gpu.report.sections.cells import weights_of_kinds
 from tarp_gpu.report.sections.features import features
+from tarp_gpu.report.sections.genes import genes
 from tarp_gpu.report.sections.panel import panel
 from tarp_gpu.report.sections.samples import unusual_samples
 from tarp_gpu.report.verdict import judge
@@ -33,6 +34,19 @@ def render(
     advice: Sequence[str],
 ) -> str:
     """`evidence.write_page` explains the arguments."""
+    if outcomes[0].model.window is None:
+        contents = _of_traits(estimator, outcomes, sample_names, advice)
+    else:
+        contents = [*genes(estimator.window_results_, outcomes), paragraph(_size(outcomes))]
+    if notes is not None:
+        contents.append(_notes(notes))
+    contents.append(_origin(estimator, outcomes[0].trial, command))
+    return document(f"TARP model of {_listed([outcome.subject for outcome in outcomes])}", contents)
+
+
+def _of_traits(
+    estimator: Any, outcomes: Sequence[Outcome], sample_names: Sequence[str], advice: Sequence[str]
+) -> list[Element]:
     variants = estimator._schema.variants
     feature_map = (
         map_of_columns(outcomes[0].study) if variants is None else map_of_variants(variants)
@@ -71,10 +85,7 @@ def render(
             contents.append(
                 element("article", *opening, *details(trait), id=performance.anchor(trait))
             )
-    if notes is not None:
-        contents.append(_notes(notes))
-    contents.append(_origin(estimator, outcomes[0].trial, command))
-    return document(f"TARP model of {_listed([outcome.subject for outcome in outcomes])}", contents)
+    return contents
 
 
 def _predictions(outcome: Outcome) -> Element:

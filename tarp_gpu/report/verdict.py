@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from enum import Enum
 from typing import NamedTuple
 
@@ -86,3 +87,16 @@ def gain_over(outcome: Outcome, simpler: np.ndarray) -> Gain:
         if stdtrit(df, _CONFIDENCE) * relative_error < 1:
             return Gain.CLEAR
     return Gain.UNCLEAR if mean_gain > _LEAST_GAIN * outcome.average(simpler) else Gain.NONE
+
+
+def about_genes(results: dict[str, np.ndarray]) -> list[str]:
+    """From `window_results_`, for the page and for the summary."""
+    found = np.count_nonzero(results["q_value"] <= 1 - _CONFIDENCE)
+    notes = Counter(filter(None, results["note"].tolist()))
+    return [
+        f"The variants predict {found:,} of {len(results['note']):,} genes, at a false discovery "
+        f"rate of {1 - _CONFIDENCE:.0%}.",
+        f"The model keeps {results['n_weights'].sum():,} weights, in "
+        f"{np.count_nonzero(results['n_weights']):,} genes.",
+        *(f"{count:,} gene(s) have no model: {note}." for note, count in notes.items()),
+    ]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,8 +13,9 @@ import numpy as np
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Backend, Options
 from tarp_gpu.runtime.transfer import to_host
+from tarp_gpu.sources.arrays import Dense
 from tarp_gpu.sources.base import Array, Source
-from tarp_gpu.sources.shards import map_reduce
+from tarp_gpu.sources.shards import current_client, map_reduce
 
 
 class Results(NamedTuple):
@@ -96,3 +98,31 @@ class _ShardTask:
             return to_host(backend, Results(sums=sums, per_column=pieces))
 
         return backend.run(job)
+
+
+def over_workers(
+    backend: Backend, task: Callable[..., Any], jobs: Iterable[tuple]
+) -> Iterator[Any]:
+    """`task(backend, source, *rest)` for each job, in order: on a Dask client's workers, if one is
+    running, and otherwise on the backend's threads. Each source must fit in memory.
+    """
+    client = current_client()
+    if client is None or not client.nthreads():
+        yield from backend.map(lambda job: task(backend, *job), jobs)
+        return
+    most_pending = 2 * sum(client.nthreads().values())
+    pending: deque[Any] = deque()
+    for source, *rest in jobs:
+        held = Dense(to_host(backend, source.read(slice(None))), source.gaps)
+        # Dask would look through a plain argument for tasks of its own.
+        job = partial(_on_a_worker, backend.options, task, held, *rest)
+        pending.append(client.submit(job, pure=False))
+        if len(pending) > most_pending:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def _on_a_worker(options: Options, task: Callable[..., Any], *job: Any) -> Any:
+    backend = open_backend(replace(options, n_jobs=options.n_jobs or 1))
+    return backend.run(lambda: task(backend, *job))

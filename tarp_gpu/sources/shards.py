@@ -120,7 +120,7 @@ def _unmasked_dtype(array: Any) -> np.dtype:
     return native(array.dtype)
 
 
-def _current_client() -> Any:
+def current_client() -> Any:
     """The running Dask client, or None. Never imports `distributed`."""
     distributed = sys.modules.get("distributed")
     if distributed is None:
@@ -133,7 +133,7 @@ def _current_client() -> Any:
 
 def _cluster_memory() -> int:
     """The bytes that all workers can hold, or 0 if there is no cluster or no known limit."""
-    client = _current_client()
+    client = current_client()
     if client is None:
         return 0
     # Recent schedulers describe only a few of their workers.

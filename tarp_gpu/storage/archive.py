@@ -25,6 +25,9 @@ _ZIP_SIGNATURE = b"PK"
 _NPY_HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 # An array with an empty axis holds no bytes, so the file's size does not bound its other axes.
 _MAX_AXIS_LENGTH = 2**40
+# A member costs 250 bytes and 0.1 ms, so the small arrays of more traits share one for each dtype.
+_MOST_UNPOOLED_TRAITS = 20
+_LARGEST_POOLED = 4096  # entries
 
 
 class _NewerFormatError(ValueError):
@@ -38,10 +41,10 @@ class _ForeignFileError(ValueError):
 def write_archive(path: str | os.PathLike[str], document: Document) -> None:
     """Write the document under a header. An array that is in it twice is written once."""
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-    namer = _ArrayNamer()
+    namer = _ArrayNamer(pools=len(document["traits"]) > _MOST_UNPOOLED_TRAITS)
     text = json.dumps(header | document, default=namer.as_json)
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in namer.arrays_by_name.items():
+        for name, array in namer.members():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 npy.write_array(member, array, allow_pickle=False)
         archive.writestr(zipfile.ZipInfo(_DOCUMENT_NAME), text)
@@ -50,18 +53,30 @@ def write_archive(path: str | os.PathLike[str], document: Document) -> None:
 class _ArrayNamer:
     """Collects a document's arrays, numbered in the order in which the JSON meets them."""
 
-    def __init__(self) -> None:
-        self.arrays_by_name: dict[str, np.ndarray] = {}
-        self._names_by_id: dict[int, str] = {}
+    def __init__(self, pools: bool) -> None:
+        self._largest_pooled = _LARGEST_POOLED if pools else -1
+        self._arrays: dict[str, list[np.ndarray]] = {}  # by the member's name
+        self._sizes: dict[str, int] = {}  # of the pools so far
+        self._references: dict[int, dict[str, Any]] = {}
 
     def as_json(self, value: np.ndarray | np.generic) -> Any:
         if isinstance(value, np.generic):
             return value.item()
-        if id(value) not in self._names_by_id:
-            name = f"{len(self.arrays_by_name)}.npy"
-            self._names_by_id[id(value)] = name
-            self.arrays_by_name[name] = value
-        return {"array": self._names_by_id[id(value)]}
+        if id(value) not in self._references:
+            name = f"{len(self._arrays)}.npy"
+            reference: dict[str, Any] = {"array": name}
+            if value.size <= self._largest_pooled:
+                name = f"{value.dtype.str[1:]}.npy"
+                start = self._sizes.get(name, 0)
+                self._sizes[name] = start + value.size
+                reference = {"array": [name, start, *value.shape]}
+            self._arrays.setdefault(name, []).append(value)
+            self._references[id(value)] = reference
+        return self._references[id(value)]
+
+    def members(self) -> Iterator[tuple[str, np.ndarray]]:
+        for name, arrays in self._arrays.items():
+            yield name, np.concatenate(arrays, axis=None) if name in self._sizes else arrays[0]
 
 
 def read_archive(file: IO[bytes]) -> Document:
@@ -119,6 +134,9 @@ class _Members:
         if json_object.keys() != {"array"}:
             return json_object
         name = json_object["array"]
+        if isinstance(name, list):
+            name, start, *shape = name
+            return self.resolve({"array": name})[start : start + math.prod(shape)].reshape(shape)
         if name not in self._arrays_by_name:
             self._arrays_by_name[name] = self._read_array(name)
         return self._arrays_by_name[name]

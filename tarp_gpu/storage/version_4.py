@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model, Panel
+from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model, Panel, Window
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document, require, require_floats, require_positions
 from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
@@ -122,6 +122,7 @@ def _write_trait(model: Model) -> Document:
         "covariates_alone": _write_covariates_alone(model.covariates_alone),
         "sds": model.sd,
         "panel": None if model.panel is None else model.panel._asdict(),
+        "window": None if model.window is None else model.window._asdict(),
     }
 
 
@@ -168,6 +169,7 @@ def _read_trait(trait: Document, p: int) -> Model:
         covariates_alone=_read_covariates_alone(trait.get("covariates_alone"), linear),
         sd=trait.get("sds"),
         panel=_read_panel(trait.get("panel"), linear, p),
+        window=Window(**trait["window"]) if trait.get("window") else None,
     )
 
 

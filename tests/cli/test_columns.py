@@ -39,7 +39,7 @@ def test_each_of_several_targets_is_fitted_on_its_own_rows(shell, targets):
             numbers(*(f"{k}_{name}" for k in ("prediction", "lower", "upper"))), expected
         )
     shell.run("weights model.tarp -o out.csv")
-    assert list(read()) == ["feature", "weight_yield", "weight_age"]
+    assert list(read()) == ["feature", "weight_yield", "weight_age", "effect_yield", "effect_age"]
 
 
 def test_weights_reach_the_estimator(shell):
@@ -96,7 +96,7 @@ def test_the_weights_of_a_classifier_give_its_odds(shell, classes):
     shell.run(FIT)
     out, _ = shell.run("weights model.tarp -o out.csv")
     intercepts = [float(line.split()[-1]) for line in out.splitlines() if "intercept" in line]
-    sums = X[N:] @ numbers(*list(read())[1:]) + intercepts
+    sums = X[N:] @ numbers(*(name for name in read() if name.startswith("weight"))) + intercepts
     shell.run(PREDICT)
     logs = np.log(numbers(*(f"probability_{label}" for label in classes)))
     assert_allclose(np.diff(logs), sums if classes == "ab" else np.diff(sums), atol=1e-9)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from tarp_gpu.method import stacking
-from tarp_gpu.method.constants import GRID
+from tarp_gpu.method.constants import ALL_KINDS
 from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model
 from tarp_gpu.method.novelty.findings import most_usual_novelty
 from tarp_gpu.method.novelty.learning import Learnt, Training, learn, tolerable_effect
@@ -123,8 +123,8 @@ def outlines(stack: Stack) -> list[Model[None]]:
         if fits.had_a_trial:  # one that lost has, for every fold, the loss of the one it ran
             own[fits.is_dropped] = own[fits.is_dropped, :1]
     labels = CellLabels(
-        kinds=np.array([name for name in cells for _ in GRID[name].penalties]),
-        penalties=np.concatenate([GRID[name].penalties for name in cells]),
+        kinds=np.array([name for name in cells for _ in ALL_KINDS[name].penalties]),
+        penalties=np.concatenate([ALL_KINDS[name].penalties for name in cells]),
     )
 
     deltas = heaviest_deltas(stack)

@@ -33,9 +33,9 @@ def fit_sweep(
     def fit_team(team: Team) -> dict[int, Result]:
         batch, survey, cells, ranked = team
         lists = read_shortlists(batch, survey, ranked)
-        cells = _fit_kinds("weighted", kinds.LISTED, batch, lists, cells)
+        cells = fit_kinds("weighted", kinds.LISTED, batch, lists, cells)
         if options.nonlinear:
-            cells = _fit_kinds("kernel", kinds.KERNELS, batch, lists, cells)
+            cells = fit_kinds("kernel", kinds.KERNELS, batch, lists, cells)
         return dict(zip(batch.fits.tolist(), finish(stack(batch, lists, cells)), strict=True))
 
     results: dict[int, Result] = {}
@@ -43,7 +43,7 @@ def fit_sweep(
         # The first pass finds X's units and its Gram matrices, which is all that dense kinds need.
         surveys = take_surveys(batches)
         dense = [
-            _fit_kinds("dense", kinds.DENSE, batch, dense_columns(batch, survey), {})
+            fit_kinds("dense", kinds.DENSE, batch, dense_columns(batch, survey), {})
             for batch, survey in zip(batches, surveys, strict=True)
         ]
         # The second finds their coefficients, and ranks the columns by those.
@@ -55,14 +55,14 @@ def fit_sweep(
     return [results[trait] for trait in range(len(problem.y))]
 
 
-def _fit_kinds(
+def fit_kinds(
     step: str, table: Mapping[str, kinds.Kind], batch: Batch, x: Any, earlier: dict[str, Fits]
 ) -> dict[str, Fits]:
     """The earlier kinds' cells, and then those of the table."""
     cells = dict(earlier)
     with batch.step(step, len(batch)) as batch:
         for name, kind in table.items():
-            row = constants.GRID[name]
+            row = constants.ALL_KINDS[name]
             if name == "mixture" and batch.y.shape[3] < constants.FEWEST_MIXTURE_ROWS:
                 continue
             if batch.options.is_brief and not (name in kinds.BRIEF or batch.options.nonlinear):

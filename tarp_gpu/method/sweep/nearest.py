@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tarp_gpu.method import constants
-from tarp_gpu.method.constants import GRID
+from tarp_gpu.method.constants import ALL_KINDS
 from tarp_gpu.method.families.logistic import Logistic
 from tarp_gpu.method.replicates.settings import default_delta
 from tarp_gpu.method.sweep import kinds
@@ -28,7 +28,7 @@ def nearest_settings(stack: Stack) -> list[list[dict[str, Any]]]:
             columns = np.full(len(batch), constants.LOG_ODDS_PER_PROBABILITY)
         elif name in kinds.LISTED:
             columns = np.maximum(fits.inclusion[:, 0].sum(axis=1), 1)
-        scales = np.outer(columns, GRID[name].penalties) ** -0.5
+        scales = np.outer(columns, ALL_KINDS[name].penalties) ** -0.5
         ridge = _RIDGE | {"dimension": math.ceil(batch.size)}
         for settings, own in zip(by_fit, scales.tolist(), strict=True):
             settings += [{**ridge, "prior_scale": float(f"{x:.2g}"), **fits.nearest} for x in own]
@@ -41,5 +41,5 @@ def heaviest_deltas(stack: Stack) -> list[float]:
     deltas = []
     for name, fits in stack.cells.items():
         delta = fits.nearest.get("delta", _RIDGE["delta"])
-        deltas += [automatic if delta == "auto" else float(delta)] * len(GRID[name].penalties)
+        deltas += [automatic if delta == "auto" else float(delta)] * len(ALL_KINDS[name].penalties)
     return [deltas[cell] for cell in stack.linear_weights[:, 0].argmax(axis=1)]

@@ -40,11 +40,15 @@ def models(stack: Stack, size: int) -> list[Model[None]]:
     if size >= p:
         return [replace(model, panel=_of_all(model, p)) for model in assembly.models(stack)]
     with batch.step("profile", len(batch)):
-        size = min(size, constants.LARGEST_PANEL)
-        sizes = [smaller for smaller in constants.PANEL_SIZES if smaller < size] + [size]
+        sizes = sizes_up_to(size)
         few = cut(stack, sizes, constants.PANEL_SPREADS, constants.PANEL_CANDIDATES)
         finished = assembly.finished(stack, few.models, few.honest[-1])
         return explained(stack, few, finished, sizes)
+
+
+def sizes_up_to(size: int) -> list[int]:
+    size = min(size, constants.LARGEST_PANEL)
+    return [smaller for smaller in constants.PANEL_SIZES if smaller < size] + [size]
 
 
 def cut(
@@ -65,6 +69,8 @@ def cut(
         features = backend.list_columns(tile, tile.positions_of(columns[:, span].reshape(-1, k)))
         equations = backend.normal_equations(systems.projector, features, systems.y)
         covariances = to_host(backend, equations.matrices)
+        is_usable = (sides[:, span] != 0).any(axis=2).reshape(-1, k)
+        covariances *= is_usable[:, :, None] & is_usable[:, None]
         covariances /= systems.weights.sum(axis=1)[:, None, None]
         own_sides, own_coef = (a[:, span].reshape(-1, responses, k) for a in (sides, coef))
         given = covariances, own_sides, own_coef
@@ -136,6 +142,8 @@ def _candidates(stack: Stack, most: int) -> tuple[np.ndarray, ...]:
     vectors = batch.without_covariates(fitted) / batch.folds.sizes[:, None, None]
     sides = _products(batch, lists, listed, vectors)
     is_new = np.diff(listed, prepend=-1) > 0
+    if batch.problem.windows is not None:  # whose short lists are filled up with other columns
+        is_new &= lists.marginal.values > 0
     scores = np.zeros(listed.shape)
     half = min(most // 2, listed.shape[2] - 1)
     for values in sides, coef:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tarp_gpu.backends.base import Backend
+from tarp_gpu.method import constants
 from tarp_gpu.method.constants import Trust
 from tarp_gpu.method.families.gaussian import Gaussian
 from tarp_gpu.method.family import Link
@@ -53,6 +54,23 @@ def shuffles(
 
     deviations = residuals - means[:, bundles]
     return (means[:, within(strata)[:, bundles]] + deviations[:, within(bundles)]).swapaxes(0, 1)
+
+
+def tail_p_values(real: np.ndarray, shuffled: np.ndarray) -> np.ndarray:
+    """(B,), for statistics whose shuffles (B, M) have about an exponential tail.
+
+    Past the best few shuffles it is the chance under that tail, allowing for its unknown scale.
+    """
+    count, k = shuffled.shape[1], constants.TAIL_SHUFFLES
+    in_order = np.sort(shuffled, axis=1)
+    start = in_order[:, -k - 1]
+    excess = (in_order[:, -k:] - start[:, None]).sum(axis=1)
+    ranks = np.arange(count + 1, 0, -1) / (count + 1)
+    bulk = [
+        np.interp(own, np.r_[0, others], ranks) for own, others in zip(real, in_order, strict=True)
+    ]
+    beyond = np.maximum(real - start, 0) / np.where(excess > 0, excess, np.inf)
+    return np.where(real > start, ranks[-k - 1] * (1 + beyond) ** -k, bulk)
 
 
 def p_value(backend: Backend, problem: Problem, trust: Trust, nonlinear: bool) -> float:

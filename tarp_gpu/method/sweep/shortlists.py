@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,14 @@ _TINY = np.finfo(np.float64).tiny  # avoids 0 / 0 when y is constant
 class Shortlists(NamedTuple):
     """What the kinds that come after screening start from."""
 
-    survey: Survey
+    survey: Any  # the `Survey`, unless the fits have windows
     tile: Tile  # which has every listed column
     # Each list's `labels` (B, F, k) are its columns in X's order, and its `values` their utilities.
     marginal: Ranked
     joint: Ranked
     on_marginal: Design  # those lists, which still need `with_variances`
     on_joint: Design  # with their `tapered` utilities for variances
+    varying: np.ndarray  # (B or 1, 1): how many columns the lists were chosen from
 
 
 def read_shortlists(batch: Batch, survey: Survey, ranked: Ranked) -> Shortlists:
@@ -42,7 +43,15 @@ def read_shortlists(batch: Batch, survey: Survey, ranked: Ranked) -> Shortlists:
     on_marginal = on_lists(iterates, x, marginal.labels)
     on_joint = on_marginal if on_marginal.has_every_column else on_lists(iterates, x, joint.labels)
     on_joint = on_joint.with_variances(backend, tapered(joint, power=1)).kept()
-    return Shortlists(survey, tile, marginal, joint, on_marginal, on_joint)
+    return Shortlists(
+        survey,
+        tile,
+        marginal,
+        joint,
+        on_marginal,
+        on_joint,
+        np.array([[np.count_nonzero(survey.inverse_sd)]]),
+    )
 
 
 def tapered(lists: Ranked, power: float) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import entr
 
 from tarp_gpu.method import constants, stacking
-from tarp_gpu.method.constants import GRID, GridRow, Trust
+from tarp_gpu.method.constants import ALL_KINDS, GridRow, Trust
 from tarp_gpu.method.predictive import HeldOut
 from tarp_gpu.method.sweep.batch import Batch
 from tarp_gpu.method.sweep.fits import Fits
@@ -58,7 +58,7 @@ def stack(batch: Batch, lists: Shortlists, cells: dict[str, Fits]) -> Stack:
     with batch.step("stack", len(batch)):
         held_out, is_dropped = _joined(batch, cells)
         judges = batch.judges(held_out)
-        grid = [GRID[name] for name in cells]
+        grid = [ALL_KINDS[name] for name in cells]
         if batch.options.best_only:
             losses = _losses(batch, held_out, judges, is_dropped)
             is_linear = _is_of_kind(grid)[[not row.rates for row in grid]].any(axis=0)
@@ -107,7 +107,7 @@ def weights_within_kinds(batch: Batch, cells: dict[str, Fits]) -> list[np.ndarra
     """Each kind's (B, G, C), for the kept folds. They sum to 1, and no other kind changes them."""
     held_out, is_dropped = _joined(batch, cells)
     judges = batch.of_kept_folds(batch.judges(held_out)[None])[0]
-    grid = [GRID[name] for name in cells]
+    grid = [ALL_KINDS[name] for name in cells]
     if batch.options.best_only:
         losses = by_kind(_losses(batch, held_out, judges, is_dropped), cells)
         return list(map(stacking.all_on_least, losses.values()))
@@ -138,7 +138,7 @@ def is_outrun(batch: Batch, row: GridRow, cells: dict[str, Fits]) -> np.ndarray:
     mixture = gains.pop("mixture")
     is_ahead = mixture > np.max(list(gains.values()), axis=0) + constants.RACE_MARGIN
     weights, _ = weigh(
-        errors, held_out, everyone, [GRID[name] for name in cells], is_dropped, trust
+        errors, held_out, everyone, [ALL_KINDS[name] for name in cells], is_dropped, trust
     )
     is_slight = (
         by_kind(weights, cells)[row.follows].sum(axis=(1, 2)) < constants.LEAST_FOLLOWED_WEIGHT

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tarp_gpu.readers.data.records import reject_slip, require_same_records
+from tarp_gpu.readers.formats.expression_bed import by_sample, is_expression_bed
 from tarp_gpu.readers.formats.plink import is_sample_file
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.guessing.name_columns import asked_column
@@ -20,7 +21,7 @@ from tarp_gpu.readers.records import Records
 from tarp_gpu.readers.sample_files import join_sample_file, read_sample_file
 from tarp_gpu.readers.samples import Roster
 from tarp_gpu.readers.sheets import Sheet
-from tarp_gpu.readers.table import Table
+from tarp_gpu.readers.table import Conventions, Table
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Data(ABC):
         self.pheno: list[Sheet] = []
         self.covar: list[Sheet] = []
         self.listing: Sheet | None = None  # the sheet with several records for a sample, if any
+        # Of the genes of an expression file among the sheets: chromosome, first base and last.
+        self.genes: list[tuple[str, int, int]] = []
         self._headings = headings
 
     @abstractmethod
@@ -113,6 +116,8 @@ class Data(ABC):
                 table = read_sample_file(path)
             else:
                 table = read_sheet(path, samples, self._headings, self.files.overrides, plink)
+            if path in self.files.pheno[:1] and is_expression_bed(table):
+                table, self.genes = by_sample(table.with_conventions(Conventions()))
             tables.append(table)
         return tables
 

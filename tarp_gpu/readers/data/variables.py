@@ -57,12 +57,14 @@ class Variables:
 
 def read_variables(data: Data, roles: Roles, classes: bool) -> Variables:
     """With `classes`, a target that has any word in it is taken as labels."""
-    targets = _find_targets(data, roles.targets)
     event = None
-    if roles.event:
+    if data.genes and not roles.event:
+        traits = _read_genes(data, roles.targets)
+    elif roles.event:
         event = _read_event(data, roles.event)
-        traits = _read_time(targets, event)
+        traits = _read_time(_find_targets(data, roles.targets), event)
     else:
+        targets = _find_targets(data, roles.targets)
         traits = {target.name: target.sheet.trait(target.index, classes) for target in targets}
         _check_traits(traits)
     outcomes = traits if event is None else traits | {event.name: event.values}
@@ -138,6 +140,17 @@ def _find_targets(data: Data, entries: Sequence[str]) -> list[Column]:
     if len(names) == 1:
         return [find_column(data, names[0], unheaded=data.pheno)]
     return [find_column(data, name) for name in names]
+
+
+def _read_genes(data: Data, entries: Sequence[str]) -> Values:
+    """Those that are named, or else all. Thousands are read in one go, as they must be numbers."""
+    sheet = data.pheno[0]
+    columns = sheet.table.find(split_entries(data, entries)) or range(1, sheet.table.width)
+    rows = sheet.rows[sheet.rows >= 0]
+    sheet.table.check_numbers(rows, columns, "Expression is a number, or NA.")
+    values = np.full((len(columns), len(sheet.rows)), np.nan)
+    values[:, sheet.rows >= 0] = sheet.table.values.take(rows).subset(columns).array().T
+    return {sheet.table.names[column]: own for column, own in zip(columns, values, strict=True)}
 
 
 def _default_target(data: Data) -> Column:
@@ -242,9 +255,7 @@ def _reject_leak(covariates: Values, traits: Values) -> None:
         known = np.flatnonzero(has_value(trait))
         if not len(known):
             continue
-        # As text, since one may have been read as numbers and the other as labels.
-        trait_texts = list(map(spell, trait[known]))
         for name, covariate in covariates.items():
-            pairs = zip(covariate[known], trait_texts, strict=True)
-            if name == heading or all(spell(value) == text for value, text in pairs):
+            # As text, since one may have been read as numbers and the other as labels.
+            if name == heading or all(spell(covariate[row]) == spell(trait[row]) for row in known):
                 raise ValueError(f"The covariate {name!r} is the target itself.")

@@ -160,16 +160,9 @@ class Outcome(ABC):
             rivals["covariates_alone"] = [Predicted(np.asarray(own.alone)) for own in self.repeats]
         return rivals | {"no_predictors": [Predicted(self.without_predictors())]}
 
-    @cached_property
+    @property
     def units(self) -> np.ndarray:
-        """(n,), for all rows of the study: codes of the groups, or else of the samples."""
-        study = self.study
-        codes = next(
-            codes
-            for codes in (study.groups, study.sample_codes, study.rows)
-            if codes is study.rows or (codes is not None and codes.any())
-        )
-        return np.unique(codes, return_inverse=True)[1]
+        return self.study.units
 
     @cached_property
     def measures(self) -> dict[str, Measure]:

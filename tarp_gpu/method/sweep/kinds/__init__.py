@@ -42,3 +42,9 @@ LISTED: dict[str, Kind] = {
 BRIEF = "mixture", "ridge", "marginal", "single"
 # Likewise, but only for `nonlinear=True`.
 KERNELS: dict[str, Kind] = {"kernel": kernels.kernel, "screened_kernel": kernels.screened_kernel}
+# All that a trait with a window gets. Their rows are in `WINDOW_GRID`, but for single's.
+WINDOWED: dict[str, Kind] = {
+    "null": weighted.null,
+    "nearby": weighted.nearby,
+    "single": single.single,
+}

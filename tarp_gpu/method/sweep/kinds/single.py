@@ -37,10 +37,9 @@ def single(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) 
     cut = np.maximum(cut, _ROUNDING * utilities.max(axis=1, keepdims=True))
     # The odds fall to 0 at the cut, so no tie between columns there is broken by rounding.
     odds = ((utilities - cut) / (constants.SINGLE_EFFECT_TAPER * cut + _TINY**0.5)).clip(0, 1)
-    odds /= np.count_nonzero(x.survey.inverse_sd)
     shape = len(batch), len(batch.folds), -1
     columns = columns.reshape(shape)
-    odds = backend.asarray(odds.reshape(shape))
+    odds = backend.asarray(odds.reshape(shape) / x.varying[:, None])
 
     def of_part(part: tuple[Systems, Design]) -> list[Array]:
         systems, own = part

@@ -30,6 +30,23 @@ def marginal(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]
     return ridge_cells(batch, design, row, earlier, delta=power)
 
 
+def nearby(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
+    """The same more gently, for a window in which many columns have an effect."""
+    design = x.on_marginal.with_variances(
+        batch.backend, tapered(x.marginal, constants.WINDOW_POWER)
+    )
+    return ridge_cells(batch, design, row, earlier)
+
+
+def null(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
+    """The covariates alone, where there is no ridge kind to have them as its last cell."""
+    fitted = np.zeros(batch.y[:, :, None].shape)
+    is_dropped = np.zeros((len(batch), 1), dtype=bool)
+    return Fits(
+        fitted, is_dropped, fitted[..., :1], np.zeros((1, 1, 1), np.intp), np.zeros((1, 1, 1))
+    )
+
+
 def joint(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """Prior variances from ridge coefficients. It suits effects that show only beside others."""
     rounds = constants.JOINT_ROUNDS  # each multiplies by about the utility again
