@@ -36,16 +36,16 @@ def _is_scarce(study: Study) -> np.ndarray:
 
 def with_notes(models: Sequence[Model], study: Study) -> list[Model]:
     """Each trait that has no model of its window says why. One warning counts them."""
-    noted, names = [], []
+    noted = []
+    names: list[str] = []
     for trait, (model, is_scarce) in enumerate(zip(models, _is_scarce(study), strict=True)):
-        assert model.window is not None
         note = ""
         if is_scarce:
             note = f"fewer than {FEWEST_WINDOW_ROWS} samples"
             model = replace(model, scores=None, spread=np.nan, loss=None, out_of_fold=None)
         elif len(np.unique(study.response(trait)[study.measured(trait)])) == 1:
             note = "no variation"
-        elif not model.window.columns:
+        elif model.window and not model.window.columns:
             note = "no variant varies" if len((study.windows or [])[trait]) else "no variant"
         if note:
             model = replace(model, window=Window(0, np.nan, np.nan, note))

@@ -1,6 +1,8 @@
 """The pages about files run as printed, on files such as they describe."""
 
 import re
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -139,3 +141,60 @@ def test_the_examples_about_genotypes(shell):
     follow(shell, (DOCS / "genotypes.md").read_text("utf-8"))
     scores = np.array(read("chr1.sscore", "\t")["SCORE1_SUM"], float)
     assert np.corrcoef(scores, height)[0, 1] > 0.8
+
+
+def test_the_walk_for_every_gene(shell):
+    calls, bim, names, _ = cohort(120, 40)
+    bim = [
+        [str(1 + j // 20), f"rs{j}", "0", str(1 + j % 20 * 200_000), "A", "G"] for j in range(40)
+    ]
+    write("donors", calls[:90], bim, names[:90])
+    swapped = [[f"chr{c}", *rest, other, counted] for c, *rest, counted, other in bim]
+    write("biobank", 2 - calls[90:, ::-1], swapped[::-1], names[90:])
+    rng = np.random.default_rng(1)
+    age = rng.normal(size=90)
+    values = rng.normal(size=(6, 90)) / 3 + age
+    values[:2] += calls[:90, [5, 32]].T
+    values[4] = 1
+    values[5, 10:] = np.nan
+    places = {
+        "#chr": ["chr1", "chr2", "chr2", "chr9", "chr1", "chr1"],
+        "start": [0, 3_400_000] + [0] * 4,
+    }
+    bed = pd.DataFrame(places).assign(end=lambda bed: bed["start"] + 1, gene_id=list("ABCDEF"))
+    bed = bed.join(pd.DataFrame(values, columns=names[:90]).iloc[:, ::-1])
+    bed.to_csv("expression.bed.gz", sep="\t", index=False, na_rep="NA")
+    covariates = pd.DataFrame([age, np.arange(90) % 2], ["age", "sex"], names[:90])
+    covariates.rename_axis("ID").to_csv("covariates.txt", sep="\t")
+    follow(shell, (DOCS / "walks.md").read_text("utf-8").split("## A model for every gene")[1])
+
+    genes = pd.read_csv("genes.csv", index_col="gene")
+    assert genes["n_variants"].tolist() == [6, 8, 6, 0, 0, 0]  # A and B each have one at the edge
+    assert genes["note"].tolist()[3:] == ["no variant", "no variation", "fewer than 20 samples"]
+    assert (genes["r2"][:2] > 0.7).all()
+    assert Page("genes.html").verdict.startswith("The variants predict 2 of 6 genes")
+
+    predicted = pd.read_csv("expression.csv")
+    with closing(sqlite3.connect("genes.db")) as database:
+        query = 'SELECT "pred.perf.pval", "n.snps.in.model" FROM extra WHERE gene = ?'
+        for gene in "AB":
+            p_value, count = database.execute(query, gene).fetchone()
+            assert p_value < 1e-6
+            rows = database.execute("SELECT * FROM weights WHERE gene = ?", gene).fetchall()
+            assert len(rows) == count
+            assert {row[3:5] for row in rows} == {("G", "A")}
+            scores = sum(row[5] * calls[90:, int(row[1][2:])] for row in rows)
+            assert np.ptp(predicted[f"prediction_{gene}"] - scores) < 1e-9
+
+    fit = "fit donors --pheno expression.bed.gz -o m.tarp"
+    shell.run(f"{fit} --cis 1000000 --panel 1 --target A,B --oof oof.csv")
+    shell.run("weights m.tarp -o w.tsv")
+    assert read("w.tsv", "\t")["varID"] == ["1_1000001_G_A", "2_2400001_G_A"]
+    shell.run(
+        "evaluate genes.tarp donors --pheno expression.bed.gz --covar covariates.txt --report "
+        "e.html"
+    )
+    assert "In this cohort" in Page("e.html").text
+    assert "--cis" in shell.refuse(fit)
+    bed.assign(**{"#chr": "NC_1"}).to_csv("expression.bed.gz", sep="\t", index=False)
+    assert re.search("'NC_1:1'.*'1:200001'", shell.refuse(f"{fit} --cis 1000"))

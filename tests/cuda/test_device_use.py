@@ -422,3 +422,14 @@ def test_a_pass_of_the_mixture_asks_the_same_for_any_folds_and_traits(machine, m
     assert launches > 0
     assert waits == 0
     assert of_a_pass(traits=4, folds=4) == few
+
+
+def test_launches_follow_the_waves_and_not_the_genes(machine):
+    def launches(genes):
+        windows = [slice(gene, 20 + 2 * gene) for gene in range(genes)]
+        with machine.recording() as traffic:
+            TARPRegressorCV(backend="cuda", cv=2).fit(X, X[:, :genes] + y[:, None], windows=windows)
+        return len(traffic.of("launch"))
+
+    launches(2)  # which also checks the device
+    assert launches(12) == launches(3) < 40

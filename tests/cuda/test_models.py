@@ -400,3 +400,16 @@ def test_a_panel(cupy, classes):
     target = np.digitize(y, [-0.5, 0.5]) if classes else np.c_[y, X[:, 0] + y]
     cpu, gpu = compare(sweep(max_features=4, cv=3, **QUICK), X, target)
     assert_array_equal(gpu.selection_frequency_, cpu.selection_frequency_)
+
+
+def test_windows(cupy):
+    Y = X[:, [3, 50, 60]] + y[:, None] / 4
+    windows = [slice(0, 40), [50, 51, 99], slice(45, 139)]
+    cpu, gpu = (
+        tarp_gpu.TARPRegressorCV(backend=backend, cv=3)
+        .set_params(random_state=0)
+        .fit(X, Y, windows=windows)
+        for backend in ("numpy", "cuda")
+    )
+    assert_allclose(gpu.predict_interval(X), cpu.predict_interval(X), atol=1e-5)
+    assert_allclose(gpu.window_results_["p_value"], cpu.window_results_["p_value"], rtol=1e-6)
