@@ -147,6 +147,8 @@ def _read_text(text: Text, expected: Expected, decimal: str | None) -> Table:
         return _read_geo(text, expected, decimal)
     if dialect is Dialect.TASSEL:
         return _read_tassel(text, expected, decimal)
+    if dialect is Dialect.BED:  # where a row with a target's name is a gene's, and not the header
+        expected = replace(expected, headings=["start", "end"], features=())
     table = read_delimited(find_layout(text, expected), decimal)
     return table.with_conventions(find_conventions(table.names))
 

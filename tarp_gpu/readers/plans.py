@@ -22,6 +22,7 @@ class Dialect(Enum):
     """The kinds of text table, by the lines that they have around the table itself."""
 
     PLAIN = auto()
+    BED = auto()
     GCT = auto()
     GEO = auto()
     TASSEL = auto()

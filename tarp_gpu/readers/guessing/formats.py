@@ -16,6 +16,7 @@ from tarp_gpu.readers.text import ZIP_START, Text
 _HEAD_BYTES = 8  # enough for each format's signature
 _LINE_START = 100  # characters, within which a line shows its dialect
 _GCT_VERSION = re.compile(r"#1\.[23](?![\d.])")
+_BED_HEADINGS = re.compile(r"#?chr(om|omosome)?\W+start\W+end\W", re.IGNORECASE)
 _GEO_STARTS = ("!Series_", "!Sample_", "!series_matrix", "^DATABASE", "^DATASET")
 _TASSEL_TAG = re.compile(r"<(phenotype|trait|covariate|numeric|marker|data|factor)>", re.IGNORECASE)
 _FEATURE_COUNTS_HEADINGS = ["geneid", "chr", "start", "end", "strand", "length"]
@@ -58,6 +59,8 @@ def find_dialect(text: Text) -> Dialect:
     first = next(starts, "")
     if _GCT_VERSION.match(first):
         return Dialect.GCT
+    if _BED_HEADINGS.match(first):
+        return Dialect.BED
     if first.startswith(_GEO_STARTS):
         return Dialect.GEO
     uncommented = (start for start in chain([first], starts) if not start.startswith("#"))
