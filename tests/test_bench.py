@@ -24,6 +24,7 @@ from bench.speed import cases
         "survival",
         "panels",
         "genes",
+        "sharing",
         "unseen",
         "verdicts",
         "wide",

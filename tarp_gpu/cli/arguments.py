@@ -84,6 +84,12 @@ def make_parser() -> argparse.ArgumentParser:
     fit_parser.add_argument(
         "--genes", type=Path, metavar="FILE.csv", help="with --cis, also write a table of the genes"
     )
+    fit_parser.add_argument(
+        "--complete",
+        type=Path,
+        metavar="FILE.csv",
+        help="also write the targets, with their gaps predicted",
+    )
     _add_file_options(fit_parser)
     _add_column_options(fit_parser)
     _add_model_options(fit_parser)
@@ -103,6 +109,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
     predict_parser.add_argument(
         "--features-only", action="store_true", help="hold the covariates at their training means"
+    )
+    predict_parser.add_argument(
+        "--known", action="store_true", help="use the targets that the sheet has for the others"
     )
     _add_file_options(predict_parser)
 
@@ -264,6 +273,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         type=_whole_number,
         metavar="BASES",
         help="a model for each gene of --pheno, from the variants within that distance",
+    )
+    group.add_argument(
+        "--share-traits", action="store_true", help="a sweep whose targets learn from each other"
     )
     group.add_argument(
         "--class-weight",

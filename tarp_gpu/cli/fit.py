@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.model_selection import LeaveOneGroupOut
 
 from tarp_gpu.cli.files import files_named
-from tarp_gpu.cli.identities import unique_names
+from tarp_gpu.cli.identities import identified, unique_names
 from tarp_gpu.cli.out_of_fold import write_out_of_fold
 from tarp_gpu.cli.output import Column, check_outputs, known, write_table
 from tarp_gpu.cli.summary import print_summary
@@ -45,6 +45,13 @@ _SWEEPS: dict[str, Any] = {
 
 _SWEPT_OPTIONS = ("projection", "delta", "dimension")  # the default grid sets these
 
+_OUTPUTS_OF_MODES = {"genes": "cis", "complete": "share-traits"}
+_CLASHES = {
+    "panel": ["nonlinear"],
+    "cis": ["nonlinear", "event", "repeats", "permutations"],
+    "share-traits": ["nonlinear", "event", "panel", "cis"],
+}
+
 _REPEATS = 5  # as in `assess`
 _SWEEP_ADVICE = "This is a single setting. A fit with --sweep is usually better."
 
@@ -55,8 +62,8 @@ _MOST_CLASS_CODES = 5
 def fit(arguments: Namespace) -> int:
     """Fit a model and save it."""
     arguments.sweep |= arguments.nonlinear or bool(arguments.event) or arguments.panel is not None
-    arguments.sweep |= arguments.cis is not None
-    _check_cis(arguments)
+    arguments.sweep |= arguments.cis is not None or arguments.share_traits
+    _check_modes(arguments)
     parameters = _parameters(arguments)
     repeats = (
         _REPEATS if arguments.repeats is None and arguments.permutations else arguments.repeats
@@ -69,6 +76,7 @@ def fit(arguments: Namespace) -> int:
             "--report": arguments.report,
             "--oof": arguments.oof,
             "--genes": arguments.genes,
+            "--complete": arguments.complete,
         },
         inputs=[*arguments.data, *arguments.pheno, *arguments.covar],
     )
@@ -88,6 +96,10 @@ def fit(arguments: Namespace) -> int:
     elif arguments.folds is not None:
         study = replace(study, n_folds=arguments.folds)
         parameters |= {} if arguments.sweep else {"calibration_cv": arguments.folds}
+    if arguments.share_traits:
+        if study.y.ndim == 1:
+            raise ValueError("--share-traits needs several targets, as in --target A,B.")
+        parameters["share_traits"] = True
     model = estimator_class(missing=training.missing, **parameters)
 
     began = time.perf_counter()
@@ -111,6 +123,9 @@ def fit(arguments: Namespace) -> int:
         table = {"gene": model.window_results_["trait"]} | model.window_results_
         columns = [Column(name, known(cells)) for name, cells in table.items() if name != "trait"]
         write_table(arguments.genes, [columns])
+    if arguments.complete is not None:
+        columns = list(map(Column, model.trait_names_, model.completed_traits_.T.tolist()))
+        write_table(arguments.complete, [identified(columns, study, training.identities)])
     if arguments.oof is not None:
         write_out_of_fold(arguments.oof, training, own._outcomes)
     if arguments.report is not None:
@@ -141,14 +156,17 @@ def read_training(arguments: Namespace) -> Training:
     )
 
 
-def _check_cis(arguments: Namespace) -> None:
-    if arguments.cis is None:
-        if arguments.genes:
-            raise ValueError("--genes writes the table of a fit with --cis.")
-        return
-    for option in "nonlinear", "event", "repeats", "permutations":
-        if getattr(arguments, option):
-            raise ValueError(f"--cis does not go with --{option}.")
+def _check_modes(arguments: Namespace) -> None:
+    def has(option: str) -> bool:
+        value = getattr(arguments, option.replace("-", "_"))
+        return value is not None and value is not False
+
+    for output, mode in _OUTPUTS_OF_MODES.items():
+        if has(output) and not has(mode):
+            raise ValueError(f"--{output} is for a fit with --{mode}.")
+    for mode, others in _CLASHES.items():
+        for other in filter(has, others if has(mode) else []):
+            raise ValueError(f"--{mode} does not go with --{other}.")
 
 
 def _parameters(arguments: Namespace) -> dict[str, Any]:
@@ -162,8 +180,7 @@ def _parameters(arguments: Namespace) -> dict[str, Any]:
     sweep_option = "--nonlinear" if arguments.nonlinear else "--sweep"
     if arguments.panel is not None:
         sweep_option = "--panel"
-        if positive_integer("--panel", arguments.panel) and arguments.nonlinear:
-            raise ValueError("--panel cuts down a linear model. Leave out --nonlinear.")
+        positive_integer("--panel", arguments.panel)
     if arguments.event:
         sweep_option = "A survival model"
     if arguments.sweep and arguments.task == "counts":

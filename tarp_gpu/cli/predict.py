@@ -33,10 +33,16 @@ def predict(arguments: Namespace) -> int:
         raise ValueError(
             f"--times is for survival, but {arguments.model} was fitted without --event."
         )
+    if arguments.known and (arguments.features_only or not model._models[0].sharing):
+        raise ValueError(
+            "--known needs a model fitted with --share-traits, and no --features-only."
+        )
     schema = model._schema.of_X_alone() if arguments.features_only else model._schema
     if arguments.features_only:
         files = replace(files, covar=())
-    study, identities = read_for_prediction(files, schema, arguments.missing or model.missing)
+    study, identities = read_for_prediction(
+        files, schema, arguments.missing or model.missing, arguments.known
+    )
     if arguments.features_only and model._schema.covariates:
         means = _covariate_means(model)[:, None].repeat(len(study.rows), axis=1)
         study = replace(study, covariates=means, schema=model._schema)
@@ -102,9 +108,10 @@ def _survival_columns(model: Any, study: Study, times: Sequence[str]) -> list[Co
 def _interval_columns(model: Any, study: Study, level: float) -> list[Column]:
     """For each trait, the prediction and the ends of its interval."""
     n = len(study.rows)
+    given = {} if study.y is None else {"known": study.y}
     with _without_remarks():  # It may examine only some rows, while the intervals need them all.
-        means = model.predict(study).reshape(n, -1)  # (n, traits)
-    intervals = model.predict_interval(study, level).reshape(n, -1, 2)
+        means = model.predict(study, **given).reshape(n, -1)  # (n, traits)
+    intervals = model.predict_interval(study, level, **given).reshape(n, -1, 2)
     columns = []
     for trait, suffix in enumerate(trait_suffixes(study.schema)):
         lower, upper = intervals[:, trait].T

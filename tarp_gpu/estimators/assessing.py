@@ -94,14 +94,14 @@ def _nested(model: Any, study: Study, seed: int) -> list[Predicted]:
         cv = cv or study.n_folds
     elif isinstance(cv, PredefinedSplit) or not hasattr(cv, "split"):  # these number X's own rows
         inner.set_params(**{name: None if name == "cv" else study.n_folds})
-    # All traits hold out the same rows.
-    of_rows = replace(study, y=np.arange(len(study.y))) if study.y.ndim == 2 else study
     stratify = is_classifier(model) or study.times is not None
 
     by_fold = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the fit on all rows has given them
-        (splits,) = make_folds(of_rows, cv, stratify=stratify, seed=seed, shuffle_groups=True)
+        *_, splits = make_folds(
+            study, cv, stratify=stratify, seed=seed, shuffle_groups=True, together=study.y.ndim == 2
+        )
         for train, test in splits:
             try:
                 fitted = inner.fit(study.take(train), None)

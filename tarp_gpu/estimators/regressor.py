@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,14 +38,7 @@ class GaussianPredictor(RegressorMixin, Predictor):
 
         def work(backend: Backend, rows: Study, new: NewRows) -> Any:
             mean = self._rows_first(new.eta[:, 0])
-            if not return_std:
-                return mean
-            laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
-            sds = [
-                gaussian.sd(model, law.predictive, law.extra_variance)
-                for model, law in zip(self._models, laws, strict=True)
-            ]
-            return mean, self._rows_first(np.array(sds))
+            return (mean, self._rows_first(self._sds(backend, rows, new))) if return_std else mean
 
         return self._answer(X, covariates, work, every_row=return_std)
 
@@ -56,18 +50,10 @@ class GaussianPredictor(RegressorMixin, Predictor):
         `kind` is "calibrated", the default for a calibrated model, or "paper": the mean of the
         replicates' t intervals, which is too narrow when p is large.
         """
-        level = parameters.check_level(level)
-        scores = self._quantiles(level, kind)
-
-        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
-            laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
-            intervals = [
-                self._interval(model, law, score, level)
-                for model, law, score in zip(self._models, laws, scores, strict=True)
-            ]
-            return self._rows_first(np.array(intervals))
-
-        return self._answer(X, covariates, work, every_row=True)
+        ends_of = self._intervals(level, kind)
+        return self._answer(
+            X, covariates, lambda *new: self._rows_first(ends_of(*new)), every_row=True
+        )
 
     def sample_y(
         self,
@@ -101,6 +87,25 @@ class GaussianPredictor(RegressorMixin, Predictor):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def _sds(self, backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+        """(traits, n)."""
+        laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
+        return np.array(
+            [gaussian.sd(model, *law) for model, law in zip(self._models, laws, strict=True)]
+        )
+
+    def _intervals(self, level: float, kind: str | None) -> Callable[..., np.ndarray]:
+        """What gives the ends (traits, n, 2). The arguments are checked before X is read."""
+        level = parameters.check_level(level)
+        scores = self._quantiles(level, kind)
+
+        def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
+            laws = forecasts(backend, self._models, rows.source, rows.covariates, new)
+            by_trait = zip(self._models, laws, scores, strict=True)
+            return np.array([self._interval(*own, level) for own in by_trait])
+
+        return work
 
     def _interval(self, model: Model, law: Forecast, score: Any, level: float) -> np.ndarray:
         return gaussian.interval(model, *law, score, level)

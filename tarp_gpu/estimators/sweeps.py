@@ -102,12 +102,14 @@ class Sweep(Predictor, PanelAttributes):
             settings = [self._setting(schema, **cell) for cell in self._users_grid()]
             require_room_to_fit(backend, problem, settings)
 
-    def _splits(self, study: Study, seed: int) -> Sequence[Sequence[Split]]:
+    def _splits(self, study: Study, seed: int, together: bool = False) -> Sequence[Sequence[Split]]:
         stratify = is_classifier(self) or self._has_times
         if self.cv is None:
-            splits = make_folds(study, study.n_folds, stratify=stratify, seed=seed)
+            splits = make_folds(
+                study, study.n_folds, stratify=stratify, seed=seed, together=together
+            )
         else:  # without a seed, a number of folds is not shuffled
-            splits = make_folds(study, self.cv, stratify=stratify)
+            splits = make_folds(study, self.cv, stratify=stratify, together=together)
         for trait, trait_splits in enumerate(splits):
             if not trait_splits:
                 n = np.count_nonzero(study.measured(trait))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,7 +22,13 @@ from tarp_gpu.readers.data.checks import doubt_log_cpm, suggest_log_cpm
 from tarp_gpu.readers.data.genotypes import GenotypeData
 from tarp_gpu.readers.data.opening import open_data
 from tarp_gpu.readers.data.table import TableData
-from tarp_gpu.readers.data.variables import Values, Variables, read_new_covariate, read_variables
+from tarp_gpu.readers.data.variables import (
+    Values,
+    Variables,
+    read_known_traits,
+    read_new_covariate,
+    read_variables,
+)
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.options import Files, Roles
 from tarp_gpu.readers.records import Records
@@ -115,17 +121,24 @@ def _record_columns(covariates: Values, records: Records) -> Values:
     return covariates | {"record": records.rows + 1}
 
 
-def read_for_prediction(files: Files, schema: Schema, missing: str) -> NewSamples:
-    """Every sample of DATA in its order, or every record of the sheet that has the covariates."""
-    data, X, covariates = _new_data(files, schema, missing, Roles())
+def read_for_prediction(
+    files: Files, schema: Schema, missing: str, known: bool = False
+) -> NewSamples:
+    """Every sample of DATA in its order, or every record of the sheet that has the covariates.
+
+    With `known`, the study's y has those of the model's traits that the files give.
+    """
+    traits = list(schema.trait_names) if known and schema.trait_names is not None else []
+    data, X, covariates = _new_data(files, schema, missing, Roles(), traits)
+    y = read_known_traits(data, traits) if known else None
     roster = data.roster
     record_columns = {}
-    if covariates and data.records is not None:
+    if (covariates or known) and data.records is not None:
         X = _by_record(X, data, "Each gets a prediction, in that order.")
         roster = data.record_roster
         record_columns = _record_columns(covariates, data.records)
     study = read_new_rows(X, schema, covariates=_optional_frame(covariates), missing=missing)
-    return NewSamples(study, Identities(roster, record_columns))
+    return NewSamples(replace(study, y=y), Identities(roster, record_columns))
 
 
 def read_for_evaluation(
@@ -152,13 +165,13 @@ def read_for_evaluation(
 
 
 def _new_data(
-    files: Files, schema: Schema, missing: str, roles: Roles
+    files: Files, schema: Schema, missing: str, roles: Roles, traits: Sequence[str] = ()
 ) -> tuple[Data, Frame, Values]:
     """With X and the covariates. Unless there are `roles`, every sample must have those."""
     model = _model_columns(schema)
     asked_id = files.overrides.id
     overrides = replace(files.overrides, id=asked_id or schema.reading.get("id"))
-    headings = [*model.covariates_beside, *roles.headings]
+    headings = [*model.covariates_beside, *roles.headings, *traits]
     data = open_data(replace(files, overrides=overrides), headings, model)
     if asked_id:  # New files need not have the column that the model remembers.
         data.check_id()

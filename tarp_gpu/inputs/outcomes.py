@@ -1,4 +1,4 @@
-"""The arguments of `score` and `evaluate`: what was observed on new rows."""
+"""The arguments of `score` and `evaluate`, and `known`: what was observed on new rows."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ import numpy as np
 
 from tarp_gpu.inputs.alignment import Aligned, align_usable_rows, read_fields
 from tarp_gpu.inputs.devices import collect
+from tarp_gpu.inputs.fields import read_field
 from tarp_gpu.inputs.follow_up import read_follow_up
-from tarp_gpu.inputs.joins import Samples
+from tarp_gpu.inputs.joins import Samples, join_fields
 from tarp_gpu.inputs.matrices import read_matrix
 from tarp_gpu.inputs.responses import as_response, as_traits, in_fitted_order
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, with_groups
 from tarp_gpu.inputs.weights import normalise
+from tarp_gpu.messages import examples
 
 _FEWEST_ROWS = 3
 
@@ -99,3 +101,31 @@ def read_cohort(
         given_weights=weights,
     )
     return with_groups(study, aligned.fields.groups)
+
+
+def read_known(known: Any, rows: Study) -> np.ndarray:
+    """(t, n), with NaN for what is not known. A table may have only some traits or samples."""
+    schema, n = rows.schema, len(rows.rows)
+    field = read_field("known", known.to_frame() if hasattr(known, "to_frame") else known)
+    traits = list(range(schema.n_traits))
+    if schema.trait_names is not None and field.columns is not None:
+        names, given = schema.trait_names.tolist(), field.columns.tolist()
+        if len(set(given) & set(names)) < len(given):
+            raise ValueError(
+                f"known has the columns {examples(given)}, and the model's traits are "
+                f"{examples(names, 10)}."
+            )
+        traits = list(map(names.index, given))
+    if field.values.ndim != 2 or field.n_columns != len(traits):
+        raise ValueError(
+            f"known has shape {field.values.shape}, and needs a column for each of the "
+            f"{len(traits)} traits, with NaN where one is not known."
+        )
+    samples = Samples((n, schema.n_features_in), rows.labels, genotyped=False, from_file=False)
+    joined = join_fields(samples, [field], by_position=False)
+    if len(joined.rows) != n:
+        raise ValueError("known has several rows for one sample. Give each sample once.")
+    places = joined.joins[0].places
+    values = np.full((schema.n_traits, n), np.nan)
+    values[traits] = np.where(places >= 0, as_traits(field, min_measured=0)[places].T, np.nan)
+    return values

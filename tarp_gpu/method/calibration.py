@@ -47,7 +47,7 @@ class Scores:
         return bool((n + 1) * level - _RANK_ROUNDING <= n)
 
     def mean_square(self) -> float:
-        return float(np.average(self.values**2, weights=self.weights))
+        return float(np.average(np.square(self.values, dtype=np.float64), weights=self.weights))
 
 
 def paper_half_width(predictive: Predictive, df: float, level: float) -> np.ndarray:

@@ -55,7 +55,7 @@ GRID = {
 # Traits that have windows are many, and have few effects, so they get fewer cells.
 WINDOW_GRID = {
     "null": GridRow((NULL_PENALTY,), prior_weight=1),
-    "nearby": GridRow((1, 4, 16), prior_weight=1.6),
+    "nearby": GridRow((0.5, 2, 8), prior_weight=8),
 }
 ALL_KINDS = ChainMap(GRID, WINDOW_GRID)
 
@@ -241,7 +241,6 @@ STAND_INS = 3
 # Windows
 
 WINDOW_SHORTLIST = 256
-WINDOW_POWER = 2  # of the utility, for the nearby kind's prior variances
 # For `panels.cut`: one way of choosing, the candidates, and the least gain as a share of y's
 # variance.
 WINDOW_CUT = ((0.03, 0.01),), 128, 5e-5
@@ -249,6 +248,23 @@ MOST_WINDOW_WEIGHTS = 64
 FEWEST_WINDOW_ROWS = 20  # which can just size a 95% interval
 WINDOW_SHUFFLES = 64
 TAIL_SHUFFLES = 16  # the best of those, to which an exponential tail is fitted
+
+# Traits that share
+
+BORROWING_VARIANCES = (
+    0,
+    0.03,
+    0.1,
+    0.3,
+    1,
+)  # of all of a trait's loans together, in standard units
+BORROWED_DIRECTIONS = 32  # the principal components of the traits' predictions that are used
+SHARING_SHRINKAGES = (0, 0.1, 0.3, 0.6, 1)  # of the errors' correlations towards 0
+SHARING_PRIOR_ROWS = 0.1  # for each trait: rows of unrelated errors, which keep those invertible
+LEAST_SHARING_EIGENVALUE = 0.05  # at the start, as the pairs' correlations may disagree
+MOST_SHARING_STEPS = 20  # of EM
+SHARING_WORK = 4000  # for each value of y, which holds EM to a small part of the traits' own time
+FEWEST_SHARING_ROWS = 100  # for a quantile that calibrates the sds
 
 # The widths of the intervals for numbers
 

@@ -110,6 +110,15 @@ class Window(NamedTuple):
     note: str = ""  # why it has no model, if so
 
 
+class Sharing(NamedTuple):
+    """How one of t traits goes with the others."""
+
+    correlations: np.ndarray  # (t,), between the errors
+    sd: float  # of its own error
+    stretch: float  # calibrates the sd that is left when other traits are known
+    loss_alone: float
+
+
 @dataclass(frozen=True)
 class Model(Generic[EnsembleT]):
     linear: Linear
@@ -138,9 +147,11 @@ class Model(Generic[EnsembleT]):
     sd: np.ndarray | None = None  # (K,), of the columns of a model that was cut down to a few
     panel: Panel | None = None
     window: Window | None = None
+    sharing: Sharing | None = None
     # These are for the report of a fit. No file holds them, as they say more of single rows.
     out_of_fold_variance: np.ndarray | None = None  # (n,), of numbers and counts
     standing: Standing | None = None
+    completed: np.ndarray | None = None  # (n,), of a trait that shares: y, with its gaps predicted
 
     @property
     def is_cut(self) -> bool:

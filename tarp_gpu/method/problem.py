@@ -26,7 +26,8 @@ class Problem:
     weights: np.ndarray  # (traits, n): a multiple of `row_weights`, and 0 where not measured
     row_weights: np.ndarray  # (n,)
     covariates: np.ndarray  # (c, n), where c may be 0
-    splits: Sequence[Sequence[Split]]  # for each trait; there may be none
+    # For each trait, where there may be none. If the traits share theirs, those follow.
+    splits: Sequence[Sequence[Split]]
     family: Family | None  # None only screens and projects
     n_replicates: int
     seed: int

@@ -19,6 +19,7 @@ from tarp_gpu.report.sections.features import features
 from tarp_gpu.report.sections.genes import genes
 from tarp_gpu.report.sections.panel import panel
 from tarp_gpu.report.sections.samples import unusual_samples
+from tarp_gpu.report.sections.traits import sharing
 from tarp_gpu.report.verdict import judge
 
 _MOST_TRAITS_IN_FULL = 10  # which keeps the page small enough to send
@@ -73,6 +74,7 @@ def _of_traits(
         contents = performance.of_one_trait(outcomes[0], verdicts[0]) + beneath + details(0)
     else:
         contents = performance.of_several_traits(outcomes, verdicts, _MOST_TRAITS_IN_FULL) + beneath
+        contents += sharing(outcomes)
         if len(outcomes) > _MOST_TRAITS_IN_FULL:
             contents.append(
                 paragraph(

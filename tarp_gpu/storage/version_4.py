@@ -13,7 +13,7 @@ import numpy as np
 from tarp_gpu.inputs import Schema
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.calibration import Scores
-from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model, Panel, Window
+from tarp_gpu.method.model import CellLabels, CovariatesAlone, Linear, Model, Panel, Sharing, Window
 from tarp_gpu.storage.contents import Contents
 from tarp_gpu.storage.documents import Document, require, require_floats, require_positions
 from tarp_gpu.storage.ensembles import read_ensemble, write_ensemble
@@ -53,6 +53,8 @@ def from_document(document: Document, version: int) -> Contents:
     models = [_read_trait(trait, p) for trait in document["traits"]]
     require(len(models) == max(schema.n_traits, 1))
     for model in models:
+        if model.sharing is not None:
+            require_floats(model.sharing.correlations, (len(models),))
         if model.out_of_fold is not None:
             n = -1 if schema.fitted_rows is None else len(schema.fitted_rows)
             require_floats(model.out_of_fold, (len(model.linear.coef), n))
@@ -108,11 +110,13 @@ def _write_trait(model: Model) -> Document:
         "cell_penalties": None if labels is None else labels.penalties,
         "degrees_of_freedom": model.df,
         "scores": None if scores is None else scores.values,
-        "score_weights": None if scores is None else scores.weights,
+        "score_weights": None
+        if scores is None or (model.window and (scores.weights == 1).all())
+        else scores.weights,
         "sd_power": model.sd_power,
         "spread": model.spread,
         "loss": model.loss,
-        "out_of_fold": model.out_of_fold,
+        "out_of_fold": None if model.window else model.out_of_fold,  # larger than all its weights
         "survival": None if model.baseline is None else _write_survival(model),
         "ensemble": None if model.ensemble is None else write_ensemble(model.ensemble),
         "fewest_rows": model.fewest_rows,
@@ -123,6 +127,7 @@ def _write_trait(model: Model) -> Document:
         "sds": model.sd,
         "panel": None if model.panel is None else model.panel._asdict(),
         "window": None if model.window is None else model.window._asdict(),
+        "sharing": None if model.sharing is None else model.sharing._asdict(),
     }
 
 
@@ -138,7 +143,10 @@ def _read_trait(trait: Document, p: int) -> Model:
         ensemble = read_ensemble(trait["ensemble"], n_kept=len(linear.columns))
     scores = None
     if trait["scores"] is not None:
-        scores = Scores(values=trait["scores"], weights=trait["score_weights"])
+        weights = trait["score_weights"]
+        scores = Scores(
+            trait["scores"], np.ones(len(trait["scores"])) if weights is None else weights
+        )
     survival = trait["survival"]
     labels = None
     if trait["cell_kinds"] is not None:
@@ -169,6 +177,7 @@ def _read_trait(trait: Document, p: int) -> Model:
         covariates_alone=_read_covariates_alone(trait.get("covariates_alone"), linear),
         sd=trait.get("sds"),
         panel=_read_panel(trait.get("panel"), linear, p),
+        sharing=Sharing(**trait["sharing"]) if trait.get("sharing") else None,
         window=Window(**trait["window"]) if trait.get("window") else None,
     )
 

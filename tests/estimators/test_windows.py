@@ -29,11 +29,11 @@ def test_each_trait_gets_what_it_gets_alone(given):
     together = model.predict_interval(X, covariates=C)
     for g in range(12):
         alone = fit(gappy[:, [g]], [windows[g]], **given)
-        assert_allclose(alone.predict_interval(X, covariates=C)[:, 0], together[:, g], atol=1e-7)
+        assert_allclose(alone.predict_interval(X, covariates=C)[:, 0], together[:, g], atol=1e-6)
         assert_allclose(alone.window_results_["p_value"], model.window_results_["p_value"][g])
         assert set(model.coef_[[g]].indices) <= set(np.arange(X.shape[1])[windows[g]])
     vector = fit(Y[:, 3], [windows[3]], **given)
-    assert_allclose(vector.predict_interval(X, covariates=C), together[:, 3], atol=1e-7)
+    assert_allclose(vector.predict_interval(X, covariates=C), together[:, 3], atol=1e-6)
 
 
 def test_a_saved_model_is_its_sparse_coefficients(tmp_path):

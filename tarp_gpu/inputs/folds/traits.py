@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,21 +30,29 @@ def make_folds(
     stratify: bool = False,
     seed: int | None = None,
     shuffle_groups: bool = False,
+    together: bool = False,
 ) -> list[list[Split]]:
     """The splits of each trait, as rows of the study. Traits that agree share one list.
 
     Each trait gets the splits that it would have alone, on its measured rows. An integer shuffles
     the rows if there is a seed, and shrinks to what the data allow. `name` is what messages call
-    the parameter `cv`.
+    the parameter `cv`. Traits that are `together` hold out the same rows, whose splits follow
+    theirs.
     """
-    splitting = _choose_splitting(study, cv, name, stratify, seed)
+    of_rows = replace(study, y=np.arange(len(study.y))) if together else study
+    splitting = _choose_splitting(of_rows, cv, name, stratify, seed)
     if isinstance(splitting, Dealer):
         splitting.shuffles_groups = shuffle_groups
     n_traits = study.y.shape[1] if study.y.ndim == 2 else 1
     splits_by_trait = []
     distinct_lists: dict[bytes, list[Split]] = {}
+    shared = [splitting.splits_of(0)] if together else []
     for trait in range(n_traits):
-        splits = splitting.splits_of(trait)
+        if together:
+            has = study.measured(trait)
+            splits = [(train[has[train]], test[has[test]]) for train, test in shared[0]]
+        else:
+            splits = splitting.splits_of(trait)
         if not splits:
             raise ValueError(f"{name} must be at least one split, not {cv!r}.")
         splits = _usable(splits)
@@ -56,7 +65,7 @@ def make_folds(
         warn_of_split_samples(name, study, first_splits, stratify)
     if stratify and study.times is None:
         warn_of_absent_classes(name, study.y, first_splits)
-    return splits_by_trait
+    return splits_by_trait + shared
 
 
 def _choose_splitting(

@@ -202,4 +202,8 @@ def _renumbered(model: Model[None], columns: np.ndarray, window: Window) -> Mode
     if panel is not None:
         panel = panel._replace(chosen=columns[panel.chosen], stand_ins=columns[panel.stand_ins])
     linear = replace(model.linear, columns=columns[model.linear.columns])
-    return replace(model, linear=linear, panel=panel, window=window, delta=0.0)
+    assert model.scores is not None
+    scores = replace(
+        model.scores, values=model.scores.values.astype(np.float32)
+    )  # for a small file
+    return replace(model, linear=linear, scores=scores, panel=panel, window=window, delta=0.0)

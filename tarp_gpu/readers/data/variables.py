@@ -113,6 +113,19 @@ def read_new_covariate(
     return values
 
 
+def read_known_traits(data: Data, names: Sequence[str]) -> np.ndarray:
+    """(n, t), with NaN for a trait that no file has."""
+    columns = {name: find_column(data, name) for name in names if has_column(data, name)}
+    if not columns:
+        raise ValueError(
+            f"--known found none of the model's traits, {examples(names)}. Give them in a sheet, "
+            f"as --pheno."
+        )
+    values = {name: own.sheet.numbers(own.index) for name, own in columns.items()}
+    gaps = np.nan * next(iter(values.values()))
+    return np.column_stack([values.get(name, gaps) for name in names])
+
+
 def _by_number(data: Data, name: str) -> Column | None:
     """For a model that has COVAR1, COVAR2 and so on, the file of one column in that place."""
     number = name.removeprefix("COVAR")

@@ -32,9 +32,7 @@ def marginal(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]
 
 def nearby(batch: Batch, x: Shortlists, row: GridRow, earlier: dict[str, Fits]) -> Fits:
     """The same more gently, for a window in which many columns have an effect."""
-    design = x.on_marginal.with_variances(
-        batch.backend, tapered(x.marginal, constants.WINDOW_POWER)
-    )
+    design = x.on_marginal.with_variances(batch.backend, tapered(x.marginal, 1))
     return ridge_cells(batch, design, row, earlier)
 
 
