@@ -59,7 +59,7 @@ def learn(errors: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> tuple[
 
 
 def _correlations(errors: np.ndarray, weights: np.ndarray, steps: int) -> np.ndarray:
-    """Those of the pairs, improved by EM. That also finds one for traits that no row has both of."""
+    """Those of the pairs, improved by EM, which also relates traits that share no row."""
     t = errors.shape[1]
     is_known, filled = ~np.isnan(errors), np.nan_to_num(errors)
     prior_rows = 1 + t * constants.SHARING_PRIOR_ROWS
@@ -116,7 +116,7 @@ def _solve(
 def with_known(
     sharings: Sequence[Sharing], means: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From predictions and known values (t, n): the new predictions, and the factors for their sds."""
+    """From predictions and known values (t, n): new predictions, and factors for their sds."""
     sds = np.array([[own.sd] for own in sharings])
     correlations = np.array([own.correlations for own in sharings])
     errors = (known - means) / np.where(sds > 0, sds, np.nan)

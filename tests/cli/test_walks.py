@@ -198,3 +198,31 @@ def test_the_walk_for_every_gene(shell):
     assert "--cis" in shell.refuse(fit)
     bed.assign(**{"#chr": "NC_1"}).to_csv("expression.bed.gz", sep="\t", index=False)
     assert re.search("'NC_1:1'.*'1:200001'", shell.refuse(f"{fit} --cis 1000"))
+
+
+def test_the_walk_for_traits_that_share(shell):
+    calls, bim, names, height = cohort(150, 40)
+    write("lines", calls[:120], bim, names[:120])
+    write("new_lines", calls[120:], bim, names[120:])
+    rng = np.random.default_rng(1)
+    values = (height + rng.normal(size=150))[:, None] + rng.normal(size=(150, 3)) / 4
+    yields = pd.DataFrame(values, pd.Index(names, name="IID"), ["north", "south", "east"])
+    is_gap = np.arange(120)[:, None] % 3 == np.arange(3)
+    yields[:120].mask(is_gap).to_csv("yields.csv")
+    yields[121:][["south"]].to_csv("first_year.csv")
+    follow(
+        shell,
+        (DOCS / "walks.md").read_text("utf-8").split("## Traits that share")[1].split("\n## ")[0],
+    )
+    errors = (pd.read_csv("completed.csv", index_col="sample") - yields[:120]).to_numpy()
+    assert abs(errors[~is_gap]).max() < 1e-12
+    assert errors[is_gap].std() < 0.5
+    predicted = pd.read_csv("yield.csv")
+    assert (predicted["prediction_east"] - values[120:, 2])[1:].std() < 0.6
+    widths = predicted["upper_east"] - predicted["lower_east"]
+    assert widths[1:].max() < widths[0]
+    assert "How the traits go together" in Page("yield.html").text
+    assert "none of the model's traits" in shell.refuse("predict yield.tarp lines --known -o p.csv")
+    assert "several" in shell.refuse(
+        "fit lines --pheno yields.csv --target east --share-traits -o m.tarp"
+    )

@@ -413,3 +413,9 @@ def test_windows(cupy):
     )
     assert_allclose(gpu.predict_interval(X), cpu.predict_interval(X), atol=1e-5)
     assert_allclose(gpu.window_results_["p_value"], cpu.window_results_["p_value"], rtol=1e-6)
+
+
+def test_traits_that_share(cupy):
+    Y = np.c_[y, np.where(np.arange(len(y)) % 4, y + X[:, 0], np.nan)]
+    cpu, gpu = compare(tarp_gpu.TARPRegressorCV(share_traits=True, cv=3, **QUICK), X, Y)
+    assert_allclose(gpu.completed_traits_, cpu.completed_traits_, atol=1e-8)

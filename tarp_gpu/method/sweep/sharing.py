@@ -25,8 +25,8 @@ _MIXING_STEPS = 5  # of EM, for how many of the traits have each prior variance
 
 
 def everywhere(stack: Stack) -> np.ndarray:
-    """(B, 2, n), also for the rows that lack the trait: the model's predictions, and the features'
-    part in those of the fold that holds each row out. That is NaN if none does.
+    """(B, 3, n), also for the rows that lack the trait: the model's predictions, the features'
+    part in those, and that part in the fold that holds each row out, or NaN if none does.
     """
     batch, held_out = stack.batch, stack.held_out
     fitted = np.concatenate([fits.fitted for fits in stack.cells.values()], axis=2)
@@ -48,12 +48,12 @@ def everywhere(stack: Stack) -> np.ndarray:
         else:  # the trait has none of these rows, so its model never saw them
             totals[:, test] += unseen[:, test]
         counts[test] += 1
-    return np.stack([final, totals / np.where(counts > 0, counts, np.nan)], axis=1)
+    return np.stack([final, unseen, totals / np.where(counts > 0, counts, np.nan)], axis=1)
 
 
 def shared(problem: Problem, models: Sequence[Model], predicted: np.ndarray) -> list[Model]:
     """From each trait's model, and its `everywhere`."""
-    y, (final, parts) = problem.y[:, 0], predicted.swapaxes(0, 1)
+    y, (final, unseen, parts) = problem.y[:, 0], predicted.swapaxes(0, 1)
     honest = np.array([model.out_of_fold for model in models])[:, 0]
     weights = problem.weights * ~np.isnan(honest)
     n = y.shape[1]
@@ -65,7 +65,7 @@ def shared(problem: Problem, models: Sequence[Model], predicted: np.ndarray) -> 
     parts = np.nan_to_num(parts)
     loans, offsets, by_row = _borrow(parts, np.nan_to_num(y - honest), weights, blocks)
     honest += by_row
-    final += loans @ parts + offsets[:, None]
+    final += loans @ np.where(problem.weights > 0, parts, unseen) + offsets[:, None]
     alone = [model.loss or 0.0 for model in models]
     models = _with_loans(problem, models, loans, offsets)
     assert problem.family is not None
@@ -121,7 +121,7 @@ def _borrow(
 
     grams = np.zeros((t, 1 + _BLOCKS, len(scores), len(scores)))
     sides = np.zeros(grams.shape[:3])
-    for trait in np.flatnonzero(noises):
+    for trait in np.flatnonzero(noises).tolist():
         values = beyond_its_own(trait)[0]
         weighted = values * weights[trait] * (sds[trait] ** 2 / noises[trait])
         for judge, rows in enumerate(in_blocks, 1):
