@@ -77,7 +77,8 @@ def test_gaps_and_new_rows_gain_from_the_known_traits(cv, tmp_path):
     ends = model.predict_interval(X[new], covariates=age[new], known=seen[new])
     assert error(ends.mean(axis=2), new) < 0.6 * error(plain, new)
     is_covered = (ends[..., 0] <= Y[new]) & (Y[new] <= ends[..., 1])
-    assert 0.86 < is_covered.to_numpy()[~is_seen[new]].mean() < 0.96
+    # Three splits hold out a few dozen values of a trait, so their coverage has an sd of 0.04.
+    assert (0.82 if cv else 0.86) < is_covered.to_numpy()[~is_seen[new]].mean() < 0.96
 
 
 def test_the_coefficients_give_the_completed_value_of_a_row_whose_others_say_nothing():
