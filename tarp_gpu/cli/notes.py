@@ -13,6 +13,7 @@ _WORDING = {
     'missing="zero"': "--missing zero",
     'backend="numpy"': "--backend numpy",
     'backend="cuda"': "--backend cuda",
+    "pass groups=": "name their column in --groups",
     "n_replicates must": "--replicates must",
     "n_replicates=": "--replicates ",
     "repeats must": "--repeats must",

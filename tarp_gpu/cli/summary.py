@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tarp_gpu.cli.notes import reworded
 from tarp_gpu.estimators.saving import saved_models
 from tarp_gpu.inputs import Study
 from tarp_gpu.messages import plain_label
@@ -25,6 +26,8 @@ def print_summary(model: Any, study: Study, outcomes: Sequence[Outcome]) -> None
         print(*about_genes(model.window_results_), sep="\n")
     else:
         _print_errors(model, study, outcomes)
+    for finding in model._findings:
+        print("check:", reworded(finding).partition(". ")[0])
     message = caution(saved_models(model))
     if message is not None:
         print(message)

@@ -18,6 +18,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from tarp_gpu.audit import audit
+from tarp_gpu.audit.coding import call_codes
 from tarp_gpu.backends import open_backend
 from tarp_gpu.backends.base import Backend, Options, Result
 from tarp_gpu.backends.costs import Workload
@@ -27,6 +29,7 @@ from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.remarks import remark
 from tarp_gpu.estimators.windows import sparse_rows
 from tarp_gpu.inputs import Schema, Split, Study, read_new_rows, read_study
+from tarp_gpu.messages import warn
 from tarp_gpu.method.covariates_alone import with_covariates_alone
 from tarp_gpu.method.family import Family
 from tarp_gpu.method.model import Model
@@ -76,6 +79,7 @@ class TARPBase(BaseEstimator):
     _classes: ClassVar[np.ndarray | None]
     _models: ClassVar[list[Model]]  # one for each trait
     _grids: ClassVar[list[Grid]]  # of a sweep: each trait's cells
+    _findings: ClassVar[Sequence[str]] = ()  # of the audit. They name samples, and are not saved
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file that `tarp_gpu.load` opens. The write is atomic."""
@@ -143,6 +147,10 @@ class TARPBase(BaseEstimator):
         ]
         if any(problem.splits):
             schema = replace(schema, fitted_rows=study.rows, n_rows_given=study.n_given)
+        with stage("audit"):
+            findings = audit(study, models, classes)
+        for finding in findings:
+            warn(finding)
         # Nothing is replaced before this, so a fit that fails leaves the earlier model whole.
         self._adopt(
             backend=backend.name,
@@ -151,6 +159,7 @@ class TARPBase(BaseEstimator):
             models=models,
             grids=grids,
         )
+        self.__dict__["_findings"] = findings
         return self
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:
@@ -277,7 +286,10 @@ class TARPBase(BaseEstimator):
         """New rows, lined up with the training columns."""
         check_is_fitted(self)
         owner = type(self).__name__
-        return read_new_rows(X, self._schema, **given, missing=self.missing, owner=owner)
+        rows = read_new_rows(X, self._schema, **given, missing=self.missing, owner=owner)
+        if self._schema.column_names is not None and (finding := call_codes(rows.source)):
+            warn(finding)
+        return rows
 
     def novelty(self, X: Any) -> Array:
         """(n,): each row's distance from the training data. It is about 1 for a usual new row.
@@ -317,6 +329,7 @@ class TARPBase(BaseEstimator):
         `every_row` is for work that needs the findings of each row, and not only their eta.
         """
         rows = self._read(X, covariates=covariates)
+        every_row |= isinstance(X, Study)  # to read its files took far longer
 
         def job(backend: Backend) -> Result:
             new = examine(backend, self._models, rows.source, rows.covariates, every_row)

@@ -16,6 +16,7 @@ from tarp_gpu.estimators.base import Responses
 from tarp_gpu.estimators.parameters import RandomState
 from tarp_gpu.estimators.predictors import Predictor, SingleSetting
 from tarp_gpu.inputs import Study, as_numbers
+from tarp_gpu.messages import warn
 from tarp_gpu.method.families import gaussian
 from tarp_gpu.method.forecasts import Forecast, forecasts, sample
 from tarp_gpu.method.model import Model
@@ -99,6 +100,12 @@ class GaussianPredictor(RegressorMixin, Predictor):
         """What gives the ends (traits, n, 2). The arguments are checked before X is read."""
         level = parameters.check_level(level)
         scores = self._quantiles(level, kind)
+        groups = self._schema.n_groups
+        if 0 < groups < level * (groups + 1) - 1e-9 and any(score is not None for score in scores):
+            warn(
+                f"The fit had {groups} groups, which are too few to calibrate {100 * level:g}% "
+                "intervals for new groups. If groups differ much, these are too narrow."
+            )
 
         def work(backend: Backend, rows: Study, new: NewRows) -> np.ndarray:
             laws = forecasts(backend, self._models, rows.source, rows.covariates, new)

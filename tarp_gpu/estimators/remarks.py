@@ -14,6 +14,8 @@ from tarp_gpu.method.novelty.profile import Profile
 from tarp_gpu.sources.base import find_gaps
 
 _ROWS_DESCRIBED = 200  # enough to give a mean and an sd to the digits that are shown
+_USUAL_SDS = 3
+_FEWEST_IN_A_BATCH = 5  # fewer rows may well lie a little outside the training range
 
 
 class NewDataWarning(UserWarning):
@@ -88,9 +90,10 @@ def _about_scale(
 def _about_wild(study: Study, profile: Profile, findings: Findings) -> str:
     wild = findings.wild
     assert wild is not None
-    row, column = study.place(wild.wildest.row, wild.wildest.column)
+    _, column = study.place(wild.wildest.row, wild.wildest.column)
+    row = study.name(np.array([wild.wildest.row]))
     message = (
-        f"X has {wild.wildest.value:.4g} at row {row}, column {column}, which is "
+        f"X has {wild.wildest.value:.4g} at {row}, column {column}, which is "
         f"{wild.wildest.sds:.3g} sds from the column's training mean."
     )
     count = int(wild.counts.sum())
@@ -104,15 +107,30 @@ def _about_wild(study: Study, profile: Profile, findings: Findings) -> str:
 def _about_covariates(study: Study, profile: Profile) -> list[str]:
     sd = np.where(profile.covariate_sd > 0, profile.covariate_sd, np.inf)
     sds = np.abs(study.covariates - profile.covariate_mean[:, None]) / sd[:, None]
-    if sds.max() <= profile.bounds.limit:
-        return []
-    place, row = np.unravel_index(sds.argmax(), sds.shape)
-    number = int(study.schema.covariate_owners[place])
-    name = study.schema.covariates[number].name
+
+    def title(place: int) -> str:
+        number = int(study.schema.covariate_owners[place])
+        name = study.schema.covariates[number].name
+        return f"Covariate {number if name is None else repr(name)}"
+
+    if sds.max() > profile.bounds.limit:
+        place, row = divmod(int(sds.argmax()), sds.shape[1])
+        return [
+            f"{title(place)} is {study.covariates[place, row]:.4g} at "
+            f"{study.name(np.array([row]))}, which is {sds.max():.3g} sds from its training mean "
+            f"of {profile.covariate_mean[place]:.4g}. Check its units."
+        ]
+    ranges = study.schema.covariate_ranges
+    if ranges is None:  # as in a file of format version 3
+        ranges = profile.covariate_mean[:, None] + np.outer(sd, [-_USUAL_SDS, _USUAL_SDS])
+    lows, highs = study.covariates.min(axis=1), study.covariates.max(axis=1)
+    beyond = np.maximum(ranges[:, 0] - highs, lows - ranges[:, 1])
+    slack = sd if len(study.rows) < _FEWEST_IN_A_BATCH else 0
     return [
-        f"Covariate {number if name is None else repr(name)} is "
-        f"{study.covariates[place, row]:.4g} at row {study.rows[row]}, which is {sds.max():.3g} "
-        f"sds from its training mean of {profile.covariate_mean[place]:.4g}. Check its units."
+        f"{title(place)} runs from {lows[place]:.4g} to {highs[place]:.4g}, wholly outside its "
+        f"training range of about {ranges[place, 0]:.4g} to {ranges[place, 1]:.4g}. Check its "
+        f"units."
+        for place in np.flatnonzero((beyond > slack) & ~study.schema.is_level).tolist()
     ]
 
 
@@ -139,7 +157,7 @@ def _percent(share: float) -> str:
 
 def _some_rows(study: Study, findings: Findings, chosen: np.ndarray) -> str:
     count = int(chosen.sum())
-    first = f"row {study.rows[findings.rows[chosen][0]]}"
+    first = study.name(findings.rows[chosen][: 1 if study.sample_codes is None else None])
     if count == 1:
         return first
     is_sample = len(chosen) < len(study.rows)

@@ -97,7 +97,12 @@ class Sweep(Predictor, PanelAttributes):
 
     def _require_room(self, backend: Backend, problem: Problem, schema: Schema) -> None:
         if self.param_grid is None:
-            require_room_to_sweep(backend, problem, self.nonlinear)
+            folds = (
+                self.cv if isinstance(self.cv, int) else getattr(self.cv, "n_splits", DEFAULT_FOLDS)
+            )
+            require_room_to_sweep(
+                backend, problem, self.nonlinear, min(max(folds, 1), problem.y.shape[2])
+            )
         else:
             settings = [self._setting(schema, **cell) for cell in self._users_grid()]
             require_room_to_fit(backend, problem, settings)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tarp_gpu.inputs.fields import Field, read_field
+from tarp_gpu.inputs.fields import Field, is_missing, read_field
 from tarp_gpu.inputs.follow_up import as_time_and_event
-from tarp_gpu.inputs.joins import Join, Joined, Samples, join_fields
+from tarp_gpu.inputs.joins import Samples, join_fields
+from tarp_gpu.inputs.spelling import spell
 from tarp_gpu.inputs.weights import as_weights
 from tarp_gpu.messages import examples, warn
 
@@ -27,8 +28,7 @@ class Fields:
 
     def passed(self) -> list[Field]:
         """Those that are not None, in the order in which messages mention them."""
-        fields = [self.y, self.groups, self.covariates, self.sample_weight, self.covariates_in_X]
-        return [field for field in fields if field is not None]
+        return [field for field in vars(self).values() if field is not None]
 
     def all_covariates(self) -> list[Field]:
         """In the order of `Schema.covariates`."""
@@ -41,17 +41,7 @@ class Fields:
 
     def map(self, change: Callable[[Field], Field]) -> Fields:
         """These fields, with `change` applied to each one that was passed."""
-
-        def changed(field: Field | None) -> Field | None:
-            return None if field is None else change(field)
-
-        return Fields(
-            y=changed(self.y),
-            groups=changed(self.groups),
-            covariates=changed(self.covariates),
-            sample_weight=changed(self.sample_weight),
-            covariates_in_X=changed(self.covariates_in_X),
-        )
+        return Fields(*(None if own is None else change(own) for own in vars(self).values()))
 
 
 def read_fields(
@@ -89,7 +79,9 @@ class Aligned:
 
     samples: Samples  # all the rows of X
     rows: np.ndarray  # (n,)
+    records: np.ndarray  # (n,): their places before any was left out
     fields: Fields
+    every_y: tuple[np.ndarray, np.ndarray] | None = None  # if one was: y (m, k), and which are used
 
     @property
     def is_all_of_X(self) -> bool:
@@ -99,7 +91,7 @@ class Aligned:
     def where(self, keep: np.ndarray) -> Aligned:
         """Only the rows for which `keep` (n,) is true."""
         fields = self.fields.map(lambda field: field[keep])
-        return Aligned(self.samples, self.rows[keep], fields)
+        return replace(self, rows=self.rows[keep], records=self.records[keep], fields=fields)
 
     def given_weights(self) -> np.ndarray:
         """(n,): `sample_weight`, checked but not scaled, or else ones."""
@@ -108,21 +100,28 @@ class Aligned:
         return as_weights(self.fields.sample_weight, self.samples.n)
 
 
-def align_usable_rows(samples: Samples, fields: Fields, by_position: bool = False) -> Aligned:
+def align_usable_rows(
+    samples: Samples, fields: Fields, by_position: bool = False, has_times: bool = False
+) -> Aligned:
     """Keep the rows of X that every field knows. One warning counts the others."""
-    joined = join_fields(samples, fields.passed(), by_position)
-    return _take_rows(samples, fields, joined, _usable_rows(samples, joined))
+    rows, places = join_fields(samples, fields.passed(), by_position)
+    is_usable = _are_usable(samples, fields.passed(), places)
+    aligned = _taken(samples, fields, rows, places)
+    if fields.y is not None and not is_usable.all():
+        y = aligned.fields.required_y().values_2d.astype(object)
+        y[is_missing(y) | (places[0] < 0)[:, None]] = np.nan
+        aligned = replace(aligned, every_y=(y, is_usable))
+    return _counted_once(aligned.where(is_usable), has_times)
 
 
 def align_every_row(samples: Samples, fields: Fields) -> Aligned:
     """Keep all rows of X. It is an error if a field lacks one of them."""
-    joined = join_fields(samples, fields.passed(), by_position=False)
-    for join in joined.joins:
-        absent = joined.rows[join.places < 0]
-        if len(absent) and samples.labels is not None:
-            names = examples(samples.labels.names[absent])
-            raise ValueError(f"{join.field.name} lacks the samples {names} in its index.")
-    return _take_rows(samples, fields, joined, np.arange(len(joined.rows)))
+    rows, places = join_fields(samples, fields.passed(), by_position=False)
+    for field, own in zip(fields.passed(), places, strict=True):
+        if (own < 0).any() and samples.labels is not None:
+            names = examples(samples.labels.names[rows[own < 0]])
+            raise ValueError(f"{field.name} lacks the samples {names} in its index.")
+    return _taken(samples, fields, rows, places)
 
 
 def align_as(earlier: Aligned, fields: Fields) -> Aligned:
@@ -134,62 +133,50 @@ def align_as(earlier: Aligned, fields: Fields) -> Aligned:
     return replace(earlier, fields=fields)
 
 
-def _take_rows(samples: Samples, fields: Fields, joined: Joined, kept: np.ndarray) -> Aligned:
-    places_by_name = {join.field.name: join.places[kept] for join in joined.joins}
-    aligned_fields = fields.map(lambda field: field[places_by_name[field.name]])
-    return Aligned(samples, joined.rows[kept], aligned_fields)
+def _taken(samples: Samples, fields: Fields, rows: np.ndarray, places: list[np.ndarray]) -> Aligned:
+    each = iter(places)
+    return Aligned(samples, rows, np.arange(len(rows)), fields.map(lambda own: own[next(each)]))
 
 
-def _usable_rows(samples: Samples, joined: Joined) -> np.ndarray:
-    """Positions in `joined.rows`."""
-    n = len(joined.rows)
+def _counted_once(aligned: Aligned, has_times: bool) -> Aligned:
+    """Records that only repeat their samples' outcomes, as a row for each treatment does, go."""
+    _, firsts, codes = np.unique(aligned.rows, return_index=True, return_inverse=True)
+    if len(firsts) == len(codes):
+        return aligned
+    texts = [np.vectorize(spell, [object])(field.values_2d) for field in aligned.fields.passed()]
+    is_fixed = [(own == own[firsts[codes]]).all() for own in texts]
+    message = f"The {len(codes):,} records repeat the outcomes of {len(firsts):,} samples"
+    if all(is_fixed):
+        warn(f"{message}, and each sample counts once.")
+        return aligned.where(firsts[codes] == np.arange(len(codes)))
+    if is_fixed[0] and has_times:
+        raise ValueError(f"{message}, but differ in other columns. Keep one row for each sample.")
+    if is_fixed[0]:
+        warn(f"{message}, so a sample counts as often as it is listed.")
+    return aligned
+
+
+def _are_usable(samples: Samples, fields: list[Field], places: list[np.ndarray]) -> np.ndarray:
+    """(m,). A gap leaves its row out only in a file. Otherwise a later check names it."""
+    n = len(places[0])
     usable = np.ones(n, dtype=bool)
     notes = []
-    for join in joined.joins:
-        present = join.places >= 0
-        empty = present & _dropped_for_gaps(samples, join)
-        usable &= present & ~empty
-        notes += _count_losses(samples, join, present, empty)
+    for field, own in zip(fields, places, strict=True):
+        gaps = field.missing_2d[own]  # in y, a row is of use while any trait was measured on it
+        empty = (gaps.all(axis=1) if field.name == "y" else gaps.any(axis=1)) & (own >= 0)
+        empty &= samples.from_file or field.from_file
+        usable &= (own >= 0) & ~empty
+        unmatched = f"in {field.name} but {'not genotyped' if samples.genotyped else 'not in X'}"
+        losses = {
+            f"not in {field.name}": (own < 0).sum(),
+            f"missing in {field.name}": empty.sum(),
+            unmatched: len(field) - len(np.unique(own[own >= 0])),
+        }
+        notes += [f"{count} {reason}" for reason, count in losses.items() if count]
 
-    noun = "genotyped samples" if samples.genotyped else "samples"
-    if n > samples.n:
-        noun = "records"
-    losses = ", ".join(notes)
+    noun = "records" if n > samples.n else "genotyped " * samples.genotyped + "samples"
     if not usable.any():
-        raise ValueError(f"None of the {n} {noun} can be used: {losses}.")
+        raise ValueError(f"None of the {n} {noun} can be used: {', '.join(notes)}.")
     if notes:
-        warn(f"Using {usable.sum()} of {n} {noun}: {losses}.")
-    return np.flatnonzero(usable)
-
-
-def _dropped_for_gaps(samples: Samples, join: Join) -> np.ndarray:
-    """For each row of X that the field has, whether a missing value there leaves the row out.
-
-    That happens only with files. Otherwise the row stays, and a later check names it.
-    """
-    field = join.field
-    if not (samples.from_file or field.from_file):
-        return np.zeros(len(join.places), dtype=bool)
-    missing = field.missing_2d[join.places]
-    if field.name == "y":  # a row is of use while any trait was measured on it
-        return missing.all(axis=1)
-    return missing.any(axis=1)
-
-
-def _count_losses(
-    samples: Samples, join: Join, present: np.ndarray, empty: np.ndarray
-) -> list[str]:
-    """Phrases such as "5 not in y", for each way in which this join loses rows."""
-    name = join.field.name
-    n_absent = len(present) - present.sum()
-    n_empty = empty.sum()
-    n_unmatched = len(join.field) - len(np.unique(join.places[present]))
-    notes = []
-    if n_absent:
-        notes.append(f"{n_absent} not in {name}")
-    if n_empty:
-        notes.append(f"{n_empty} missing in {name}")
-    if n_unmatched:
-        reason = "not genotyped" if samples.genotyped else "not in X"
-        notes.append(f"{n_unmatched} in {name} but {reason}")
-    return notes
+        warn(f"Using {usable.sum()} of {n} {noun}: {', '.join(notes)}.")
+    return usable

@@ -10,9 +10,9 @@ from numbers import Real
 import numpy as np
 
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.missing_codes import warn_of_codes
 from tarp_gpu.inputs.spelling import spell
 from tarp_gpu.messages import examples
+from tarp_gpu.runtime.limits import require_memory
 
 # A category may have a level for every two rows, and two levels however few the rows are.
 _ROWS_PER_LEVEL = 2
@@ -88,13 +88,7 @@ def _complete_columns(fields: Sequence[Field]) -> Iterator[_Column]:
 
 def describe_covariates(fields: Sequence[Field]) -> tuple[Covariate, ...]:
     """What each column of these fields is, judged from the training rows."""
-    covariates = []
-    for column in _complete_columns(fields):
-        levels = _find_levels(column)
-        if levels is None:
-            warn_of_codes(f"Column {column.title}", column.values)
-        covariates.append(Covariate(name=column.name, levels=levels))
-    return tuple(covariates)
+    return tuple(Covariate(own.name, _find_levels(own)) for own in _complete_columns(fields))
 
 
 def _find_levels(column: _Column) -> tuple[str, ...] | None:
@@ -161,6 +155,13 @@ def expand_covariates(
     return np.concatenate(blocks)
 
 
+def ranges_of(covariates: np.ndarray) -> np.ndarray:
+    """(c, 2), rounded outwards, so that a model does not keep any sample's own value."""
+    steps = 10 ** np.floor(np.log10(np.ptp(covariates, axis=1) + 1e-100) - 1)
+    low, high = covariates.min(axis=1) / steps, covariates.max(axis=1) / steps
+    return np.c_[np.floor(low) - 1, np.ceil(high) + 1] * steps[:, None]
+
+
 def _as_quantity(column: _Column) -> np.ndarray:
     """(n,) finite floats."""
     values = column.values
@@ -193,6 +194,8 @@ def _as_indicators(column: _Column, levels: Sequence[str]) -> np.ndarray:
             f"{examples(unseen)}. The model has a mean for {examples(levels, 10)}. "
             "To predict other levels, such as new batches, fit again without this covariate."
         )
+    needed = 2 * 8 * len(levels) * len(row_levels)
+    require_memory(needed, f"The {len(levels):,} levels of column {column.title}", "fewer levels")
     codes = np.array([code_of[level] for level in row_levels])
     has_level = codes == np.arange(len(levels))[:, None]
     return has_level.astype(np.float64)

@@ -28,7 +28,9 @@ _CENSORED_WORDS = {
 _CODE_AND_LABEL = re.compile(r"([01])\s*:(.*)")  # cBioPortal's, as in 1:DECEASED
 _FLAGS = {"0", "1", "2", "true", "false", "t", "f", "yes", "no", "y", "n"}
 # Under such a heading a flag may well mark the rows without an event, as CDISC's CNSR does.
-_INVERTED_HEADING = re.compile(r".*(cens(or|$)|cnsr|alive|living|survived|free$).*")
+_INVERTED_HEADING = re.compile(
+    r".*(cens(or|$|flag|ind|stat|code)|cnsr|alive|living|survived|free($|flag|ind|stat|code)).*"
+)
 
 
 class Events(NamedTuple):

@@ -40,7 +40,7 @@ def as_time_and_event(y: Field) -> Field:
         columns = [y.values[:, place] for place in places]
         missing = y.missing[:, places].any(axis=1)
     if columns[0].dtype.kind in "mM":
-        raise ValueError(f"The time has the dtype {columns[0].dtype}. Give numbers, such as days.")
+        raise ValueError(f"The time has the dtype {columns[0].dtype}. Give days, and not dates.")
     return replace(
         y,
         values=np.column_stack([column.astype(object) for column in columns]),
@@ -72,7 +72,9 @@ def read_follow_up(y: Field, known: Mapping[str, bool] = {}) -> FollowUp:
     empty_rows = y.rows[y.missing[:, 0]]
     if len(empty_rows):
         raise ValueError(
-            f"y lacks a time or an event at row {empty_rows[0]}. Drop the rows that have none."
+            f"y lacks a time or an event at row {empty_rows[0]}. A censored row needs its time of "
+            f"last "
+            "follow-up. Drop only the rows for which that is not known."
         )
     time_values, event_values = y.values.T
     time_name = f"The time {y.column_label(0)}"
@@ -82,7 +84,9 @@ def read_follow_up(y: Field, known: Mapping[str, bool] = {}) -> FollowUp:
     try:
         times = as_floats(time_values)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{time_name} must hold numbers, such as days: {error}.") from error
+        raise ValueError(
+            f"{time_name} must hold numbers, such as days, and not dates: {error}."
+        ) from error
     unusable = np.flatnonzero(~np.isfinite(times) | (times < 0))
     if len(unusable):
         raise ValueError(

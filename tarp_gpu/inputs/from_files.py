@@ -10,7 +10,7 @@ import numpy as np
 
 from tarp_gpu.inputs.events import AmbiguousEventsError, decode_events, stated_events
 from tarp_gpu.inputs.follow_up import reject_swap
-from tarp_gpu.inputs.log_cpm import LIBRARY_SIZE, LogCPM
+from tarp_gpu.inputs.log_cpm import LIBRARY_SIZE
 from tarp_gpu.inputs.outcomes import read_cohort
 from tarp_gpu.inputs.schema import Schema
 from tarp_gpu.inputs.study import Study, read_new_rows, read_study
@@ -18,7 +18,6 @@ from tarp_gpu.inputs.windows import cis_windows
 from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data, ModelColumns
-from tarp_gpu.readers.data.checks import doubt_log_cpm, suggest_log_cpm
 from tarp_gpu.readers.data.genotypes import GenotypeData
 from tarp_gpu.readers.data.opening import open_data
 from tarp_gpu.readers.data.table import TableData
@@ -31,7 +30,6 @@ from tarp_gpu.readers.data.variables import (
 )
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.options import Files, Roles
-from tarp_gpu.readers.records import Records
 from tarp_gpu.readers.samples import Roster
 from tarp_gpu.readers.sheets import has_value
 
@@ -96,29 +94,14 @@ def read_for_training(
         has_times=variables.event is not None,
     )
     _check_categorical(study.schema, variables.categorical)
-    if isinstance(study.source, LogCPM):
-        doubt_log_cpm(study.source.counts)
-    elif not data.are_genotypes:
-        suggest_log_cpm(study.source)
-    identities = _identities(data, variables)
-    assert identities.roster is None or len(identities.roster.ids) == len(study.rows)
-    return Training(study, missing, identities)
+    return Training(study, missing, _identities(data, variables.covariates, study.records))
 
 
-def _identities(data: Data, variables: Variables) -> Identities:
-    """Of the records that are fitted."""
-    fitted = variables.usable_rows()
-    for weights in variables.weights.values():
-        fitted = fitted[weights[fitted].astype(np.float64) > 0]
-    roster = None if data.record_roster is None else data.record_roster.take(fitted)
-    if data.records is None:
-        return Identities(roster, record_columns={})
-    columns = _record_columns(variables.covariates, data.records)
-    return Identities(roster, {heading: values[fitted] for heading, values in columns.items()})
-
-
-def _record_columns(covariates: Values, records: Records) -> Values:
-    return covariates | {"record": records.rows + 1}
+def _identities(data: Data, covariates: Values, records: np.ndarray) -> Identities:
+    """Of these among the sheets' records, or among the samples if each has one."""
+    roster = None if data.record_roster is None else data.record_roster.take(records)
+    columns = {} if data.records is None else covariates | {"record": data.records.rows + 1}
+    return Identities(roster, {heading: values[records] for heading, values in columns.items()})
 
 
 def read_for_prediction(
@@ -131,14 +114,12 @@ def read_for_prediction(
     traits = list(schema.trait_names) if known and schema.trait_names is not None else []
     data, X, covariates = _new_data(files, schema, missing, Roles(), traits)
     y = read_known_traits(data, traits) if known else None
-    roster = data.roster
-    record_columns = {}
+    identities = Identities(data.roster, record_columns={})
     if (covariates or known) and data.records is not None:
         X = _by_record(X, data, "Each gets a prediction, in that order.")
-        roster = data.record_roster
-        record_columns = _record_columns(covariates, data.records)
+        identities = _identities(data, covariates, np.arange(len(data.records.rows)))
     study = read_new_rows(X, schema, covariates=_optional_frame(covariates), missing=missing)
-    return NewSamples(replace(study, y=y), Identities(roster, record_columns))
+    return NewSamples(replace(study, y=y), identities)
 
 
 def read_for_evaluation(
@@ -161,7 +142,7 @@ def read_for_evaluation(
         missing=missing,
         has_times=variables.event is not None,
     )
-    return NewSamples(study, _identities(data, variables))
+    return NewSamples(study, _identities(data, covariates, study.records))
 
 
 def _new_data(
@@ -217,8 +198,11 @@ def _responses(
         ) from None
     warn(events.note if stated else f"{events.note} For another, give --event {heading}=VALUE.")
 
-    happened = np.full(len(codes), np.nan)
-    happened[rows] = events.happened
+    # Also for the rows that lack a time, so that the audit can tell who is left out.
+    happened = np.array(
+        [events.codes.get(spell(code).casefold(), False) for code in codes.tolist()]
+    )
+    happened = np.where(has_value(codes), happened, np.nan)
     return {"time": times, "event": happened}, reading | {
         "event": heading,
         "event_codes": events.codes,

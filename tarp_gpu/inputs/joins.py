@@ -10,13 +10,12 @@ import numpy as np
 
 from tarp_gpu.inputs.devices import is_anndata
 from tarp_gpu.inputs.fields import Field
-from tarp_gpu.inputs.records import Listing, find_listing
 from tarp_gpu.inputs.row_names import RowNames, name_samples, row_names
-from tarp_gpu.inputs.spelling import spell_alike
+from tarp_gpu.inputs.spelling import spell, spell_alike
 from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes
-from tarp_gpu.readers.samples import locate
+from tarp_gpu.readers.samples import Roster, match
 
 
 @dataclass(frozen=True)
@@ -51,53 +50,69 @@ class Samples:
         return "the genotypes" if self.genotyped else "X"
 
 
-@dataclass(frozen=True)
-class Join:
-    field: Field
-    places: np.ndarray  # for each of `Joined.rows`, the row of the field that belongs to it, or -1
+def join_fields(
+    samples: Samples, fields: list[Field], by_position: bool
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The rows of X (m,), and each field's row (m,) for those or -1: by label, or by position.
 
-
-@dataclass(frozen=True)
-class Joined:
-    rows: np.ndarray  # of X: each once and in order, unless a sample has several records
-    joins: list[Join]
-
-
-def join_fields(samples: Samples, fields: list[Field], by_position: bool) -> Joined:
-    """Join each field to X, by label where the labels allow it and otherwise by position.
-
-    With `by_position`, labels that would move, repeat or drop a row are refused.
+    The rows of X are each there once and in order, unless a sample has several records. With
+    `by_position`, labels that would move, repeat or drop a row are refused.
     """
-    if samples.record_rows is not None:
-        rows = samples.record_rows
-        in_order = np.arange(len(rows))
-        joins = [Join(field, rows if field.name == "X" else in_order) for field in fields]
-        return Joined(rows, joins)
-    listing = find_listing(samples.labels, fields, samples.owner)
-    if listing is None:
-        return Joined(np.arange(samples.n), _join_by_sample(samples, fields, by_position))
+    if (rows := samples.record_rows) is not None:
+        return rows, [rows if field.name == "X" else np.arange(len(rows)) for field in fields]
+    for lister in fields:
+        if (sides := _if_it_lists_records(samples, lister)) is not None:
+            break
+    else:
+        return np.arange(samples.n), _join_by_sample(samples, fields, by_position)
     if by_position:
         raise ValueError(
-            f"The index of {listing.field.name} repeats samples of X, and the next step of a "
-            f"pipeline pairs rows by position. Pass X.loc[{listing.field.name}.index]."
+            f"The index of {lister.name} repeats samples of X, and the next step of a "
+            f"pipeline pairs rows by position. Pass X.loc[{lister.name}.index]."
         )
-    return _join_by_record(samples, fields, listing)
+    records = match(*sides, several=True)
+    places = [
+        records.rows
+        if _has_row_for_each_record(samples, field, lister)
+        else _join_by_sample(samples, [field], by_position=False)[0][records.samples]
+        for field in fields
+    ]
+    if fields[0].name == "y":
+        assert lister.labels is not None
+        names = [list(map(spell, level)) for level in (lister.labels.names, *lister.labels.levels)]
+        groups = [list(map(spell, own.values_2d[:, 0])) for own in fields if own.name == "groups"]
+        advice = "pass the samples' names as groups too"
+        records.reject_slip(*sides, advice, any(own in names for own in groups) or None)
+    records.note(lister.name, "Each is used, in that order, with its sample's row of X.")
+    return records.samples, places
 
 
-def _join_by_record(samples: Samples, fields: list[Field], listing: Listing) -> Joined:
-    """A field that has one row for each sample gives that row to all the sample's records."""
-    records = listing.records
-    joins = []
-    for field in fields:
-        if _has_row_for_each_record(samples, field, listing.field):
-            joins.append(Join(field, records.rows))
-        else:
-            (join,) = _join_by_sample(samples, [field], by_position=False)
-            joins.append(Join(field, join.places[records.samples]))
-    if any(field.name == "y" for field in fields):
-        listing.reject_slip(fields)
-    records.note(listing.field.name, "Each is used, in that order, with its sample's row of X.")
-    return Joined(records.samples, joins)
+def _if_it_lists_records(samples: Samples, field: Field) -> tuple[Roster, Roster] | None:
+    """Both sides, if the field names some sample of X several times."""
+    x_labels, labels = samples.labels, field.labels
+    if x_labels is None or labels is None or x_labels.equals(labels):
+        return None
+    if len(labels) != len(x_labels) and not x_labels.levels:
+        # Of an index such as (line, site), take the one level that has X's names.
+        known = set(x_labels.spelled_names())
+        levels = [level for level in labels.levels if not known.isdisjoint(map(spell, level))]
+        if len(levels) == 1:
+            labels = RowNames(levels[0], are_ids=labels.are_ids)
+    if not (x_labels.are_ids or name_samples(x_labels, labels)):
+        return None
+    wanted, listed = _sides(samples, labels, field.name)
+    counts, known = Counter(listed.full_names), set(wanted.ids)
+    pairs = zip(listed.ids, listed.full_names, strict=True)
+    return (
+        (wanted, listed) if any(counts[full] > 1 and own in known for own, full in pairs) else None
+    )
+
+
+def _sides(samples: Samples, labels: RowNames, name: str) -> tuple[Roster, Roster]:
+    assert samples.labels is not None
+    ours, theirs = spell_alike(samples.labels.spelled_names(), labels.spelled_names())
+    wanted = Roster(ours, samples.labels.spelled_families(), samples.owner)
+    return wanted, Roster(theirs, labels.spelled_families(), name)
 
 
 def _has_row_for_each_record(samples: Samples, field: Field, lister: Field) -> bool:
@@ -123,7 +138,7 @@ def _has_row_for_each_record(samples: Samples, field: Field, lister: Field) -> b
     return True
 
 
-def _join_by_sample(samples: Samples, fields: list[Field], by_position: bool) -> list[Join]:
+def _join_by_sample(samples: Samples, fields: list[Field], by_position: bool) -> list[np.ndarray]:
     in_order = np.arange(samples.n)
     joins = []
     labelled_but_unjoined = []
@@ -138,7 +153,7 @@ def _join_by_sample(samples: Samples, fields: list[Field], by_position: bool) ->
             if by_position:
                 raise _mispairing_error(samples, field)
             _warn_if_reordered(samples, field, places)
-        joins.append(Join(field, places))
+        joins.append(places)
 
     for field in labelled_but_unjoined[1:]:
         _check_agreement(labelled_but_unjoined[0], field)
@@ -146,7 +161,7 @@ def _join_by_sample(samples: Samples, fields: list[Field], by_position: bool) ->
 
 
 def _places_by_label(samples: Samples, field: Field) -> np.ndarray | None:
-    """The places of a `Join`, or None if the rows go by position."""
+    """The field's row for each row of X, or None if the rows go by position."""
     x_labels = samples.labels
     labels = field.labels
     if x_labels is None or labels is None:
@@ -159,23 +174,14 @@ def _places_by_label(samples: Samples, field: Field) -> np.ndarray | None:
     elif not name_samples(x_labels, labels):
         _warn_of_unused_labels("X", x_labels, field.name, labels)
         return None
-    as_given = (x_labels.spelled_names(), labels.spelled_names())
-    names = spell_alike(*as_given)
-    if names != as_given:
-        if names.ours == names.theirs and x_labels.families is None:
+    wanted, listed = _sides(samples, labels, field.name)
+    if (wanted.ids, listed.ids) != (x_labels.spelled_names(), labels.spelled_names()):
+        if wanted.ids == listed.ids and x_labels.families is None:
             return np.arange(len(labels))
         warn(f"The index of {field.name} and the samples of X are joined without leading zeros.")
     elif not (x_labels.are_ids or _overlap(x_labels, labels)):
         return None
-    return locate(
-        names.ours,
-        names.theirs,
-        field.name,
-        wanted_families=x_labels.spelled_families(),
-        given_families=labels.spelled_families(),
-        owner=samples.owner,
-        repeats=True,
-    )
+    return match(wanted, listed).rows
 
 
 def _lacks_families(x_labels: RowNames, labels: RowNames) -> bool:

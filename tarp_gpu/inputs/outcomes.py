@@ -49,7 +49,7 @@ def read_outcomes(
         sample_weight=sample_weight,
         has_times=has_times,
     )
-    aligned = align_usable_rows(samples, fields)
+    aligned = align_usable_rows(samples, fields, has_times=has_times)
     if has_times:
         known = schema.reading.get("event_codes", {})
         times, events, _ = read_follow_up(aligned.fields.required_y(), known)
@@ -122,10 +122,9 @@ def read_known(known: Any, rows: Study) -> np.ndarray:
             f"{len(traits)} traits, with NaN where one is not known."
         )
     samples = Samples((n, schema.n_features_in), rows.labels, genotyped=False, from_file=False)
-    joined = join_fields(samples, [field], by_position=False)
-    if len(joined.rows) != n:
+    joined, (places,) = join_fields(samples, [field], by_position=False)
+    if len(joined) != n:
         raise ValueError("known has several rows for one sample. Give each sample once.")
-    places = joined.joins[0].places
     values = np.full((schema.n_traits, n), np.nan)
     values[traits] = np.where(places >= 0, as_traits(field, min_measured=0)[places].T, np.nan)
     return values

@@ -22,6 +22,8 @@ class Schema:
     covariates: tuple[Covariate, ...] = ()  # those in X, then those passed beside it
     covariate_names: np.ndarray | None = None  # of those passed beside X
     covariate_means: np.ndarray | None = None  # (c,), in the training data
+    covariate_ranges: np.ndarray | None = None  # (c, 2), likewise
+    n_groups: int = 0  # that the fit had
     variants: Variants | None = None  # of the columns that the model uses
     needed: np.ndarray | None = None  # increasing: the only columns of X that a panel reads
     n_traits: int = 0  # 0 for a one-dimensional y
@@ -109,6 +111,8 @@ class Schema:
             "covariates": [_write_covariate(covariate) for covariate in self.covariates],
             "covariate_names": _write_names(self.covariate_names),
             "covariate_means": self.covariate_means,
+            "covariate_ranges": self.covariate_ranges,
+            "n_groups": self.n_groups,
             "variants": variants,
             "needed_columns": self.needed,
             "n_traits": self.n_traits,
@@ -133,6 +137,8 @@ class Schema:
             covariate_names=_read_names(document["covariate_names"]),
             variants=variants,
             covariate_means=document.get("covariate_means"),
+            covariate_ranges=document.get("covariate_ranges"),
+            n_groups=int(document.get("n_groups", 0)),
             needed=document.get("needed_columns"),
             n_traits=int(document["n_traits"]),
             trait_names=_read_names(document["trait_names"]),

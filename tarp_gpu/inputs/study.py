@@ -21,26 +21,26 @@ from tarp_gpu.inputs.covariate_columns import (
     find_covariate_columns,
     take_out_covariates,
 )
-from tarp_gpu.inputs.covariates import describe_covariates, expand_covariates
+from tarp_gpu.inputs.covariates import describe_covariates, expand_covariates, ranges_of
 from tarp_gpu.inputs.devices import collect
 from tarp_gpu.inputs.feature_names import check_names, column_names
 from tarp_gpu.inputs.fields import Field
 from tarp_gpu.inputs.joins import Samples
 from tarp_gpu.inputs.log_cpm import log_cpm
 from tarp_gpu.inputs.matrices import read_matrix, should_impute
-from tarp_gpu.inputs.missing_codes import warn_of_call_codes
 from tarp_gpu.inputs.new_features import divide_as_fitted, find_places
 from tarp_gpu.inputs.responses import count_traits
 from tarp_gpu.inputs.row_names import RowNames
 from tarp_gpu.inputs.schema import Schema
-from tarp_gpu.inputs.targets import Targets, read_targets
+from tarp_gpu.inputs.targets import read_targets
 from tarp_gpu.inputs.weights import normalise
 from tarp_gpu.inputs.windows import read_windows
+from tarp_gpu.messages import examples
 from tarp_gpu.readers.frames import Frame
 from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_variants
 from tarp_gpu.sources.base import Source, union
 
-_BY_ROW = "y", "rows", "times", "groups", "weights", "given_weights", "labels"
+_BY_ROW = "y", "rows", "records", "times", "groups", "weights", "given_weights", "labels"
 
 
 class Place(NamedTuple):
@@ -59,6 +59,7 @@ class Study:
     covariates: np.ndarray  # (c, n)
     schema: Schema
     rows: np.ndarray  # (n,): their positions in X, which repeat if a sample has several records
+    records: np.ndarray  # (n,): their positions among the records, or else in X
     n_given: int  # how many rows X has
     times: np.ndarray | None = None  # (n,), for survival. Then y says which rows had the event
     groups: np.ndarray | None = None  # (n,): positions in `group_names`
@@ -68,6 +69,7 @@ class Study:
     labels: RowNames | None = None
     genotypes: Genotypes | None = None  # the whole of a training X that is genotypes
     windows: list[np.ndarray] | None = None  # each trait's own increasing columns of the source
+    every_y: tuple[np.ndarray, np.ndarray] | None = None  # see `Aligned`
     n_folds: int = 5  # unless the estimator has its own. Five is scikit-learn's default
 
     @cached_property
@@ -138,6 +140,12 @@ class Study:
         names = self.schema.column_names
         return None if names is None else names[positions].astype(str)
 
+    def name(self, rows: np.ndarray) -> str:
+        """For a message: by name if they have names, and otherwise by their rows in X."""
+        if self.sample_codes is None or self.labels is None:
+            return f"row{'s' * (len(rows) > 1)} {examples(self.rows[rows])}".replace("'", "")
+        return f"sample{'s' * (len(rows) > 1)} {examples(self.labels[rows].spelled_names())}"
+
     def place(self, row: int, column: int) -> Place:
         """Where an entry of the source is in X."""
         position = int(self.schema.screened[column])
@@ -194,21 +202,30 @@ def read_study(
     n_traits = count_traits(fields.required_y()) if traits else 0
     if windows is not None and fields.required_y().values.ndim == 2:
         n_traits = fields.required_y().n_columns
-    aligned = align_usable_rows(samples, fields, by_position)
+    aligned = align_usable_rows(samples, fields, by_position, has_times)
     targets = read_targets(aligned, n_traits, has_times, class_weight, windows is not None)
-    warn_of_call_codes(divided.source)
 
     schema = _describe_inputs(X, names, covariate_positions, targets.aligned, n_traits)
     if targets.event_codes and "event_codes" not in schema.reading:
         schema = replace(schema, reading={**schema.reading, "event_codes": targets.event_codes})
     study = _study_of_rows(divided.source, targets.aligned, schema, missing)
     means = np.average(study.covariates, axis=1, weights=targets.weights)
-    study = _with_targets(replace(study, schema=replace(schema, covariate_means=means)), targets)
+    schema = replace(schema, covariate_means=means, covariate_ranges=ranges_of(study.covariates))
+    study = replace(
+        study,
+        schema=schema,
+        y=targets.y,
+        times=targets.times,
+        weights=None if (targets.weights == 1).all() else targets.weights,
+        given_weights=targets.given_weights,
+    )
     if windows is not None:
         study = replace(study, windows=read_windows(windows, schema))
     if samples.genotyped:
         study = replace(study, genotypes=matrix)
-    return with_groups(study, targets.aligned.fields.groups)
+    study = with_groups(study, targets.aligned.fields.groups)
+    n_groups = 0 if study.group_names is None else len(study.group_names)
+    return replace(study, schema=replace(schema, n_groups=n_groups))
 
 
 def read_new_rows(
@@ -235,8 +252,6 @@ def read_new_rows(
     fields = read_fields(samples, covariates=covariates, covariates_in_X=divided.covariates)
     _check_covariates(fields.covariates, schema, owner)
     aligned = align_every_row(samples, fields) if rows is None else align_as(rows, fields)
-    if names is not None:
-        warn_of_call_codes(divided.source)
     return _study_of_rows(divided.source, aligned, schema, missing, library_sizes)
 
 
@@ -290,19 +305,10 @@ def _study_of_rows(
         covariates=covariates,
         schema=schema,
         rows=rows,
+        records=aligned.records,
         n_given=samples.n,
         labels=labels,
-    )
-
-
-def _with_targets(study: Study, targets: Targets) -> Study:
-    weights = None if (targets.weights == 1).all() else targets.weights
-    return replace(
-        study,
-        y=targets.y,
-        times=targets.times,
-        weights=weights,
-        given_weights=targets.given_weights,
+        every_y=aligned.every_y,
     )
 
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from tarp_gpu.inputs.alignment import Aligned
 from tarp_gpu.inputs.follow_up import read_follow_up
-from tarp_gpu.inputs.missing_codes import warn_of_codes
-from tarp_gpu.inputs.responses import as_response, as_traits, name_trait
+from tarp_gpu.inputs.responses import as_response, as_traits
 from tarp_gpu.inputs.weights import apply_class_weight, warn_of_many_copies
 
 _MIN_ROWS = 2  # one row has no standard deviation
@@ -44,7 +43,6 @@ def read_targets(
     event_codes: dict[str, bool] = {}
     if has_times:
         times, y, event_codes = read_follow_up(y_field)
-        warn_of_codes("The time", times)
     else:
         fewest = 0 if may_be_scarce else _MIN_ROWS
         y = as_traits(y_field, fewest) if n_traits else as_response(y_field)
@@ -64,11 +62,4 @@ def read_targets(
     if len(targets.y) < _MIN_ROWS:
         shape = (len(targets.y), aligned.samples.shape[1])
         raise ValueError(f"X has shape {shape}: 1 sample is too few rows to fit.")
-
-    genotyped = aligned.samples.genotyped
-    if n_traits:
-        for trait in range(n_traits):
-            warn_of_codes(name_trait(y_field, trait), targets.y[:, trait], genotyped)
-    else:
-        warn_of_codes("y", targets.y, genotyped)
     return targets

@@ -91,3 +91,14 @@ def mean_and_scale(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray,
 def reciprocal(scale: np.ndarray) -> np.ndarray:
     """1 / scale, and 0 for 0."""
     return np.divide(1.0, scale, out=np.zeros(np.shape(scale)), where=scale > 0)
+
+
+def held_in(values: np.ndarray) -> np.ndarray:
+    """(..., n), with the largest one or two, or 1%, at most three times the next in size."""
+    n = values.shape[-1]
+    place = n - 1 - max(1 + (n >= 40), n // 100)
+    if n < 12:
+        return values
+    limit = 3 * np.partition(np.abs(values), place)[..., place, None]
+    limit = np.where(limit > 0, limit, np.inf)
+    return np.clip(values, -limit, limit)

@@ -11,7 +11,7 @@ import numpy as np
 WORD = np.inf  # stands for a cell that is not a number. Like infinity, it can never be fitted
 
 _TCGA_GAPS = ("[not available]", "[not applicable]", "[not evaluated]", "[unknown]", "'--")
-_GAPS = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "?", *_TCGA_GAPS})
+_GAPS = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "?", "--", *_TCGA_GAPS})
 _GAPS_AMONG_NUMBERS = _GAPS | {"none", "-"}  # Among labels, these two are classes.
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPELLED_VALUES = dict.fromkeys(_GAPS_AMONG_NUMBERS, np.nan) | _BOOLEANS

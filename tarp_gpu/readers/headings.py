@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import composed
 
 _DECIMAL_HEADING = re.compile(r"(?P<whole>-?\d+)[.,](?P<fraction>\d*?)0*")
@@ -76,9 +75,8 @@ def number_repeats(path: Path, names: list[str]) -> list[str]:
         else:
             unique_names.append(f"{name}#{times_seen[name]}")
     repeated = [name for name, count in times_seen.items() if count > 1]
-    warnings.warn(
+    warn(
         f"{path} repeats {len(repeated)} feature name(s): {examples(repeated)}. They are numbered "
-        "in order, so new data must list them in the same order.",
-        stacklevel=1,
+        "in order, so new data must list them in the same order."
     )
     return unique_names

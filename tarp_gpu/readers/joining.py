@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.cells import composed
 from tarp_gpu.readers.guessing.keys import find_key, is_nameless
 from tarp_gpu.readers.guessing.name_columns import headed_columns
@@ -15,8 +15,7 @@ from tarp_gpu.readers.guessing.orientation import has_sample_in_each_column
 from tarp_gpu.readers.guessing.spellings import Spelling, common_spelling, without_leading_zeros
 from tarp_gpu.readers.guessing.turning import plan_sheet_turn
 from tarp_gpu.readers.plans import Key
-from tarp_gpu.readers.records import Records, find_records
-from tarp_gpu.readers.samples import Roster, locate
+from tarp_gpu.readers.samples import Records, Roster, match
 from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Table, TurnedTable
 
@@ -38,10 +37,9 @@ def join(
     rows.
     """
     if asked_id is None and is_nameless(table, roster):
-        warnings.warn(
+        warn(
             f"{table.path} has no header or names, so its rows are taken to be in the order of "
-            f"{roster.owner}. Otherwise, add a column of IDs.",
-            stacklevel=1,
+            f"{roster.owner}. Otherwise, add a column of IDs."
         )
         return Sheet.in_order(_with_default_headings(table, (), default_headings))
 
@@ -57,10 +55,9 @@ def join(
     if _lists_same_scans(table.texts(key.column), roster):
         return Sheet.in_order(table, name_columns)
     if _are_row_numbers(table, key, roster):
-        warnings.warn(
+        warn(
             f"{table.path} is joined to {roster.owner} by row numbers alone, which is wrong if "
-            "either was sorted and numbered again. To join by a column of names, give --id NAME.",
-            stacklevel=1,
+            "either was sorted and numbered again. To join by a column of names, give --id NAME."
         )
     joined = _find_rows(table, key, roster, allow_records)
     rows = joined.rows
@@ -126,26 +123,9 @@ def _find_rows(table: Table, key: Key, roster: Roster, allow_records: bool) -> R
     """Each sample's row or rows in the table. A row without a name is no sample's."""
     names = table.texts(key.column)
     named_rows = np.flatnonzero([bool(name) for name in names])
-    ids = [names[row] for row in named_rows]
-    families = None
-    if key.family is not None:
-        all_families = table.texts(key.family)
-        families = [all_families[row] for row in named_rows]
-    listed = Roster(ids=ids, families=families, owner=str(table.path))
-
-    wanted, listed = _spelled_alike(roster, _as_exported(listed, roster))
-    records = find_records(wanted, listed) if allow_records else None
-    if records is None:
-        positions = locate(
-            wanted=wanted.ids,
-            given=listed.ids,
-            what=listed.owner,
-            wanted_families=wanted.families,
-            given_families=listed.families,
-            owner=wanted.owner,
-            repeats=True,
-        )
-        records = Records(samples=np.arange(len(positions)), rows=positions)
+    families = None if key.family is None else table.texts(key.family)
+    listed = Roster(names, families, str(table.path)).take(named_rows)
+    records = match(*_spelled_alike(roster, _as_exported(listed, roster)), allow_records)
     return replace(records, rows=np.where(records.rows >= 0, named_rows[records.rows], -1))
 
 
@@ -158,7 +138,7 @@ def _as_exported(listed: Roster, roster: Roster) -> Roster:
     pasted = [f"{family}_{name}" for family, name in zip(listed.families, listed.ids, strict=True)]
     if set(pasted).isdisjoint(roster.ids):
         return listed
-    warnings.warn(f"The samples of {listed.owner} are joined as FID_IID.", stacklevel=1)
+    warn(f"The samples of {listed.owner} are joined as FID_IID.")
     return replace(listed, ids=pasted, families=None)
 
 
@@ -183,8 +163,7 @@ def _note_spelling(spelling: Spelling, roster: Roster, listed: Roster) -> None:
     as_listed = {spelling(name): name for name in listed.ids}
     ours = next(name for name in roster.ids if as_listed.get(spelling(name), name) != name)
     theirs = as_listed[spelling(ours)]
-    warnings.warn(
+    warn(
         f"{listed.owner} spells the samples' names another way: its {theirs!r} is taken as "
-        f"{ours!r}, and so on.",
-        stacklevel=1,
+        f"{ours!r}, and so on."
     )

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.formats import gct, geo, tassel, workbook
 from tarp_gpu.readers.formats.delimited import parse_delimited
 from tarp_gpu.readers.formats.h5ad import read_h5ad
@@ -90,10 +89,7 @@ def read_delimited(layout: Layout, decimal: str | None) -> Table:
     if not separates_thousands(marks, separated):
         # Those cells become words, which is an error only if they are used.
         return parse_delimited(layout, replace(marks, has_thousands=False)).table
-    warnings.warn(
-        f"{table.path} is read with thousands separators, as in {separated.example!r}.",
-        stacklevel=1,
-    )
+    warn(f"{table.path} is read with thousands separators, as in {separated.example!r}.")
     return table
 
 
@@ -111,12 +107,10 @@ def _explaining_by_suffix(path: Path) -> Iterator[None]:
 
 def _file_text(path: Path, given_encoding: str | None) -> Text:
     with _explaining_by_suffix(path):
-        encoding = find_encoding(path, given_encoding)
-    if given_encoding is None and encoding == FALLBACK_ENCODING:
-        message = f"{path} is read as Windows-1252. If names look wrong, give --encoding."
-        warnings.warn(message, stacklevel=1)
-    text = Text(path, encoding)
-    first_line = next(iter(text), "")
+        text = Text(path, find_encoding(path, given_encoding))
+        first_line = next(iter(text), "")
+    if given_encoding is None and text.encoding == FALLBACK_ENCODING:
+        warn(f"{path} is read as Windows-1252. If names look wrong, give --encoding.")
     if first_line.startswith("%%MatrixMarket"):
         raise ValueError(f"{path} is {_UNSUPPORTED['.mtx']}.")
     return text
@@ -131,10 +125,9 @@ def _worksheet_text(path: Path, title: str | None) -> Text:
         wanted = f"worksheet {title!r}" if title else "worksheet"
         raise ValueError(f"{path} has no {wanted} with anything in it. It has {titles}.")
     if title is None and len(book.visible_titles) > 1:
-        warnings.warn(
+        warn(
             f"Of the worksheets {titles} in {path}, {worksheet.title!r} is read. "
-            f"For another, give {path}#NAME.",
-            stacklevel=1,
+            f"For another, give {path}#NAME."
         )
     return workbook.as_text(path, worksheet)
 

@@ -14,7 +14,7 @@ from tarp_gpu.readers.joining import join, numbered_headings
 from tarp_gpu.readers.opening import read_delimited, read_sheet
 from tarp_gpu.readers.options import Overrides
 from tarp_gpu.readers.plans import Layout
-from tarp_gpu.readers.samples import Roster, locate
+from tarp_gpu.readers.samples import Roster, match
 from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import PLINK_MISSING, Table
 from tarp_gpu.readers.text import Text, find_encoding
@@ -56,9 +56,7 @@ def join_sample_file(table: Table, roster: Roster) -> Sheet:
     ids = table.texts(table.names.index("IID"))
     if ids == roster.ids and families in (None, roster.families):
         return Sheet.in_order(table, name_columns)  # even if two samples have the same IDs
-    rows = locate(
-        roster.ids, ids, str(table.path), wanted_families=roster.families, given_families=families
-    )
+    rows = match(roster, Roster(ids, families, str(table.path))).rows
     n_other_rows = len(table) - int((rows >= 0).sum())
     return Sheet(table, rows, name_columns, n_other_rows)
 

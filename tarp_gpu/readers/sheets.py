@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import unicodedata
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.formats.plink import PEDIGREE
 from tarp_gpu.readers.headings import fold
-from tarp_gpu.readers.records import Records
+from tarp_gpu.readers.samples import Records
 from tarp_gpu.readers.table import PLINK_MISSING, Table
 
 _SHOWN_TRAITS = 10  # in a message
@@ -63,10 +62,9 @@ class Sheet:
         """The only trait, or the sixth column of a .fam, which is all that PLINK reads."""
         is_fam = not self.table.has_header and self.table.names[: len(PEDIGREE)] == PEDIGREE
         if is_fam and len(self.traits) > 1:
-            warnings.warn(
+            warn(
                 f"{self.table.path} has {len(self.traits)} traits, and the first is used. For "
-                "another, name PHENO2 and so on, as --target or name=.",
-                stacklevel=1,
+                "another, name PHENO2 and so on, as --target or name=."
             )
             return self.traits[0]
         return self.only_trait()
@@ -77,8 +75,7 @@ class Sheet:
             return None
         if fold(name).startswith("pheno") and name[len("pheno") :].isdecimal():
             return None
-        message = f"{self.table.path} has no header: its one phenotype is taken as {name!r}."
-        warnings.warn(message, stacklevel=1)
+        warn(f"{self.table.path} has no header: its one phenotype is taken as {name!r}.")
         return self.traits[0]
 
     # Its values
@@ -111,10 +108,9 @@ class Sheet:
         values = self.values(column, "Mend it, or for classes give --task classification.", lenient)
         are_plink_numbers = self.table.follows_plink and values.dtype != object
         if are_plink_numbers and set(values[~np.isnan(values)]) == {0, 1, 2}:
-            warnings.warn(
+            warn(
                 f"{self.table.path} has only 0, 1 and 2. If 0 is PLINK's code for missing, "
-                "replace it by NA.",
-                stacklevel=1,
+                "replace it by NA."
             )
         return values
 
@@ -148,11 +144,10 @@ class Sheet:
             plain = fold(unicodedata.normalize("NFKC", label)).rstrip(".")
             first_spelling = first_spelling_of.setdefault(plain, label)
             if first_spelling != label:
-                warnings.warn(
+                warn(
                     f"In {self.table.path}, {self.table.column_name(column)} has "
                     f"{first_spelling!r} and {label!r}, which are kept apart. If they are one, "
-                    "spell them alike.",
-                    stacklevel=1,
+                    "spell them alike."
                 )
                 return
 

@@ -25,6 +25,7 @@ PLINK_MISSING = -9
 _SHOWN_CHARACTERS = 40  # of a cell, in a message
 _SHOWN_COLUMNS = 5  # of those that share a heading
 _DIGITS_AND_SEPARATORS = re.compile(r"[+-]?\d[\d\s.,']*")
+_BEYOND_LIMIT = re.compile(r"[<>≤≥]|(below )?([blu]?lo[dq]|b[dq]l|blq|n\.?d)\b|not detected", re.I)
 
 
 @dataclass(frozen=True)
@@ -239,6 +240,12 @@ class Table(ABC):
             return (
                 f"{shown!r} is not a number, as the decimal mark is {self.decimal!r}. If "
                 f"it has a thousands separator, give --decimal {self.decimal!r}."
+            )
+        if _BEYOND_LIMIT.match(cell):
+            advice = (
+                "If it is beyond a limit of detection, put a number in every such cell, such as "
+                "half "
+                "of a lower limit. It is not missing, so a mean would be wrong."
             )
         return f"{shown!r} is not a number. {advice}"
 

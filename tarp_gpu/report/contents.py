@@ -39,6 +39,8 @@ def render(
         contents = _of_traits(estimator, outcomes, sample_names, advice)
     else:
         contents = [*genes(estimator.window_results_, outcomes), paragraph(_size(outcomes))]
+    if notes is None and outcomes[0].trial is not Trial.COHORT:
+        notes = estimator._findings or None
     if notes is not None:
         contents.append(_notes(notes))
     contents.append(_origin(estimator, outcomes[0].trial, command))
@@ -128,7 +130,7 @@ def _listed(names: Sequence[object]) -> str:
 
 
 def _notes(notes: Sequence[str]) -> Element:
-    title = "Notes from reading the files"
+    title = "Notes on the data"
     if not notes:
         return section(title, paragraph("There were none."))
     return section(title, element("ul", *(element("li", note) for note in notes)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from tarp_gpu.method.standardising import held_in
 from tarp_gpu.report.outcomes import Outcome, Trial
 
 _CONFIDENCE = 0.95  # one-sided
@@ -69,7 +70,9 @@ def judge(outcome: Outcome) -> Verdict:
 def gain_over(outcome: Outcome, simpler: np.ndarray) -> Gain:
     """A paired t test of the rows' losses against the simpler ones. A group counts as one."""
     losses = outcome.mean_losses(outcome.repeats)
-    gains = simpler - losses
+    gains = held_in(simpler - losses)  # so that no one row decides
+    simpler = np.maximum(held_in(simpler), gains)
+    losses = simpler - gains
     mean_gain = outcome.average(gains)
     if not mean_gain > 0:  # An infinite loss makes it NaN.
         return Gain.NONE

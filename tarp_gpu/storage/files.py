@@ -5,15 +5,18 @@ from __future__ import annotations
 import errno
 import os
 import secrets
+import signal
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from threading import current_thread, main_thread
 from typing import IO
 
 _DEFAULT_MODE = 0o666  # what `open` asks for, before the umask
 _OWNER_ONLY_MODE = 0o600
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+_ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 
 
 @contextmanager
@@ -30,13 +33,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     # Nobody else may open a draft that will replace a file, until it has that file's permissions.
     mode = _DEFAULT_MODE if old is None else _OWNER_ONLY_MODE
     try:
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if old is not None:
-            _inherit(draft, old)
-        os.replace(draft, target)
+        with _removed_if_terminated(draft):
+            with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if old is not None:
+                _inherit(draft, old)
+            os.replace(draft, target)
     except OSError as error:
         if error.errno is None or error.filename not in (None, draft, str(draft)):
             raise
@@ -45,6 +49,23 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def _removed_if_terminated(draft: Path) -> Iterator[None]:
+    """SIGTERM and SIGHUP skip every `finally`. A program's own handlers are left in place."""
+
+    def end(number: int, _: object) -> None:
+        with suppress(OSError):
+            draft.unlink()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    with ExitStack() as handlers:
+        for number in _ENDINGS if current_thread() is main_thread() else []:
+            if signal.getsignal(number) is signal.SIG_DFL:
+                handlers.callback(signal.signal, number, signal.signal(number, end))
+        yield
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

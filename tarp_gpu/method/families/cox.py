@@ -1,13 +1,13 @@
-"""Cox's model on a few variables: its partial likelihood, its fit, and Breslow's baseline.
+"""Cox's model on a few variables: its partial likelihood, its fit, and its baseline.
 
-Ties are Breslow's too: every row with a given time is at risk for each event at that time. A weight
-of 2 is then the same as two copies of the row.
+In the likelihood, ties are Breslow's: every row with a given time is at risk for each event at that
+time. A weight of 2 is then the same as two copies of the row.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import digamma, xlogy
 
 from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.newton import minimise
@@ -52,10 +52,21 @@ class RiskSets:
         return np.sign(excess) * np.sqrt(np.maximum(deviances, 0))
 
     def baseline(self, eta: np.ndarray) -> Baseline:
-        has_event = self.events > 0
-        hazards = self._hazards(self.risks(eta))[has_event]
-        times, places = np.unique(self.times[has_event], return_index=True)
-        return Baseline(times, np.log(hazards[places]) - eta.max(), float(self.times.max()))
+        """Tied events leave the risk set one by one, as in Efron's estimate.
+
+        With coarse times, Breslow's would put the curve far too high. Without ties they agree.
+        """
+        has_event, risks = self.events > 0, self.risks(eta)
+        times, first, places = np.unique(
+            self.times[has_event], return_index=True, return_inverse=True
+        )
+        counts = np.bincount(places, self.weights[has_event])
+        mean_risks = np.bincount(places, (self.weights * risks)[has_event]) / counts
+        sizes = self.at_risk(risks)[has_event][first] / mean_risks  # in rows of that mean risk
+        # The sum of 1 / (size - k) for k below the count, which weights may make a fraction.
+        sums = digamma(sizes + 1) - digamma(np.maximum(sizes - counts, 0) + 1)
+        jumps = np.where(sizes > 1e6 * counts, counts / sizes, sums) / mean_risks
+        return Baseline(times, np.log(np.cumsum(jumps)) - eta.max(), float(self.times.max()))
 
     def fit(
         self,

@@ -11,6 +11,7 @@ from scipy.special import log_softmax
 
 from tarp_gpu.method.constants import LARGEST_CLASS_SLOPE, SHIFT_PRECISION
 from tarp_gpu.method.newton import minimise
+from tarp_gpu.method.standardising import held_in
 
 _TOLERANCE = 1e-8  # on the largest step
 _MIN_CURVATURE = 1e-12  # scores that do not vary have none along the slope
@@ -32,6 +33,8 @@ def platt(
     # the slope, and then a correction for each class.
     base = np.log(sizes + 0.5)
     scores = scores - base[..., None]
+    scores -= scores.mean(axis=-2, keepdims=True)  # which changes no probability
+    scores = held_in(scores)  # or one wild row would decide the slope
 
     def objective(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         corrections = point[..., 1:]

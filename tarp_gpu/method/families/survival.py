@@ -14,6 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from tarp_gpu.method import constants
+from tarp_gpu.method.baseline import Baseline
 from tarp_gpu.method.concordance import concordance
 from tarp_gpu.method.families.cox import RiskSets
 from tarp_gpu.method.family import WIDE_PRECISION, Link
@@ -86,12 +87,27 @@ class Survival:
             model.rescaled(slope, shift=-in_users_units @ mean, covariate_shift=in_users_units),
             loss=float(held_out.average(risk_sets.losses(honest))),
             out_of_fold=held_out.by_row(honest[None]),
-            baseline=risk_sets.baseline(honest),
+            baseline=self._baseline(held_out, honest),
             concordance=float(
                 concordance(risk_sets.times, risk_sets.events, honest, held_out.weights)
             ),
         )
         return [model]
+
+    def _baseline(self, held_out: HeldOut, eta: np.ndarray) -> Baseline:
+        """Rows that no fold holds out have no honest eta, but their times count.
+
+        The baseline is then the one under which the held-out rows' mean curve is that of all rows.
+        """
+        rows = np.flatnonzero(self.weights)
+        if np.isin(rows, held_out.rows).all():
+            return self.of_held_out(held_out).baseline(eta)
+        of_all = self._risk_sets(rows, self.weights[rows]).baseline(np.zeros(len(rows)))
+        logs = np.linspace(-20, 20, 801) - np.median(eta)
+        hazards = np.exp(np.minimum(logs[:, None] + eta, 30))
+        failed = np.average(-np.expm1(-hazards), axis=1, weights=held_out.weights)
+        wanted = -np.expm1(-np.exp(of_all.log_hazards))
+        return of_all._replace(log_hazards=np.interp(wanted, failed, logs))
 
     def _slope(self, risk_sets: RiskSets, rows: np.ndarray, scores: np.ndarray) -> float:
         count = len(self.covariates)

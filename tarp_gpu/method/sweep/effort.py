@@ -66,11 +66,17 @@ def sizes_of(problem: Problem, nonlinear: bool) -> SweepSizes:
         sketch_size=min(p, constants.SKETCH_SIZE) if nonlinear else 0,
         shortlist=min(p, shortlist_length(n, is_big)),
         traits_differ_in_rows=bool(np.ptp(problem.weights, axis=0).any()),
+        traits=len(problem.y),
+        covariates=len(problem.covariates),
     )
 
 
-def require_room_to_sweep(backend: Backend, problem: Problem, nonlinear: bool) -> None:
+def require_room_to_sweep(
+    backend: Backend, problem: Problem, nonlinear: bool, folds: int = 0
+) -> None:
+    """`folds` is how many to expect, if the problem has none yet."""
     sizes = sizes_of(problem, nonlinear)
+    sizes = replace(sizes, folds=max(sizes.folds, 1 + folds))
     responses = len(problem.y) * sizes.responses  # the dense cells may solve them all together
     iterates = should_iterate(backend, sizes.n, sizes.shortlist, responses)
     memory.require_room(sizes, iterates or backend.device_memory is not None)

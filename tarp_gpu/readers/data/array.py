@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.data.base import Data, ModelColumns
 from tarp_gpu.readers.formats.npy import read_npy
 from tarp_gpu.readers.frames import Frame
@@ -36,8 +36,7 @@ class ArrayData(Data):
     def for_prediction(self, model: ModelColumns, impute: bool) -> Frame:
         names = model.feature_names
         if names is not None or model.has_variants:
-            message = f"{self._path} has no column names, so they go by position."
-            warnings.warn(message, stacklevel=1)
+            warn(f"{self._path} has no column names, so they go by position.")
         if names is not None and len(names) == self._array.shape[1]:
             return self._frame(self._array, names)
         return self._frame(self._array)

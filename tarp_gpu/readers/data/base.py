@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.data.records import reject_slip, require_same_records
 from tarp_gpu.readers.formats.expression_bed import by_sample, is_expression_bed
 from tarp_gpu.readers.formats.plink import is_sample_file
@@ -17,9 +17,8 @@ from tarp_gpu.readers.guessing.name_columns import asked_column
 from tarp_gpu.readers.joining import join, numbered_headings
 from tarp_gpu.readers.opening import read_sheet
 from tarp_gpu.readers.options import Files
-from tarp_gpu.readers.records import Records
 from tarp_gpu.readers.sample_files import join_sample_file, read_sample_file
-from tarp_gpu.readers.samples import Roster
+from tarp_gpu.readers.samples import Records, Roster
 from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Conventions, Table
 
@@ -106,7 +105,7 @@ class Data(ABC):
             if sheet.n_other_rows:
                 message += f", and {sheet.n_other_rows} other row(s)"
             if n_joined < n or sheet.n_other_rows:
-                warnings.warn(f"{message}.", stacklevel=1)
+                warn(f"{message}.")
 
     def _read_sheets(self, samples: Collection[str], plink: bool) -> list[Table]:
         """The tables of `--pheno`, and then those of `--covar`."""

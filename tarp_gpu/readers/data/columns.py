@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data
 from tarp_gpu.readers.formats.plink import is_sample_file
@@ -82,10 +81,9 @@ class Column:
             return
         recur = len(codes) <= len(values) // 2
         if len(codes) > 2 and recur and (codes == codes.round()).all():
-            warnings.warn(
+            warn(
                 f"The covariate {self.name!r} has {len(codes)} whole values, which get one slope. "
-                f"If they are codes of categories, give --categorical {self.name}.",
-                stacklevel=1,
+                f"If they are codes of categories, give --categorical {self.name}."
             )
 
 

@@ -10,8 +10,7 @@ from tarp_gpu.readers.guessing.keys import may_head_samples
 from tarp_gpu.readers.guessing.name_columns import asked_column
 from tarp_gpu.readers.headings import bare
 from tarp_gpu.readers.options import Files
-from tarp_gpu.readers.records import Records
-from tarp_gpu.readers.samples import Roster
+from tarp_gpu.readers.samples import Records, Roster
 from tarp_gpu.readers.sheets import Sheet
 
 # A column of such a heading shows that a sheet means to list samples more than once.
@@ -27,14 +26,11 @@ def reject_slip(sheet: Sheet, records: Records, roster: Roster, files: Files) ->
     assert key is not None
     if files.groups is not None and table.find_present([files.groups]) == [key]:
         return
-    contents = table.fetch(records.rows_of_repeated.tolist(), range(table.width))
-    are_copies = records.are_copies(list(map(tuple, contents)))
     is_headed = any(_RECORD_HEADING.fullmatch(bare(name)) for name in table.names)
     is_doubtful = key != asked_column(table, files.overrides.id) and _may_be_measured(sheet, key)
-    if are_copies or is_doubtful or (records.are_few and not is_headed):
-        listed = Roster(ids=table.texts(key), owner=str(table.path))
-        heading = table.names[key] or "with a heading for the names"
-        raise records.slip_error(roster, listed, advice=f"add --groups {heading}")
+    listed = Roster(ids=table.texts(key), owner=str(table.path))
+    advice = f"add --groups {table.names[key] or 'with a heading for the names'}"
+    records.reject_slip(roster, listed, advice, False if is_doubtful else is_headed or None)
 
 
 def require_same_records(first: Sheet, second: Sheet) -> None:

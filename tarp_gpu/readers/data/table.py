@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.data import checks
 from tarp_gpu.readers.data.base import Data, ModelColumns
 from tarp_gpu.readers.frames import Frame
@@ -24,7 +23,7 @@ from tarp_gpu.readers.numbers import Numbers
 from tarp_gpu.readers.opening import read_table
 from tarp_gpu.readers.options import Files
 from tarp_gpu.readers.plans import FeatureMatch
-from tarp_gpu.readers.samples import locate
+from tarp_gpu.readers.samples import Roster, match
 from tarp_gpu.readers.sheets import Sheet
 from tarp_gpu.readers.table import Table, TurnedTable
 
@@ -83,6 +82,8 @@ class TableData(Data):
 
     def for_training(self, others: Collection[str], rows: np.ndarray, impute: bool) -> Frame:
         columns = self._predictor_columns(others)
+        if self.roster is not None:
+            checks.reject_long_form(self._table, self.roster.ids, columns)
         names = [self._table.names[column] for column in columns]
         self._table.find(names)  # refuses a repeated heading, which a prediction could not match
         values = self._checked_values(rows, columns, _IF_TEXT, impute)
@@ -105,7 +106,7 @@ class TableData(Data):
                 f"{self._table.path} is a table."
             )
         X = self.for_training(self._headings, self._every_row, impute)
-        warnings.warn("The model has no column names, so they go by position.", stacklevel=1)
+        warn("The model has no column names, so they go by position.")
         return self._frame(X.values)
 
     @property
@@ -199,10 +200,10 @@ class TableData(Data):
         table = self._table
         rows = self._every_row
         features = list(dict.fromkeys([*needed, *model.optional]))
-        match = self._match(features, len(needed), impute)
-        present = np.flatnonzero(match.positions >= 0)
+        found = self._match(features, len(needed), impute)
+        present = np.flatnonzero(found.positions >= 0)
         names = [features[feature] for feature in present]
-        columns = match.positions[present].tolist()
+        columns = found.positions[present].tolist()
         # Names that differ only in their spelling must not both take the same column.
         uses = Counter(columns)
         sharing = [name for name, j in zip(names, columns, strict=True) if uses[j] > 1]
@@ -223,9 +224,9 @@ class TableData(Data):
         """The features' columns. Of the first so many, all must be there, or with `impute` some."""
         table = self._table
         known = [table.find_one(name) if table.has(name) else -1 for name in features]
-        match = match_features(features, table.names, known)
-        report_spellings(match, features, table.names, str(table.path))
-        absent = [features[feature] for feature in match.absent if feature < needed]
+        found = match_features(features, table.names, known)
+        report_spellings(found, features, table.names, str(table.path))
+        absent = [features[feature] for feature in found.absent if feature < needed]
         if len(absent) == needed:
             first_column = examples(table.texts(0))
             raise ValueError(
@@ -238,7 +239,7 @@ class TableData(Data):
                 "predict with --missing mean. If they were not detected, as with taxa, give "
                 "--missing zero."
             )
-        return match
+        return found
 
 
 def _names_in(sheets: list[Table]) -> set[str]:
@@ -256,5 +257,7 @@ def _join_embedded_sheet(table: Table, sheet: Table) -> Sheet:
     listed = sheet.texts(0)
     if samples == listed:
         return Sheet.in_order(sheet, name_columns=[0])
-    rows = locate(samples, listed, "its list of samples", owner=str(table.path))
+    rows = match(
+        Roster(samples, None, str(table.path)), Roster(listed, None, "its list of samples")
+    ).rows
     return Sheet(sheet, rows, name_columns=[0])

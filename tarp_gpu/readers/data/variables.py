@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import spell
 from tarp_gpu.readers.data.base import Data
 from tarp_gpu.readers.data.columns import Column, find_column, has_column, split_entries
@@ -138,7 +137,7 @@ def _by_number(data: Data, name: str) -> Column | None:
         return None
     sheet = lone[int(number) - 1]
     heading = sheet.table.names[1]
-    warnings.warn(f"{heading!r} in {sheet.table.path} is taken as {name!r}.", stacklevel=1)
+    warn(f"{heading!r} in {sheet.table.path} is taken as {name!r}.")
     return Column(sheet, 1, name)
 
 
@@ -189,10 +188,9 @@ def _check_traits(traits: Values) -> None:
     for name, values in traits.items():
         distinct = set(values[has_value(values)])
         if len(distinct) == 1:
-            warnings.warn(
+            warn(
                 f"The target {name!r} is constant: {spell(distinct.pop())} for every sample. "
-                "Is it the right column? See --target.",
-                stacklevel=1,
+                "Is it the right column? See --target."
             )
 
 
@@ -251,7 +249,7 @@ def _find_covariates(data: Data, entries: Sequence[str], others: Sequence[str]) 
     for sheet in data.covar:
         is_used = any(map(sheet.table.has, names)) if sheet.table.has_header else bool(names)
         if not is_used:
-            warnings.warn(f"No column of {sheet.table.path} is used as a covariate.", stacklevel=1)
+            warn(f"No column of {sheet.table.path} is used as a covariate.")
     return list(by_place.values())
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.cells import is_value
 from tarp_gpu.readers.headings import bare
 from tarp_gpu.readers.plans import Layout
@@ -89,10 +89,9 @@ def specified_layout(text: Text, start: Start) -> Layout | None:
         if _is_table_by_tabs(lines):
             return None
         if not start.is_header:  # The cause may as well be a space in an ID.
-            warnings.warn(
+            warn(
                 f"The lines of {text.path} have from {width} to {max(widths)} fields. The first "
-                f"{width} of each are read.",
-                stacklevel=1,
+                f"{width} of each are read."
             )
     return Layout(
         _PlinkText(text.path, text.encoding, is_aside=text.is_aside, width=width),

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.guessing.name_columns import (
     asked_column,
     candidate_names,
@@ -101,10 +100,9 @@ def _key_without_header(table: Table, roster: Roster) -> Key:
     if known_in_first > 2 * known_in_second:
         return Key(column=0)
     if 2 * known_in_first > known_in_second and table.texts(0) != table.texts(1):
-        warnings.warn(
+        warn(
             f"{table.path} has no header: its first two columns are taken as FID and IID. "
-            "If the first names the samples, give --id 1.",
-            stacklevel=1,
+            "If the first names the samples, give --id 1."
         )
     return _PLINK_KEY
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.headings import bare, heads_index, heads_samples
 from tarp_gpu.readers.table import Table
 
@@ -58,8 +58,7 @@ def candidate_names(sheet: Table, taken: Collection[int]) -> dict[int, list[str]
 
 
 def note_guessed_names(table: Table, column: int) -> None:
-    warnings.warn(
+    warn(
         f"In {table.path}, {table.names[column]!r} is taken to name the samples. "
-        "For another column, give --id.",
-        stacklevel=1,
+        "For another column, give --id."
     )

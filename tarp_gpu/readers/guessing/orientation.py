@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.cells import is_value
 from tarp_gpu.readers.guessing.feature_names import count_features, find_feature_column
 from tarp_gpu.readers.guessing.name_columns import asked_column, candidate_names, likely_names
 from tarp_gpu.readers.guessing.spellings import shared_names
 from tarp_gpu.readers.headings import bare, fold
+from tarp_gpu.readers.samples import parts_of_names
 from tarp_gpu.readers.table import Table
 
 _SAMPLED_NAMES = 100  # of a model's features, that show whether they are numbers
@@ -63,10 +64,9 @@ def has_features_in_rows(
         in_rows = _has_names_down(table, headings)
         reason = "where the target is named"
     if in_rows and not as_fitted:
-        warnings.warn(
+        warn(
             f"{table.path} is read with its features in rows, {reason}. "
-            "If that is wrong, give --samples-in-rows.",
-            stacklevel=1,
+            "If that is wrong, give --samples-in-rows."
         )
     return in_rows
 
@@ -82,7 +82,7 @@ def has_sample_in_each_column(sheet: Table, samples: Collection[str]) -> bool:
     is_wide_with_only_samples = n_across == len(headings) and n_across > len(sheet)
     if n_across <= n_down and not is_wide_with_only_samples:
         return False
-    warnings.warn(f"{sheet.path} is read with a sample in each column.", stacklevel=1)
+    warn(f"{sheet.path} is read with a sample in each column.")
     return True
 
 
@@ -138,10 +138,11 @@ def _has_samples_across(table: Table, sheet: Table, headings: Sequence[str]) -> 
     down = max(_best_overlap(set(texts) - corners, sheet_lists) for texts in likely_names(table))
 
     if not (across.names or down.names):
-        warnings.warn(
+        if any(parts_of_names(table.names[1:], names) for names in sheet_lists[:1]):
+            return True  # and the join then says so
+        warn(
             f"{table.path} is read with its samples in rows. If its header names them, give "
-            "--features-in-rows.",
-            stacklevel=1,
+            "--features-in-rows."
         )
     if across.names < _FEWEST_SAMPLES_ACROSS and down.names:
         return False

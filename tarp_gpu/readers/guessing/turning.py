@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.cells import is_missing_label
 from tarp_gpu.readers.guessing.feature_names import (
     find_feature_column,
@@ -43,9 +42,7 @@ def name_lone_sample(table: Table) -> Table:
             "only one column."
         )
     sample = Path(table.path.name.removesuffix(".gz")).stem
-    warnings.warn(
-        f"{table.path} has no header, and is read as one sample: {sample!r}.", stacklevel=1
-    )
+    warn(f"{table.path} has no header, and is read as one sample: {sample!r}.")
     names = [""] * table.width
     names[columns[0]] = sample
     return table.with_names(names)
@@ -61,6 +58,8 @@ def plan_data_turn(table: Table, features: Sequence[str], samples: Collection[st
         _note_row_numbers(table, name_column)
     annotations = _annotation_columns(table, name_column, samples)
     sample_columns = [j for j in range(table.width) if j != name_column and j not in annotations]
+    if features:
+        sample_columns = _of_the_listed_kind(table, sample_columns, samples)
     _check_sample_columns(table, sample_columns)
 
     first_row = table.conventions.annotation_rows
@@ -76,10 +75,9 @@ def plan_data_turn(table: Table, features: Sequence[str], samples: Collection[st
 def _note_row_numbers(table: Table, name_column: int) -> None:
     """For a model whose features are not in the column that a fit would take their names from."""
     if has_row_numbers(table, name_column):
-        warnings.warn(
+        warn(
             f"The model knows its features only by number, so {table.path} must number them as "
-            "the training data did. To match them by name, fit again on a table that has names.",
-            stacklevel=1,
+            "the training data did. To match them by name, fit again on a table that has names."
         )
 
 
@@ -101,10 +99,9 @@ def _annotation_columns(table: Table, name_column: int, samples: Collection[str]
             guessed.append(column)
     headings = [table.names[column] for column in guessed if table.names[column]]
     if headings:
-        warnings.warn(
+        warn(
             f"In {table.path}, the column(s) {examples(headings, _SHOWN_COLUMNS)} describe the "
-            "features, and are not samples.",
-            stacklevel=1,
+            "features, and are not samples."
         )
     return certain.union(guessed)
 
@@ -114,6 +111,18 @@ def _describes_features(table: Table, column: int) -> bool:
     if _ANNOTATION_HEADING.fullmatch(bare(heading)) or is_mostly_words(table, column):
         return True
     return not heading and not np.isfinite(first_values(table, column)).any()
+
+
+def _of_the_listed_kind(table: Table, columns: list[int], samples: Collection[str]) -> list[int]:
+    """Only the sheet's, if the others have words, or are `Peptides s1` beside its `LFQ s1`."""
+    listed = [j for j in columns if table.names[j] in samples]
+    others = sorted(set(columns) - set(listed))
+    ours, theirs = ({table.names[j].rpartition(" ")[2] for j in own} for own in (listed, others))
+    has_words = next(table.values.subset(others).search(np.isinf), None) is not None
+    if not listed or not (has_words or ours <= theirs):
+        return columns
+    warn(f"Only the {len(listed)} columns of {table.path} that the sheet names are predicted.")
+    return listed
 
 
 def _check_sample_columns(table: Table, columns: list[int]) -> None:
@@ -136,10 +145,9 @@ def _has_second_header(table: Table, sample_columns: list[int]) -> bool:
     words = set(table.fetch([row], sample_columns)[0])
     if len(words) != 1:
         return False
-    warnings.warn(
+    warn(
         f"{table.path}, {table.row_name(row)} has only {examples(words)}, and is skipped as part "
-        "of the header.",
-        stacklevel=1,
+        "of the header."
     )
     return True
 
@@ -155,10 +163,9 @@ def _row_names(table: Table, rows: range, name_column: int, annotations: list[in
         names[row] = next((text for text in texts if not is_missing_label(text)), "")
         if not names[row]:
             raise ValueError(f"{table.place(row, name_column)}: the feature has no name.")
-    warnings.warn(
+    warn(
         f"In {table.path}, {len(nameless)} feature(s) have no name, and take it from another "
-        f"column: {examples(names[row] for row in nameless)}.",
-        stacklevel=1,
+        f"column: {examples(names[row] for row in nameless)}."
     )
     return names
 
@@ -173,8 +180,5 @@ def _without_totals(table: Table, rows: range, row_names: list[str]) -> list[int
         else:
             feature_rows.append(row)
     if totals:
-        warnings.warn(
-            f"In {table.path}, the row(s) {examples(totals)} are totals, and not features.",
-            stacklevel=1,
-        )
+        warn(f"In {table.path}, the row(s) {examples(totals)} are totals, and not features.")
     return feature_rows

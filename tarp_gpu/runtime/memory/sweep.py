@@ -21,6 +21,7 @@ _DEVICE_COPIES_OF_COLUMNS = 2  # a kernel picks the training rows as it reads th
 # An iterating job factorises only as a last resort, and then takes at most this share of memory.
 _FACTORISING_SHARE = 0.25
 _CALLS_SHARE = 0.25
+_BYTES_PER_COLUMN = 48  # its mean, scale, coefficients and prior variance
 # A task's products with the probes. Their utilities and ranks take several times as much.
 _SCREENED_BYTES = 1 << 23
 _SMALL_TRAIT_PARTS = 8  # of the budget: traits that need no more may be fitted side by side
@@ -44,6 +45,8 @@ class SweepSizes:
     sketch_size: int  # likewise
     kernel_value_bytes: int  # of the kernels that are iterated on
     traits_differ_in_rows: bool
+    traits: int
+    covariates: int  # with one for each level of a category
 
     @property
     def gram_bytes(self) -> int:
@@ -94,7 +97,7 @@ class SweepSizes:
 
 
 def require_room(sizes: SweepSizes, iterates: bool) -> None:
-    """Refuse a sweep in which even one trait cannot fit."""
+    """Refuse a sweep that cannot fit one trait at a time, or cannot hold the models of all."""
     grams = 2 * sizes.gram_bytes  # a tile's, and the sum
     # By kind, joined, with the fixed part, and through the link; and the dense cells' solutions.
     fitted_values = 5 * sizes.fitted_bytes
@@ -107,11 +110,21 @@ def require_room(sizes: SweepSizes, iterates: bool) -> None:
         columns = COPIES_OF_COLUMNS * sizes.columns_bytes
         needed += 2 * (equations + columns)  # on two threads
         needed += sizes.kept_bytes
+    # The terms below are the least that these counts need, and the largest names the remedy.
+    n, p, c = sizes.n, sizes.p, sizes.covariates
+    parts = {
+        "fewer rows or folds, or one setting with a small `dimension`": needed,
+        "fewer columns, as by pruning variants": _BYTES_PER_COLUMN * p,
+        "fewer traits in each fit": _FLOAT
+        * sizes.traits
+        * (sizes.responses * sizes.dense_columns + 4 * n),
+        "covariates with fewer levels": _FLOAT * sizes.folds * c * (2 * n + 2 * c),
+    }
     require_memory(
-        needed,
-        f"The default sweep of n = {sizes.n:,} rows, {sizes.folds - 1} folds and "
-        f"{sizes.responses} response(s) needs",
-        "fewer rows or folds, or one setting with a small `dimension`",
+        sum(parts.values()),
+        f"The default sweep of n = {n:,} rows, {p:,} columns, {c:,} covariates, {sizes.folds - 1} "
+        f"folds and {sizes.traits * sizes.responses:,} response(s) needs",
+        max(parts, key=parts.__getitem__),
     )
 
 

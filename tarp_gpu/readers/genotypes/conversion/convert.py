@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, islice
 from pathlib import Path
 
 import numpy as np
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.genotypes.conversion.sites import LoneDots, Oddities, Site, count_alleles
 from tarp_gpu.readers.genotypes.conversion.spool import Spool
 from tarp_gpu.readers.genotypes.dosages import Dosages, as_dosages
@@ -48,7 +48,7 @@ def convert(
 
     notes = oddities.describe()
     if notes:
-        warnings.warn(f"In {path.name}, {notes}.", stacklevel=2)
+        warn(f"In {path.name}, {notes}.")
     return GenotypeFile(
         path=path,
         family_ids=None,

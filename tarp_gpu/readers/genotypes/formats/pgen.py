@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.genotypes.conversion.spool import Spool
 from tarp_gpu.readers.genotypes.file import NO_FAMILY, GenotypeFile
 from tarp_gpu.readers.genotypes.formats.pgen_calls import PgenCalls, Sizes, import_pgenlib
@@ -40,10 +40,9 @@ def open_pgen(prefix: str) -> GenotypeFile:
 
     n_multiallelic = calls.count_multiallelic_sites()
     if n_multiallelic:
-        warnings.warn(
+        warn(
             f"In {pgen.name}, {n_multiallelic:,} site(s) with more than two alleles give a column "
-            "for each allele but the first.",
-            stacklevel=2,
+            "for each allele but the first."
         )
 
     families = [family for family, _ in samples]

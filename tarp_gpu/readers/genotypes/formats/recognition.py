@@ -6,15 +6,14 @@ start to end, is known by its content.
 
 from __future__ import annotations
 
-import codecs
 import os
-import warnings
 import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from tarp_gpu.messages import warn
 from tarp_gpu.readers.genotypes.file import GenotypeFile
 from tarp_gpu.readers.genotypes.formats import bed, foreign, hapmap, pgen, traw, vcf
 
@@ -66,8 +65,7 @@ def find_fileset(name: str) -> Recognised | None:
     if not ending and present <= {".fam", ".psam"}:  # a list of samples alone is no fileset
         return None
     if not ending and {".bed", ".pgen"} <= present:
-        message = f"{prefix}.bed is read. To read {prefix}.pgen instead, give its whole name."
-        warnings.warn(message, stacklevel=3)
+        warn(f"{prefix}.bed is read. To read {prefix}.pgen instead, give its whole name.")
 
     if ending in _PLINK_2_ENDINGS:
         return _pgen_fileset(prefix)
@@ -94,7 +92,7 @@ def find_stream(name: str) -> Recognised | None:
         return None
 
     head = _read_head(path)
-    lines = _decode(head).splitlines()
+    lines = head.replace(b"\0", b"").decode("ascii", "ignore").splitlines()  # headings are ASCII
     header = _find_header(lines)
     if hapmap.HEADER.match(header.replace('"', "")):
         return Recognised(name, partial(hapmap.read_hapmap, path.absolute()))
@@ -118,12 +116,6 @@ def _read_head(path: Path) -> bytes:
         return zlib.decompressobj(wbits=_GZIP_WBITS).decompress(head, _HEAD_BYTES)
     except zlib.error:
         return head
-
-
-def _decode(head: bytes) -> str:
-    is_utf16 = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    encoding = "utf-16" if is_utf16 else "utf-8-sig"
-    return head.decode(encoding, errors="replace")
 
 
 def _find_header(lines: list[str]) -> str:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from tarp_gpu.messages import examples
+from tarp_gpu.messages import examples, warn
 from tarp_gpu.readers.genotypes.matching import version_1
 from tarp_gpu.readers.genotypes.matching.covering import Cover, Spans, cover
 from tarp_gpu.readers.genotypes.matching.keys import Keys
@@ -52,13 +51,12 @@ def match_variants(genotypes: Genotypes, variants: Variants, p: int) -> Source:
             f"{ours}; they have {theirs}.{findings.why_absent}"
         )
     if n_absent:
-        warnings.warn(
+        warn(
             f"{n_absent} of the {n_used} variants that the model uses are absent, or have other "
-            f"alleles. Their training means stand in for them.{findings.why_absent}",
-            stacklevel=2,
+            f"alleles. Their training means stand in for them.{findings.why_absent}"
         )
     for doubt in findings.doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
 
     return Matched(
         genotypes=genotypes,

@@ -1,4 +1,4 @@
-"""Warnings about numbers, such as -9 and 9999, that many files use to mean "missing"."""
+"""How X is coded: as raw counts, or as genotypes with a number for "missing"."""
 
 from __future__ import annotations
 
@@ -6,17 +6,16 @@ import math
 
 import numpy as np
 
+from tarp_gpu.audit.rows import some_columns
+from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.arranging import Arranged
-from tarp_gpu.messages import warn
+from tarp_gpu.inputs.log_cpm import LogCPM
 from tarp_gpu.readers.numbers import Numbers
 from tarp_gpu.sources.arrays import Dense
-from tarp_gpu.sources.base import Source, Subset
-
-_CODES = np.array([-9, -99, -999, -9999, -99999, -999999, 99, 999, 9999, 99999, 999999])
-_PLINK_CODE = -9
+from tarp_gpu.sources.base import SomeRows, Source, Subset
 
 # What programs write for a missing genotype. 3 is left out, as counts and scores have it too.
-_CALL_CODES = np.array([*_CODES, -1, 5, 9, -127, -128, 255])
+_CALL_CODES = np.array([-9, -99, -999, -9999, 99, 999, 9999, -1, 5, 9, -127, -128, 255])
 _GLANCE = 32  # rows and columns, which are enough to rule out calls in nearly any other X
 _SAMPLED_ROWS = 256
 _SAMPLED_COLUMNS = 1024
@@ -24,52 +23,31 @@ _FEWEST_CALL_COLUMNS = 10
 _LEAST_CALL_SHARE = 0.9  # of the columns, as a table of calls may hold a few measurements too
 _MOST_MISSING_SHARE = 0.3  # of the calls. A commoner value is more likely one of them.
 
-
-def warn_of_codes(name: str, values: np.ndarray, genotyped: bool = False) -> None:
-    """Warn of each code among `values` (n,) that lies far from the other values.
-
-    Beside genotypes, PLINK's code draws a warning wherever it lies.
-    """
-    if values.dtype == object and not any(isinstance(value, str) for value in values):
-        values = np.array(values.tolist())
-    if values.dtype.kind not in "iuf":
-        return
-    is_code = np.isin(values, _CODES)
-    if not is_code.any():
-        return
-
-    others = values[~is_code & ~np.isnan(values)].astype(np.float64)
-    low = others.min() if len(others) else 0.0
-    high = others.max() if len(others) else 0.0
-    codes, counts = np.unique(values[is_code], return_counts=True)
-    for code, count in zip(codes, counts, strict=True):
-        if code == _PLINK_CODE and genotyped:
-            warn(
-                f"{name} has {count} value(s) of -9, PLINK's code for missing, which are used as "
-                "numbers. Replace them by NaN, or read the file with Genotypes.phenotypes()."
-            )
-        elif _is_far(code, low, high):
-            warn(
-                f"{name} has {count} value(s) of {code:.0f}, far from the others ({low:g} to "
-                f"{high:g}). They are used as they are: if {code:.0f} means missing, remove them."
-            )
+# What a table must have to be taken for raw counts of reads:
+_FEWEST_GENES = 50
+_LEAST_TOP_COUNT = 100
+_SPAN_OF_WHOLE_COUNTS = 3  # the largest value over the typical one
+_SPAN_OF_ESTIMATED_COUNTS = 100  # the same, for counts that have fractions
+_ZEROS_IN_ESTIMATED_COUNTS = 0.05  # as a share of the cells
+_LARGEST_LOG_COUNT = 25  # in base 2, which is 30 million reads
+_WHOLE_SHARE = 0.8  # the other cells may be gaps, which have a mean in them
 
 
-def warn_of_call_codes(source: Source) -> None:
-    """Warn if X holds genotypes, with a number such as -9 or 5 scattered among them."""
+def call_codes(source: Source) -> str | None:
+    """Whether X holds genotypes, with a number such as -9 or 5 scattered among them."""
     if source.shape[1] < _FEWEST_CALL_COLUMNS or not _is_cheap_to_sample(source):
-        return
+        return None
     glance = _sample(source, _GLANCE, _GLANCE)
     if np.isin(glance, (-1, 0, 1, 2)).mean() < 1 - 2 * _MOST_MISSING_SHARE:
-        return
+        return None
     values = _sample(source, _SAMPLED_ROWS, _SAMPLED_COLUMNS)
     is_outside = (values < 0) | (values > 2)
     if not is_outside.any():
-        return
+        return None
     is_code = np.isin(values, _CALL_CODES)
     holds_calls = ~(is_outside & ~is_code).any(axis=0)
     if holds_calls.mean() < _LEAST_CALL_SHARE:
-        return
+        return None
 
     calls = values[:, holds_calls]
     is_code = is_code[:, holds_calls]
@@ -80,16 +58,17 @@ def warn_of_call_codes(source: Source) -> None:
     outnumbers_threes = is_code.sum() > np.count_nonzero(values == 3)
     if is_scattered and outnumbers_threes and is_code.mean() <= _MOST_MISSING_SHARE:
         codes = " or ".join(f"{code:.0f}" for code in np.unique(calls[is_code]))
-        warn(
+        return (
             f"X looks like genotypes, but about {100 * is_code.mean():.2g}% of its values are "
             f"{codes}, which is used as a count. If it stands for a missing call, replace it by "
             'NaN or NA. Pass missing="mean" to fill such gaps.'
         )
+    return None
 
 
 def _is_cheap_to_sample(source: Source) -> bool:
     """An array on the host, or a table. Genotype files have their own codes."""
-    while isinstance(source, Subset | Arranged):
+    while isinstance(source, Subset | SomeRows | Arranged):
         source = source.parent
     return isinstance(source, Dense | Numbers) and not source.on_device
 
@@ -101,11 +80,29 @@ def _sample(source: Source, most_rows: int, most_columns: int) -> np.ndarray:
     return rows.read(np.arange(0, p, math.ceil(p / most_columns)))
 
 
-def _is_far(code: float, low: float, high: float) -> bool:
-    """Whether a code is implausible among values that run from `low` to `high`."""
-    if low == high:  # there is no spread to judge it by
+def raw_counts(study: Study, block: np.ndarray) -> str | None:
+    """For the command line, which can normalise them. `block` has some columns of X."""
+    if isinstance(study.source, LogCPM):
+        counts = some_columns(study.source.counts)
+        # Shares of 1 are as good as counts, so only values in the range of logs are doubted.
+        if (counts % 1).any() and 1 < counts.max() < _LARGEST_LOG_COUNT:
+            return (
+                f"The predictors have fractions and reach only {counts.max():.3g}, unlike raw "
+                "counts. If they are logs already, leave out --log-cpm."
+            )
+    elif "targets" in study.schema.reading and _look_like_counts(block):
+        return (
+            "The predictors look like raw counts. If they are counts of reads, --log-cpm usually "
+            "gives a far better model."
+        )
+    return None
+
+
+def _look_like_counts(block: np.ndarray) -> bool:
+    """Counts of reads are never negative, are whole or often 0, and span orders of magnitude."""
+    if block.shape[1] < _FEWEST_GENES or block.min() < 0 or block.max() < _LEAST_TOP_COUNT:
         return False
-    if code < 0 <= low:  # nothing else is negative
-        return True
-    distance = max(low - code, code - high)
-    return distance > high - low
+    span = block.max() / max(1, np.median(block))
+    if (block % 1 == 0).mean() > _WHOLE_SHARE:
+        return span > _SPAN_OF_WHOLE_COUNTS
+    return (block == 0).mean() > _ZEROS_IN_ESTIMATED_COUNTS and span > _SPAN_OF_ESTIMATED_COUNTS

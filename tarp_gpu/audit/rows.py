@@ -1,0 +1,141 @@
+"""Rows of X that stand apart from the others, or too close to some."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tarp_gpu.inputs import Study
+from tarp_gpu.inputs.folds.copies import read_block
+from tarp_gpu.sources.base import Source
+
+_COLUMNS = 128  # a slip that concerns a whole row shows in any sample of its values
+_FEWEST_COLUMNS = 8
+_FEWEST_ROWS = 12
+_PROBES = 256  # rows that set the columns' scales, and whose neighbours are sought
+
+# A row is on another scale if it is off by this factor, and by this many of the rows' own sds.
+_FACTOR = 5
+_SDS = 6
+_SDS_PER_MAD = 1.48
+
+_MOST_NEIGHBOURS = 24
+_SURPRISE = 12  # minus the log of the chance of so wide a gap after a row's nearest neighbours
+# The squared distance of the last neighbour before that gap, over that of the first after it:
+_CLOSE = 0.1
+_CLOSE_WITH_ONE_OUTCOME = 0.6
+_FEWEST_SETS = 3
+
+
+def some_columns(source: Source) -> np.ndarray:
+    """(n, k), evenly spaced, with the column's mean in each gap."""
+    p = source.shape[1]
+    columns = np.linspace(0, p - 1, min(p, _COLUMNS)).astype(np.intp)
+    block = read_block(source.subset(columns), slice(None))
+    if source.gaps:
+        known = np.maximum(np.isfinite(block).sum(axis=0), 1)
+        block = np.where(np.isnan(block), np.nansum(block, axis=0) / known, block)
+    return block
+
+
+def off_scale(study: Study, block: np.ndarray) -> str | None:
+    """By the size of a row's values, and by their distance from the other rows'."""
+    if len(block) < _FEWEST_ROWS or study.genotypes is not None:
+        return None
+    probes = _probes(len(block))
+    is_off = np.zeros(len(block), dtype=bool)
+    for centre, may_be_small in (0.0, True), (_median(block[probes].T), False):
+        sizes = np.abs(block - centre).astype(np.float32)
+        usual = _median(sizes[probes].T)
+        if np.count_nonzero(usual) >= _FEWEST_COLUMNS:
+            logs = np.log(_median(sizes[:, usual > 0] / usual[usual > 0]))
+            logs -= _median(logs)
+            limit = max(np.log(_FACTOR), _SDS * _SDS_PER_MAD * _median(np.abs(logs)))
+            is_off |= (np.abs(logs) if may_be_small else logs) > limit
+    if not is_off.any():
+        return None
+    odd, others = (np.abs(block[chosen]).mean() for chosen in (is_off, ~is_off))
+    return (
+        f"X is on another scale in {study.name(np.flatnonzero(is_off))}: the values have a mean "
+        f"size of {odd:.3g}, and the others' {others:.3g}. Check for logs beside raw values, other "
+        "units or a failed assay. One such sample can spoil a model."
+    )
+
+
+def near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
+    """Those that the folds may part. They already keep groups, names and exact copies together."""
+    n, k = block.shape
+    if n < _FEWEST_ROWS or k < _FEWEST_COLUMNS or study.windows is not None:
+        return None
+    probes = _probes(n)
+    neighbours, distances = _nearest(block, probes, min(n // 2, _MOST_NEIGHBOURS))
+    outcomes = np.c_[study.y, study.times] if study.times is not None else study.y.reshape(n, -1)
+    is_alike = _same(outcomes[neighbours], outcomes[probes, None])
+    is_copy = distances[:, 0] < 1e-4 * distances[:, -1]
+    is_copy[is_copy] = (block[probes[is_copy]] == block[neighbours[is_copy, 0]]).all(axis=1)
+    is_tied = study.units[neighbours[:, 0]] == study.units[probes]
+    is_parted = ~is_tied & ~is_copy
+
+    # Among scattered points of any dimension, these gaps are exponential with one mean.
+    ratios = distances[:, :-1] / distances[:, 1:]
+    gaps = -np.log(ratios) * np.arange(1, distances.shape[1])
+    limits = np.where(np.cumprod(is_alike[:, :-1], axis=1), _CLOSE_WITH_ONE_OUTCOME, _CLOSE)
+    ends_a_set = (gaps > _SURPRISE * _median(gaps.ravel()) / np.log(2)) & (ratios < limits)
+    is_twin = is_parted & ends_a_set.any(axis=1)
+    sets = (1 / (2 + ends_a_set[is_twin].argmax(axis=1))).sum()
+    if sets < max(_FEWEST_SETS, len(probes) / 50, 2 * n_classes) - 1e-9:  # a class is a set too
+        # Where outcomes seldom repeat, a slight likeness is telling if it goes with the same one.
+        is_twin = is_parted & is_alike[:, 0]
+        if n_classes or is_twin.mean() < 0.2 or is_alike.sum(axis=1).mean() > len(is_alike.T) / 4:
+            return None
+        if len(np.unique(outcomes[:, -1])) < n / 8:
+            return None
+    first = np.flatnonzero(is_twin)[0]
+    pair = np.array([probes[first], neighbours[first, 0]])
+    return (
+        f"About {is_twin.mean():.0%} of the samples are nearly copies of another, such as "
+        f"{study.name(pair)}. If they are replicates, or from one patient or family, pass groups= "
+        "to keep them in one fold. Otherwise the errors and the intervals look too small."
+    )
+
+
+def repeated_rows(study: Study, block: np.ndarray) -> str | None:
+    """A merge with a table of treatments or visits repeats a sample's whole row."""
+    if study.sample_codes is None or study.n_given != len(np.unique(study.rows)):
+        return None
+    _, firsts, codes = np.unique(study.sample_codes, return_index=True, return_inverse=True)
+    first, y = firsts[codes], study.y.reshape(len(codes), -1)
+    rows = np.flatnonzero(study.rows[first] != study.rows)
+    rows = rows[_same(y[rows], y[first[rows]]) & _same(block[rows], block[first[rows]])]
+    if not len(rows):
+        return None
+    return (
+        f"{len(rows):,} row(s) repeat the name, the features and the outcome of another, such as "
+        f"{study.name(rows[:1])}, and each counts. Keep one row for each sample."
+    )
+
+
+def _nearest(block: np.ndarray, probes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each probe's nearest other rows (probes, count), and their mean squared distances."""
+    z = block - block[probes].mean(axis=0)
+    z = np.nan_to_num(z / z.std(axis=0), posinf=0, neginf=0)
+    squares = (z * z).sum(axis=1)
+    distances = squares - 2 * z[probes] @ z.T
+    distances[np.arange(len(probes)), probes] = np.inf
+    nearest = np.argpartition(distances, count, axis=1)[:, :count]
+    nearest = np.take_along_axis(nearest, np.take_along_axis(distances, nearest, 1).argsort(), 1)
+    distances = np.take_along_axis(distances, nearest, 1) + squares[probes, None]
+    return nearest, np.maximum(distances / z.shape[1], 1e-12)
+
+
+def _same(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Along the last axis, on which a gap is like a gap."""
+    return ((left == right) | ((left != left) & (right != right))).all(axis=-1)
+
+
+def _probes(n: int) -> np.ndarray:
+    return np.linspace(0, n - 1, min(n, _PROBES)).astype(np.intp)
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Of the last axis. On arrays this small, a sort is several times as fast as `np.median`."""
+    return np.sort(values)[..., values.shape[-1] // 2]
