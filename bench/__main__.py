@@ -32,6 +32,7 @@ BENCHMARKS = {
     "panels": "short lists of features, beside the lasso of the same size",
     "genes": "a model for every gene, beside a loop of elastic nets",
     "sharing": "traits that learn from each other, beside a multi-trait GBLUP",
+    "audit": "the warnings that clean public data draw, and their cost",
     "verdicts": "how often the report praises pure noise, and the size of its page",
     "tall": "the default sweep on thousands of rows, beside ridge and the lasso",
     "wide": "the default sweep on many columns and traits, beside NumPy alone",

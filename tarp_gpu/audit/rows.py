@@ -6,12 +6,14 @@ import numpy as np
 
 from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.folds.copies import read_block
+from tarp_gpu.method.standardising import reciprocal
 from tarp_gpu.sources.base import Source
 
 _COLUMNS = 128  # a slip that concerns a whole row shows in any sample of its values
+_SPARSE_COLUMNS = 1024
 _FEWEST_COLUMNS = 8
 _FEWEST_ROWS = 12
-_PROBES = 256  # rows that set the columns' scales, and whose neighbours are sought
+_PROBES = 100  # rows that set the columns' scales, and whose neighbours are sought
 
 # A row is on another scale if it is off by this factor, and by this many of the rows' own sds.
 _FACTOR = 5
@@ -26,10 +28,10 @@ _CLOSE_WITH_ONE_OUTCOME = 0.6
 _FEWEST_SETS = 3
 
 
-def some_columns(source: Source) -> np.ndarray:
+def some_columns(source: Source, count: int = _COLUMNS) -> np.ndarray:
     """(n, k), evenly spaced, with the column's mean in each gap."""
     p = source.shape[1]
-    columns = np.linspace(0, p - 1, min(p, _COLUMNS)).astype(np.intp)
+    columns = np.linspace(0, p - 1, min(p, count)).astype(np.intp)
     block = read_block(source.subset(columns), slice(None))
     if source.gaps:
         known = np.maximum(np.isfinite(block).sum(axis=0), 1)
@@ -41,13 +43,15 @@ def off_scale(study: Study, block: np.ndarray) -> str | None:
     """By the size of a row's values, and by their distance from the other rows'."""
     if len(block) < _FEWEST_ROWS or study.genotypes is not None:
         return None
-    probes = _probes(len(block))
+    columns = block.T.astype(np.float32, order="C")
+    some = slice(None, None, 1 + len(block) // _PROBES)
     is_off = np.zeros(len(block), dtype=bool)
-    for centre, may_be_small in (0.0, True), (_median(block[probes].T), False):
-        sizes = np.abs(block - centre).astype(np.float32)
-        usual = _median(sizes[probes].T)
+    for centre, may_be_small in (0.0, True), (_median(columns[:, some])[:, None], False):
+        sizes = np.abs(columns - centre)
+        usual = _median(sizes[:, some])
         if np.count_nonzero(usual) >= _FEWEST_COLUMNS:
-            logs = np.log(_median(sizes[:, usual > 0] / usual[usual > 0]))
+            sizes /= np.where(usual > 0, usual, np.inf)[:, None]
+            logs = np.log(np.minimum(sizes, _FACTOR**2, out=sizes).sum(axis=0))
             logs -= _median(logs)
             limit = max(np.log(_FACTOR), _SDS * _SDS_PER_MAD * _median(np.abs(logs)))
             is_off |= (np.abs(logs) if may_be_small else logs) > limit
@@ -63,6 +67,13 @@ def off_scale(study: Study, block: np.ndarray) -> str | None:
 
 def near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
     """Those that the folds may part. They already keep groups, names and exact copies together."""
+    finding = _near_copies(study, block, n_classes)
+    if finding and np.count_nonzero(block) < block.size / 2:  # few values may agree by chance
+        return _near_copies(study, some_columns(study.source, _SPARSE_COLUMNS), n_classes)
+    return finding
+
+
+def _near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
     n, k = block.shape
     if n < _FEWEST_ROWS or k < _FEWEST_COLUMNS or study.windows is not None:
         return None
@@ -70,8 +81,7 @@ def near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
     neighbours, distances = _nearest(block, probes, min(n // 2, _MOST_NEIGHBOURS))
     outcomes = np.c_[study.y, study.times] if study.times is not None else study.y.reshape(n, -1)
     is_alike = _same(outcomes[neighbours], outcomes[probes, None])
-    is_copy = distances[:, 0] < 1e-4 * distances[:, -1]
-    is_copy[is_copy] = (block[probes[is_copy]] == block[neighbours[is_copy, 0]]).all(axis=1)
+    is_copy = (block[probes] == block[neighbours[:, 0]]).all(axis=1)
     is_tied = study.units[neighbours[:, 0]] == study.units[probes]
     is_parted = ~is_tied & ~is_copy
 
@@ -79,10 +89,11 @@ def near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
     ratios = distances[:, :-1] / distances[:, 1:]
     gaps = -np.log(ratios) * np.arange(1, distances.shape[1])
     limits = np.where(np.cumprod(is_alike[:, :-1], axis=1), _CLOSE_WITH_ONE_OUTCOME, _CLOSE)
-    ends_a_set = (gaps > _SURPRISE * _median(gaps.ravel()) / np.log(2)) & (ratios < limits)
+    means = np.maximum(_median(gaps), _median(gaps.ravel()))[:, None] / np.log(2)
+    ends_a_set = (gaps > _SURPRISE * means) & (ratios < limits)
     is_twin = is_parted & ends_a_set.any(axis=1)
     sets = (1 / (2 + ends_a_set[is_twin].argmax(axis=1))).sum()
-    if sets < max(_FEWEST_SETS, len(probes) / 50, 2 * n_classes) - 1e-9:  # a class is a set too
+    if sets < max(_FEWEST_SETS, 2 * n_classes * len(probes) / n) - 1e-9:  # a class is a set too
         # Where outcomes seldom repeat, a slight likeness is telling if it goes with the same one.
         is_twin = is_parted & is_alike[:, 0]
         if n_classes or is_twin.mean() < 0.2 or is_alike.sum(axis=1).mean() > len(is_alike.T) / 4:
@@ -115,16 +126,18 @@ def repeated_rows(study: Study, block: np.ndarray) -> str | None:
 
 
 def _nearest(block: np.ndarray, probes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each probe's nearest other rows (probes, count), and their mean squared distances."""
-    z = block - block[probes].mean(axis=0)
-    z = np.nan_to_num(z / z.std(axis=0), posinf=0, neginf=0)
-    squares = (z * z).sum(axis=1)
-    distances = squares - 2 * z[probes] @ z.T
-    distances[np.arange(len(probes)), probes] = np.inf
+    """Each probe's nearest other rows (probes, count), and their squared distances."""
+    z = (block - block.mean(axis=0)).astype(np.float32)
+    z *= reciprocal(np.sqrt(np.einsum("ij,ij->j", z, z)))
+    squares = np.einsum("ij,ij->i", z, z)
+    distances = (-2 * z[probes]) @ z.T
+    distances += squares
+    each = np.arange(len(probes))[:, None]
+    distances[each, probes[:, None]] = np.inf
     nearest = np.argpartition(distances, count, axis=1)[:, :count]
-    nearest = np.take_along_axis(nearest, np.take_along_axis(distances, nearest, 1).argsort(), 1)
-    distances = np.take_along_axis(distances, nearest, 1) + squares[probes, None]
-    return nearest, np.maximum(distances / z.shape[1], 1e-12)
+    nearest = nearest[each, distances[each, nearest].argsort()]
+    distances = distances[each, nearest] + squares[probes, None]
+    return nearest, np.maximum(distances, 1e-5 * squares[probes, None] + 1e-30)  # below is rounding
 
 
 def _same(left: np.ndarray, right: np.ndarray) -> np.ndarray:

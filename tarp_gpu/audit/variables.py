@@ -13,7 +13,7 @@ from tarp_gpu.messages import examples, plain_label
 from tarp_gpu.method.model import Model
 from tarp_gpu.sources.base import find_gaps
 
-_CODES = np.array([-9, -99, -999, -9999, -99999, -999999, 99, 999, 9999, 99999, 999999])
+_CODES = np.sort([-9, -99, -999, -9999, -99999, -999999, 99, 999, 9999, 99999, 999999])
 _PLINK_CODE = -9
 _FEWEST_ROWS = 12
 _WILD_SHARE = 0.05  # of the values, that may be wild together
@@ -23,7 +23,8 @@ _MOST_FINDINGS = 5  # as there may be thousands of traits
 _FIRST_YEAR = 1900  # and no date is a smaller number, however it is written
 
 _TRAITS_EXAMINED = 16
-_FEATURES_EXAMINED = 8  # of each. A copy of the target has one of the largest effects
+_ROWS_EXAMINED = 400
+_FEATURES_EXAMINED = 5  # of each. A copy of the target has one of the largest effects
 _NEARLY_EQUAL = 0.98  # a correlation
 _NEARLY_EQUAL_FLAGS = 0.85
 
@@ -49,7 +50,7 @@ def wild_values(study: Study, n_classes: int) -> list[str]:
             label = number - in_X if covariate.name is None else repr(covariate.name)
             names.append(f"Column {label} of {'X' if number < in_X else 'covariates'}")
 
-    is_code = np.isin(values, _CODES)
+    is_code = _CODES[_CODES.searchsorted(values) % len(_CODES)] == values
     is_wild = _are_wild(values)
     is_wild[:n_targets] &= not n_classes
 
@@ -119,21 +120,24 @@ def dates(study: Study) -> str | None:
 
 def leaks(study: Study, models: Sequence[Model], n_classes: int) -> str | None:
     """A feature that nearly equals the target, as another endpoint in a merged table does."""
-    if study.genotypes is not None or len(study.y) < _FEWEST_ROWS:
+    if study.genotypes is not None:
         return None
     for trait, model in enumerate(models[:_TRAITS_EXAMINED]):
         sizes = np.abs(model.effects).max(axis=0, initial=0)
-        if model.profile is None or not len(sizes):
+        if model.profile is None or not len(sizes) or study.measured(trait).sum() < _FEWEST_ROWS:
             continue
         count = min(len(sizes), _FEATURES_EXAMINED)
         columns = model.linear.columns[np.sort(np.argpartition(sizes, -count)[-count:])]
         rows = np.flatnonzero(study.measured(trait))
+        rows = rows[:: 1 + len(rows) // _ROWS_EXAMINED]
         block = study.source.entries(np.arange(len(study.y)), columns)[rows]
         block = np.where(find_gaps(block) & study.source.gaps, np.nan, block).T
         y = study.response(trait)[rows]
         if n_classes or study.times is not None:
             likeness = _told_apart(block, np.unique(y, return_inverse=True)[1])
-            is_flag = np.isin(block, (0, 1, 2)).all(axis=1) & (study.times is not None)
+            is_flag = (block * (block - 1) * (block - 2) == 0).all(axis=1) & (
+                study.times is not None
+            )
             is_leak = likeness > np.where(is_flag, _NEARLY_EQUAL_FLAGS, _NEARLY_EQUAL)
         else:
             is_leak = np.zeros(count, dtype=bool)

@@ -105,9 +105,9 @@ def find_encoding(path: Path, given: str | None = None) -> str:
     found = from_bytes(
         sample, cp_isolation=known, threshold=float("inf"), preemptive_behaviour=False
     )
-    best = min(
-        found, key=lambda own: (own.encoding != "utf_8", -str(own).count("\n")), default=None
-    )
+    # A table is mostly ASCII, which says more than any likeness to a language.
+    best = max(found, key=lambda own: len(str(own).encode("ascii", "ignore")), default=None)
+    best = next((own for own in found if own.encoding == "utf_8"), best)
     if given and not (best and best.bom):
         return given
     if best is None:

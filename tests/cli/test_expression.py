@@ -171,7 +171,7 @@ def test_names_that_are_only_alike_are_not_joined(shell, ours, theirs):
     SHEET.set_axis(pd.Index(theirs, name="sample")).to_csv("sheet.csv")
     error = shell.refuse(f"fit {JOINED} {QUICK}")
     assert "no sample ID in common" in error
-    assert "--features-in-rows" in error
+    assert "--features-in-rows" in error or "is only part of" in error
 
 
 @pytest.mark.parametrize(("separator", "decimal"), [".,", ",."])

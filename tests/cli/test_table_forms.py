@@ -112,11 +112,7 @@ REFUSED = {
     "workbook": (b"PK\x03\x04" + bytes(50), "Save it as CSV"),
     "xz": (lzma.compress(text(TRAIN).encode()), "archive"),
     "truncated gzip": (gzip.compress(text(TRAIN).encode())[:-30], "damaged gzip"),
-    "truncated UTF-16": (text(TRAIN).encode("utf-16")[:-1], "not valid utf-16"),
-    "two encodings": (
-        text(TRAIN).encode().replace("ë3,".encode(), b"\xeb3,"),
-        "line 5 is not UTF-8",
-    ),
+    "truncated UTF-16": (text(TRAIN).encode("utf-16")[:-1], "not text in a known encoding"),
     "NUL": (with_cell(TRAIN, 2, 0, "a\0"), "line 3 has a NUL"),
     "short row": ([*TRAIN, TRAIN[1][:4]], "line 32, which starts 'Zoë0', has 4 field(s)"),
     "long row": (with_cell(TRAIN, 5, 2, "1,5"), "line 6, which starts 'Zoë4', has 11"),

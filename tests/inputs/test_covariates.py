@@ -72,7 +72,9 @@ def test_what_is_no_covariate_is_named(named, values, message):
 
 def test_a_code_for_missing_in_a_covariate_is_named(named):
     with pytest.warns(UserWarning, match="'age' of covariates has 1 value.*-999"):
-        read_study(*named, covariates=pl.DataFrame({"age": np.r_[AGE[1:], -999]}))
+        TARPRegressor(n_replicates=2).fit(
+            *named, covariates=pl.DataFrame({"age": np.r_[AGE[1:], -999]})
+        )
 
 
 @pytest.mark.parametrize("columns", [[0, 1], [7, 3], [-1], 4])
@@ -140,7 +142,9 @@ def test_a_schema_survives_as_plain_values(named):
     traits = pd.DataFrame({"a": y, "b": -y})
     beside = pd.DataFrame({7: WORDS}, X.index)
     study = read_study(X, traits, covariate_columns=["g3"], covariates=beside, traits=True)
-    schema = Schema.from_document(json.loads(json.dumps(study.schema.to_document())))
+    schema = Schema.from_document(
+        json.loads(json.dumps(study.schema.to_document(), default=np.ndarray.tolist))
+    )
     again = read_new_rows(X, schema, covariates=beside)
     observed = read_outcomes(X, schema, traits[["b", "a"]], sample_weight=None, covariates=beside).y
     assert_array_equal(again.covariates, study.covariates)

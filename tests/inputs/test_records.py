@@ -63,9 +63,19 @@ def test_records_that_cannot_be_paired_are_refused(trial):
         tarp_gpu.TARPProjection().fit_transform(X, sheet["y"])
 
 
-def test_a_stray_repeat_or_a_copy_is_fitted_only_on_request(named):
+def test_a_stray_repeat_is_fitted_only_on_request(named):
     X, y = named
-    for repeated in (pd.concat([y, y[:1] + 1]), pd.concat([y, y])):
-        with pytest.raises(ValueError, match=r"Duplicate sample IDs in y: 's0'.*as groups"):
-            read_study(X, repeated)
-        assert_array_equal(read_study(X, repeated, groups=repeated.index).y, repeated)
+    repeated = pd.concat([y, y[:1] + 1])
+    with pytest.raises(ValueError, match=r"Duplicate sample IDs in y: 's0'.*as groups"):
+        read_study(X, repeated)
+    assert_array_equal(read_study(X, repeated, groups=repeated.index).y, repeated)
+
+
+def test_records_that_repeat_an_outcome_count_once(named):
+    X, y = named
+    repeated = pd.concat([y, y[:9], y[:5]])
+    with pytest.warns(UserWarning, match="each sample counts once"):
+        assert_array_equal(read_study(X, repeated).y, y)
+    visits = pd.DataFrame({"time": repeated.abs(), "event": True, "visit": range(len(repeated))})
+    with pytest.raises(ValueError, match=r"repeat the outcomes.*one row for each"):
+        read_study(X, visits, covariates=visits[["visit"]], has_times=True)

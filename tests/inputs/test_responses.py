@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tarp_gpu import TARPClassifier
+from tarp_gpu import TARPClassifier, TARPRegressor
 from tarp_gpu.inputs import as_numbers, read_study
 from tests.inputs.helpers import strict
 
@@ -54,8 +54,10 @@ def test_a_masked_response_is_missing(values):
 @pytest.mark.parametrize("code", [-9, -99, -999, -9999, 999, 9999])
 def test_a_code_far_from_the_rest_is_named(code):
     with pytest.warns(UserWarning, match=f"2 value.s. of {code},"):
-        read_study(X, np.r_[code, code, y[2:]])
-    read_study(X, code + y - 18)  # among its neighbours it is a number like any other
+        TARPRegressor(n_replicates=2).fit(X, np.r_[code, code, y[2:]])
+    TARPRegressor(n_replicates=2).fit(
+        X, code + y - 18
+    )  # among its neighbours it is a number like any other
 
 
 def test_intervals_are_classes(named):

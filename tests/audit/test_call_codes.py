@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tarp_gpu.inputs import read_new_rows, read_study
+from tarp_gpu import TARPRegressor
 
 _rng = np.random.default_rng(0)
 CALLS = _rng.binomial(2, 0.3, (50, 80))
@@ -17,9 +17,9 @@ def test_a_code_among_calls_is_named_at_fit_and_at_prediction(code):
     clean = pd.DataFrame(CALLS).add_prefix("snp").assign(age=np.arange(50))
     coded = clean.mask(np.c_[IS_MISSING, [False] * 50], code)
     with pytest.warns(UserWarning, match=f"values are {code}, which is used as a count"):
-        read_study(coded, Y)
+        TARPRegressor(n_replicates=2).fit(coded, Y)
     with pytest.warns(UserWarning, match=f"values are {code},"):
-        read_new_rows(coded, read_study(clean, Y).schema)
+        TARPRegressor(n_replicates=2).fit(clean, Y).predict(coded)
 
 
 @pytest.mark.parametrize(
@@ -36,4 +36,4 @@ def test_a_code_among_calls_is_named_at_fit_and_at_prediction(code):
 def test_other_small_whole_numbers_draw_no_warning(X):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        read_study(X, Y)
+        TARPRegressor(n_replicates=2).fit(X, Y)
