@@ -103,3 +103,13 @@ def glm_mode(D, y, precision, family):
 
 def default_delta(n, p):
     return max(0, (1 + math.log(p / n)) / 2)
+
+
+def efron_curves(eta, events, times, new_eta, at):
+    """Survival (new rows, at). Each of d tied events removes a d-th of their risk from the set."""
+    hazards = np.zeros(len(at))
+    for time in np.unique(times[events > 0]):
+        tied, at_risk = np.exp(eta[(times == time) & (events > 0)]), np.exp(eta[times >= time])
+        jump = sum(1 / (at_risk.sum() - k * tied.mean()) for k in range(len(tied)))
+        hazards += jump * (np.asarray(at) >= time)
+    return np.exp(-np.outer(np.exp(new_eta), hazards))

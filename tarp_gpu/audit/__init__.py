@@ -19,6 +19,8 @@ from tarp_gpu.method.model import Model
 def audit(study: Study, models: Sequence[Model], classes: np.ndarray | None) -> list[str]:
     """The findings, as sentences. The fitted models say which features deserve a closer look."""
     n_classes = 0 if classes is None else len(classes)
+    if classes is None and study.y.dtype.kind in "OUS":  # as the transformer's may be
+        n_classes = len(set(study.y)) * any(isinstance(value, str | bytes) for value in study.y)
     block = rows.some_columns(study.source)
     with np.errstate(all="ignore"):  # wild values may overflow, and constant ones have no scale
         findings = [

@@ -52,7 +52,7 @@ def wild_values(study: Study, n_classes: int) -> list[str]:
 
     is_code = _CODES[_CODES.searchsorted(values) % len(_CODES)] == values
     is_wild = _are_wild(values)
-    is_wild[:n_targets] &= not n_classes
+    is_wild[:n_targets] &= not n_classes and study.times is None  # only the order of times counts
 
     def findings(k: int) -> Iterator[str]:
         is_plink = k < n_targets and study.genotypes is not None
@@ -142,7 +142,7 @@ def leaks(study: Study, models: Sequence[Model], n_classes: int) -> str | None:
         else:
             is_leak = np.zeros(count, dtype=bool)
         if not n_classes:
-            numbers = y.astype(np.float64) if study.times is None else study.times
+            numbers = y.astype(np.float64) if study.times is None else study.times[rows]
             is_leak |= _rank_correlations(block, numbers) > _NEARLY_EQUAL
         if is_leak.any():
             names = study.names_of(columns[is_leak])

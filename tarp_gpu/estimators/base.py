@@ -159,7 +159,8 @@ class TARPBase(BaseEstimator):
             models=models,
             grids=grids,
         )
-        self.__dict__["_findings"] = findings
+        if findings or self._findings:
+            self.__dict__["_findings"] = findings
         return self
 
     def _study(self, X: Any, y: Any, **given: Any) -> Study:

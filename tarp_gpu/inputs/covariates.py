@@ -157,9 +157,10 @@ def expand_covariates(
 
 def ranges_of(covariates: np.ndarray) -> np.ndarray:
     """(c, 2), rounded outwards, so that a model does not keep any sample's own value."""
-    steps = 10 ** np.floor(np.log10(np.ptp(covariates, axis=1) + 1e-100) - 1)
-    low, high = covariates.min(axis=1) / steps, covariates.max(axis=1) / steps
-    return np.c_[np.floor(low) - 1, np.ceil(high) + 1] * steps[:, None]
+    ends = np.c_[-covariates.min(axis=1), covariates.max(axis=1)]
+    sizes = np.minimum(np.abs(ends), ends.sum(axis=1, keepdims=True))
+    steps = 10 ** np.floor(np.log10(sizes + 1e-100) - 1)
+    return (np.floor(ends / steps) + 1) * steps * [-1, 1]
 
 
 def _as_quantity(column: _Column) -> np.ndarray:

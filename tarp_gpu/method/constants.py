@@ -202,14 +202,15 @@ class Trust:
     # A mixture's own errors show which kinds complement each other, but that takes rows to learn.
     # With this many they count for half, and each kind's errors alone for the other half.
     mixing_rows: float = 200
+    largest_error: float = 0  # that counts under a normal law, in the units that the cells fit
 
 
 TRUST_FOR_NUMBERS = Trust(temper=0.4, focus=2.0, has_wild_rows=True)
 # Squared error says less about classes, and their calibration mends a wrong penalty's scale.
 # A t law would take a rare class for wild rows, and prefer the cell that ignores it.
-TRUST_FOR_CLASSES = Trust(temper=0.06, focus=1.1, has_wild_rows=False)
+TRUST_FOR_CLASSES = Trust(temper=0.06, focus=1.1, has_wild_rows=False, largest_error=2)
 # Deviance residuals have light tails, and the calibration mends a wrong penalty's scale here too.
-TRUST_FOR_SURVIVAL = Trust(temper=0.1, focus=2.0, has_wild_rows=False)
+TRUST_FOR_SURVIVAL = Trust(temper=0.1, focus=2.0, has_wild_rows=False, largest_error=8)
 
 # The prior favours half signal, where its factor is 1, and a faint signal or none.
 FAINT_PENALTY = 10  # or more

@@ -44,11 +44,12 @@ def test_a_row_on_another_scale_is_named(slip):
 
 def test_an_unlogged_row_does_not_flatten_the_probabilities():
     X, y = study(450)
+    X = X / 4 + 6 + np.outer(y - 32, np.cos(np.arange(60))) / 5
     is_high = y > y.median()
     X.iloc[0] = 2 ** X.iloc[0]
     with pytest.warns(UserWarning, match="another scale"):
         model = fit(X[:150], is_high[:150], TARPClassifierCV)
-    assert model.score(X[150:], is_high[150:]) > 0.7
+    assert model.score(X[150:], is_high[150:]) > 0.85
     assert np.ptp(model.predict_proba(X[150:])[:, 1]) > 0.5
 
 
@@ -116,6 +117,7 @@ def test_being_left_out_is_remarked_on_only_if_it_goes_with_the_outcome(cut):
     target, kind = (y > y.median(), TARPClassifierCV) if cut else (y, TARPRegressorCV)
     with pytest.warns(UserWarning, match="left out|Using"):
         biased = fit(X, target, kind, covariates=age[y < y.quantile(0.75)])
+    with pytest.warns(UserWarning, match="Using"):
         fair = fit(X, target, kind, covariates=age[:67])
     assert biased._findings[0].startswith("The 23 samples that were left out differ")
     assert not fair._findings

@@ -13,7 +13,9 @@ from tests import oracle
 
 # These tests predict odd rows on purpose. test_new_data.py checks what is said of such rows.
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore::tarp_gpu.estimators.remarks.NewDataWarning"
+    "error",
+    "ignore:.*nearly equal the target",
+    "ignore::tarp_gpu.estimators.remarks.NewDataWarning",
 )
 both = pytest.mark.parametrize("projection", ["rp", "pcr"])
 

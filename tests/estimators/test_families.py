@@ -24,7 +24,7 @@ from tarp_gpu import (
 )
 from tests import oracle
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*nearly equal the target")
 classifiers = pytest.mark.parametrize("kind", [TARPClassifier, TARPClassifierCV])
 QUICK = {"n_replicates": 10, "random_state": 0}
 

@@ -18,7 +18,7 @@ from tarp_gpu import (
     TARPRegressorCV,
 )
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*nearly equal the target")
 TRAINED = 80
 
 

@@ -22,6 +22,7 @@ import tarp_gpu
 from bench.data import write_plink
 from tarp_gpu import TARPSurvivalCV
 from tarp_gpu.method.sweep import assembly
+from tests.oracle import efron_curves
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",
@@ -60,7 +61,7 @@ def model():
     return fit()
 
 
-def test_it_is_a_cox_model_with_breslows_baseline_on_its_out_of_fold_predictions():
+def test_it_is_a_cox_model_with_efrons_baseline_on_its_out_of_fold_predictions():
     tied = Surv.from_arrays(y["event"], (5 * y["time"]).round())
     weights = np.random.default_rng(0).integers(1, 4, 90)
     model = fit(X, tied, weights)
@@ -70,9 +71,10 @@ def test_it_is_a_cox_model_with_breslows_baseline_on_its_out_of_fold_predictions
     risks = model.predict(X)
     assert_allclose(risks, X @ model.coef_ + model.intercept_, atol=1e-12)
     assert np.average(risks, weights=weights) == pytest.approx(0, abs=1e-12)
-    curves = BreslowEstimator().fit(honest[2], *honest[:2]).get_survival_function(risks)
     times = [0, 0.5, 1, 7]
-    assert_allclose(model.predict_survival(X, times), [curve(times) for curve in curves])
+    assert_allclose(
+        model.predict_survival(X, times), efron_curves(honest[2], *honest[:2], risks, times)
+    )
     assert model.oof_concordance_ == pytest.approx(metrics.concordance_index_censored(*honest)[0])
     expected = metrics.concordance_index_censored(*honest[:2], risks[copies])[0]
     assert model.score(X, tied, weights) == pytest.approx(expected)

@@ -122,7 +122,8 @@ def test_a_trait_with_too_few_rows_is_named_and_leaves_the_others_calibrated(sma
         model.fit(X, Y).predict_interval(X)
 
 
-def test_traits_that_are_solved_apart_still_read_their_columns_together(traits):
+def test_traits_that_are_solved_apart_still_read_their_columns_together(traits, monkeypatch):
+    monkeypatch.setattr("tarp_gpu.estimators.base.audit", lambda *_: [])  # it samples 133 columns
     (X, Y, X_new), model = traits, clone(MODELS["rp"])
     expected, source = model.fit(X, Y).predict(X_new), Counted(X)
     with sklearn.config_context(working_memory=0.5):

@@ -10,6 +10,7 @@ from sksurv.util import Surv
 
 from tarp_gpu.method.concordance import concordance
 from tarp_gpu.method.families.cox import RiskSets
+from tests.oracle import efron_curves
 
 
 class Cohort:
@@ -45,11 +46,13 @@ def test_the_fit_is_scikit_survivals(cohort):
     assert_allclose(actual, expected, atol=1e-8)
 
 
-def test_the_curves_and_the_residuals_follow_scikit_survivals_baseline(cohort):
+def test_the_curves_are_efrons_and_the_residuals_follow_scikit_survivals_baseline(cohort):
     copies = cohort.copies
     theirs = BreslowEstimator().fit(cohort.eta[copies], cohort.events[copies], cohort.times[copies])
     times = np.linspace(0, cohort.times.max(), 41)
-    expected = [curve(times) for curve in theirs.get_survival_function(cohort.eta)]
+    expected = efron_curves(
+        cohort.eta[copies], cohort.events[copies], cohort.times[copies], cohort.eta, times
+    )
     actual = cohort.risk_sets.baseline(cohort.eta).survival(cohort.eta, times)
     assert_allclose(actual, expected, atol=1e-12)
 

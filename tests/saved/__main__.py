@@ -83,6 +83,20 @@ fitted = TARPSurvivalCV(**quick).fit(named[:20], patients[:20], covariates=age[:
 fitted.save(folder / "survival.tarp")
 expected["survival"] = outputs(fitted, named, covariates=age)
 
+several = np.c_[y, y + X[:, 0], X[:, 21] - X[:, 22]][:20]
+for name, (model, target, given) in {
+    "panel": (TARPRegressorCV(max_features=3, **quick), y[:20], {"groups": np.arange(20) // 2}),
+    "class_panel": (TARPClassifierCV(max_features=3, **quick), np.arange(20) % 3, {}),
+    "windows": (
+        TARPRegressorCV(**quick),
+        several,
+        {"windows": [slice(0, 25), [0, 3], slice(20, 40)]},
+    ),
+    "sharing": (TARPRegressorCV(share_traits=True, **quick), several, {}),
+}.items():
+    model.fit(X[:20], target, **given).save(folder / f"{name}.tarp")
+    expected[name] = outputs(model, X)
+
 with tempfile.TemporaryDirectory() as scratch:
     (50 * named.abs()).round().assign(y=y)[:20].to_csv(f"{scratch}/counts.csv", index=False)
     options = ["--target", "y", "--log-cpm", "--sweep", "--seed", "0"]

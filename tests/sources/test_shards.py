@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn import clone
 
 import tarp_gpu
+from tarp_gpu.audit import rows
 from tarp_gpu.method.novelty import learning
 from tarp_gpu.sources import shards
 from tarp_gpu.sources.shards import Sharded
@@ -45,6 +46,7 @@ def test_shards_give_the_dense_model_and_stay_on_the_workers(client, small, monk
         return block
 
     monkeypatch.setattr(learning, "WATCHED_COLUMNS", 12)
+    monkeypatch.setattr(rows.some_columns, "__defaults__", (12,))
     monkeypatch.setattr(Sharded, "read", read_only_the_watched)
     assert_same_model(name, da.from_array(X, chunks=(20, 130)).persist(), X, y)
 

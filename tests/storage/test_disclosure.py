@@ -25,7 +25,7 @@ from tarp_gpu import (
 from tarp_gpu.cli import main
 from tarp_gpu.storage.archive import read_archive
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*nearly equal the target")
 
 ROOT = Path(__file__).parents[2]
 N = 41  # a prime, and the length of no axis but that of the rows

@@ -195,4 +195,10 @@ class Batch:
 
     def errors(self, held_out: HeldOut) -> np.ndarray:
         """(B, C, T, h): of the cells' linear predictors."""
-        return held_out.cells.mean - self.as_eta(self.link.y[:, :1, :, held_out.rows])
+        targets = self.as_eta(self.link.y[:, :1, :, held_out.rows])
+        errors = held_out.cells.mean - targets
+        if self.link.trust.has_wild_rows:
+            return errors
+        # Without a t law, one row on another scale would decide the stack.
+        limit = self.link.trust.largest_error * self.link.slope[:, None, None, None]
+        return np.clip(errors, -limit, limit, out=errors)

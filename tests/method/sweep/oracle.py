@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 from tests import oracle as stream
 from tests.method import novelty_oracle
@@ -499,6 +499,11 @@ class Family:
     """What is usual."""
 
     noise = 1
+    largest_error = math.inf
+
+    def errors(self, held_out):
+        limit = self.largest_error * self.to_scores.slope
+        return (held_out.scores - self.to_scores(self.Y[held_out.rows])).clip(-limit, limit)
 
     def fold_Y(self, weights):
         return self.Y
@@ -549,6 +554,7 @@ class Classes(Family):
 
     temper = 0.06
     prior_power = 1.1
+    largest_error = 2
 
     def stack_loss(self, r, held_out):
         return math.log(np.average(r, weights=held_out.weights)) / 2
@@ -589,7 +595,12 @@ class Classes(Family):
         spread = (labels @ (0.25 / (e + 1)))[:, None]
         targets = labels * (1 - spread) + (1 - labels) * spread / (len(e) - 1)
         base = np.log(e + 0.5)
-        slope, shifts = fit_slope_and_shifts(for_each_class(scores) - base, base, targets, weights)
+        centred = for_each_class(scores) - base
+        centred -= centred.mean(axis=1, keepdims=True)
+        if len(rows) >= 12:  # the largest few are held to three times the next
+            limit = 3 * np.sort(abs(centred), axis=0)[-2 - (len(rows) >= 40)]
+            centred = centred.clip(-limit, limit)
+        slope, shifts = fit_slope_and_shifts(centred, base, targets, weights)
         return Line(slope=slope, shift=self.to_responses((1 - slope) * base + shifts))
 
     def losses(self, scores, rows):
@@ -602,6 +613,7 @@ class Survival(Family):
     temper = 0.1
     prior_power = 2
     noise = 3
+    largest_error = 8
     stack_loss = Classes.stack_loss
     precisions = Classes.precisions
     covariate_penalties = Numbers.covariate_penalties
@@ -631,6 +643,21 @@ class Survival(Family):
         """Breslow's cumulative baseline, at each row's own time."""
         is_at_risk = self.is_at_risk[np.ix_(rows, rows)]
         return (weights * self.events[rows] / (is_at_risk @ (weights * np.exp(eta)))) @ is_at_risk
+
+    def efron(self, times, events, weights, risks):
+        """The integral is the sum of 1 / (size - k) for k below d, if d is whole."""
+        total = 0
+        for time in np.unique(times):
+            tied = weights * events * (times == time)
+            if d := tied.sum():
+                mean = tied @ risks / d
+                size = weights * (times >= time) @ risks / mean
+
+                def term(u, d=d, a=size - d + 1):
+                    return np.exp(-u) * np.expm1(-d * u / a) / np.expm1(-u / a) / a
+
+                total += integrate.quad(term, 0, np.inf, epsabs=1e-13)[0] / mean
+            yield time, total
 
     def fold_Y(self, weights):
         rows = np.flatnonzero(weights)
@@ -672,7 +699,7 @@ class Survival(Family):
         for tested in held_out.groups() == np.unique(held_out.groups())[:, None]:
             slope, g = fit(~tested)
             eta[tested] = slope * honest[tested, 0] + C[tested] @ g
-        self.baseline = dict(zip(self.times[rows], self.hazards(rows, weights, eta), strict=True))
+        self.baseline = dict(self.efron(self.times[rows], self.events[rows], weights, np.exp(eta)))
         slope, g = fit(rows >= 0)
         return Line(slope, np.zeros(1)), g, self.partial_losses(eta, rows)
 
@@ -771,8 +798,7 @@ def prior_weight(family, kind, penalty, h):
 
 
 def log_likelihoods(family, held_out):
-    truth = family.to_scores(family.Y[held_out.rows])
-    squared_errors = np.sum((held_out.scores - truth) ** 2, axis=2)
+    squared_errors = np.sum(family.errors(held_out) ** 2, axis=2)
     losses = np.array([family.stack_loss(r, held_out) for r in squared_errors])
     return -family.temper * held_out.h * losses
 
@@ -789,7 +815,7 @@ def mix_members(family, held_out, members):
     a = np.array([member.a for member in members])
     ell = np.array([member.ell for member in members])
     W = np.array([member.weights for member in members])
-    errors = mix(W, held_out.scores - family.to_scores(family.Y[held_out.rows]))
+    errors = mix(W, family.errors(held_out))
     at_start = mix(special.softmax(a + ell), errors)
     precisions = family.precisions(np.sum(at_start**2, axis=1), held_out)
     shares = held_out.weights / held_out.weights.sum()

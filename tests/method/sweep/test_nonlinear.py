@@ -85,6 +85,7 @@ def test_kernels_without_weight_leave_no_trace_of_the_rows(tmp_path, recwarn):
     wide = np.random.default_rng(0).normal(size=(80, 2000))
     response = wide[:, 0] + 0.001 * y[:80]
     model = fit(wide, response)
+    recwarn.clear()  # the audit sees that a feature is the target
     model.save(tmp_path / "model")
     assert_allclose(model.predict(wide), wide @ model.coef_ + model.intercept_, atol=1e-10)
     assert not recwarn
