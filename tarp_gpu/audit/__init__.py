@@ -28,6 +28,7 @@ def audit(study: Study, models: Sequence[Model], classes: np.ndarray | None) -> 
             rows.near_copies(study, block, n_classes) if models[0].loss is not None else None,
             rows.repeated_rows(study, block),
             *variables.wild_values(study, n_classes),
+            variables.many_copies(study),
             variables.dates(study),
             variables.leaks(study, models, n_classes),
             variables.left_out(study),

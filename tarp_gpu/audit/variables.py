@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from tarp_gpu.inputs import Study
+from tarp_gpu.inputs.weights import are_counts
 from tarp_gpu.messages import examples, plain_label
 from tarp_gpu.method.model import Model
 from tarp_gpu.sources.base import find_gaps
@@ -20,6 +21,7 @@ _WILD_SHARE = 0.05  # of the values, that may be wild together
 _WILD_GAP = 3  # from the others, in units of their whole range
 _MOST_FINDINGS = 5  # as there may be thousands of traits
 
+_SUSPECT_MEAN_COPIES = 50
 _FIRST_YEAR = 1900  # and no date is a smaller number, however it is written
 
 _TRAITS_EXAMINED = 16
@@ -105,6 +107,18 @@ def _codes(
                 f"{start}, far from the others ({low:g} to {high:g}). They are used as they are: "
                 f"if {code:.0f} means missing, remove them. {where}"
             )
+
+
+def many_copies(study: Study) -> str | None:
+    """Survey weights are often rounded, and would then pass for a far larger sample."""
+    weights = study.given_weights
+    if weights is None or weights.mean() <= _SUSPECT_MEAN_COPIES or not are_counts(weights):
+        return None
+    return (
+        f"sample_weight holds whole numbers, which count copies: these {len(weights):,} rows "
+        f"stand for {weights.sum():,.0f}, and the fit shrinks that much less. If the weights "
+        "are only relative, divide them by their mean."
+    )
 
 
 def dates(study: Study) -> str | None:

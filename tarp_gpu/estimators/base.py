@@ -302,7 +302,7 @@ class TARPBase(BaseEstimator):
         if all(model.profile is None for model in self._models):
             raise ValueError(
                 "This model does not describe its training data, as it was saved in format "
-                "version 1 or 2, or uses no column. Fit it again to measure novelty."
+                "version 1 or 2, has windows, or uses no column. Fit it again to measure novelty."
             )
         rows = read_new_rows(
             X, self._schema.of_X_alone(), missing=self.missing, owner=type(self).__name__

@@ -71,7 +71,8 @@ def read_for_training(
     variables = read_variables(data, roles, classes)
     data.note_joins()
 
-    missing = missing or _default_missing(data)
+    # Missing calls always take the mean. A table of them, unlike genotype files, must be told.
+    missing = missing or ("mean" if data.are_genotypes and isinstance(data, TableData) else "raise")
     usable_rows = variables.usable_rows()
     if data.records is not None:
         usable_rows = np.unique(data.records.samples[usable_rows])
@@ -248,11 +249,6 @@ def _model_columns(schema: Schema) -> ModelColumns:
 
 def _optional_frame(values: Values) -> Frame | None:
     return Frame.of(values) if values else None
-
-
-def _default_missing(data: Data) -> str:
-    """Missing calls always take the mean. A table of them, unlike genotype files, must be told."""
-    return "mean" if data.are_genotypes and isinstance(data, TableData) else "raise"
 
 
 def _check_options(data: Data, roles: Roles, log_cpm: bool) -> None:

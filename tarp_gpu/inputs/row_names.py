@@ -126,13 +126,6 @@ def _from_index(index: Any) -> RowNames:
     if titles[-1] == "IID" and "FID" in titles:
         families = levels[titles.index("FID")]
     else:
-        families = _join_levels(levels)
+        families = np.array([" ".join(map(spell, own)) for own in zip(*levels, strict=True)])
+        families = levels[0] if len(levels) == 1 else families
     return RowNames(names=names, families=families, levels=every_level)
-
-
-def _join_levels(levels: list[np.ndarray]) -> np.ndarray:
-    """One label for each row, made of its labels at all these levels."""
-    if len(levels) == 1:
-        return levels[0]
-    labels_by_row = zip(*levels, strict=True)
-    return np.array([" ".join(map(spell, labels)) for labels in labels_by_row])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -41,13 +41,6 @@ from tarp_gpu.readers.genotypes import Genotypes, match_variants, remember_varia
 from tarp_gpu.sources.base import Source, union
 
 _BY_ROW = "y", "rows", "records", "times", "groups", "weights", "given_weights", "labels"
-
-
-class Place(NamedTuple):
-    """An entry of X as the user knows it."""
-
-    row: int
-    column: str  # its position, followed by its name if it has one
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,14 +139,14 @@ class Study:
             return f"row{'s' * (len(rows) > 1)} {examples(self.rows[rows])}".replace("'", "")
         return f"sample{'s' * (len(rows) > 1)} {examples(self.labels[rows].spelled_names())}"
 
-    def place(self, row: int, column: int) -> Place:
-        """Where an entry of the source is in X."""
+    def place(self, row: int, column: int) -> tuple[int, str]:
+        """Where an entry of the source is in X: its row, and its column with any name."""
         position = int(self.schema.screened[column])
         label = str(position)
         if self.schema.column_names is not None:
             name = str(self.schema.column_names[position])
             label += f" ({name!r})"
-        return Place(row=int(self.rows[row]), column=label)
+        return int(self.rows[row]), label
 
 
 def read_study(

@@ -10,7 +10,7 @@ import numpy as np
 from tarp_gpu.inputs.alignment import Aligned
 from tarp_gpu.inputs.follow_up import read_follow_up
 from tarp_gpu.inputs.responses import as_response, as_traits
-from tarp_gpu.inputs.weights import apply_class_weight, warn_of_many_copies
+from tarp_gpu.inputs.weights import apply_class_weight
 
 _MIN_ROWS = 2  # one row has no standard deviation
 
@@ -46,7 +46,6 @@ def read_targets(
     else:
         fewest = 0 if may_be_scarce else _MIN_ROWS
         y = as_traits(y_field, fewest) if n_traits else as_response(y_field)
-    warn_of_many_copies(given_weights)
 
     # A class may have a weight of zero too.
     weights = apply_class_weight(given_weights, y, class_weight)

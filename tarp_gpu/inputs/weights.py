@@ -9,9 +9,8 @@ import numpy as np
 
 from tarp_gpu.inputs.fields import Field, as_floats
 from tarp_gpu.inputs.responses import as_classes
-from tarp_gpu.messages import examples, warn
+from tarp_gpu.messages import examples
 
-_SUSPECT_MEAN_COPIES = 50  # whole weights with a larger mean may be rounded survey weights
 _MAX_COPIES = 1e12  # floats much larger than this are whole whatever they measure
 
 
@@ -34,23 +33,13 @@ def as_weights(field: Field, n_given: int) -> np.ndarray:
     return weights
 
 
-def _are_counts(weights: np.ndarray) -> bool:
+def are_counts(weights: np.ndarray) -> bool:
     return bool(weights.max() <= _MAX_COPIES) and not (weights % 1).any()
-
-
-def warn_of_many_copies(weights: np.ndarray) -> None:
-    """Survey weights are often rounded, and would then pass for a far larger sample."""
-    if _are_counts(weights) and weights.mean() > _SUSPECT_MEAN_COPIES:
-        warn(
-            f"sample_weight holds whole numbers, which count copies: these {len(weights):,} rows "
-            f"stand for {weights.sum():,.0f}, and the fit shrinks that much less. If the weights "
-            "are only relative, divide them by their mean."
-        )
 
 
 def normalise(weights: np.ndarray) -> np.ndarray:
     """Counts as they are. Other weights get a mean of 1 over the positive ones."""
-    if _are_counts(weights):
+    if are_counts(weights):
         return weights
     weights = weights / weights.max()  # so that equal weights are exactly 1
     return weights / weights[weights > 0].mean()
@@ -66,7 +55,7 @@ def apply_class_weight(weights: np.ndarray, y: np.ndarray, class_weight: Any) ->
     combined = weights * factors[classes.codes]
     if not combined.any():
         raise ValueError("class_weight gives every row a weight of zero.")
-    if _are_counts(weights) and not _are_counts(factors):
+    if are_counts(weights) and not are_counts(factors):
         # Copies of a row keep their total, as they would if they were written out.
         combined = combined / combined.max()
         n_copies = weights[combined > 0].sum()

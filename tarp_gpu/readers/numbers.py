@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import mmap
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -85,21 +84,10 @@ class Bands:
         stored = self._bands[index]
         if isinstance(stored, np.ndarray):
             return stored
-        return self._map(offset=stored, n_rows=self._edges[index + 1] - self._edges[index])
-
-    def _map(self, offset: int, n_rows: int) -> np.ndarray:
-        """Mapped anew each time, so that the pages leave this process's memory with the array."""
+        # Mapped anew each time, so that the pages leave this process's memory with the array.
         assert self._file is not None
-        n_cells = n_rows * self.width
-        padding = offset % mmap.ALLOCATIONGRANULARITY  # A map must start at a multiple of this.
-        pages = mmap.mmap(
-            self._file.fileno(),
-            padding + n_cells * _CELL_BYTES,
-            access=mmap.ACCESS_READ,
-            offset=offset - padding,
-        )
-        cells = np.frombuffer(pages, np.float64, count=n_cells, offset=padding)
-        return cells.reshape(-1, self.width)
+        shape = self._edges[index + 1] - self._edges[index], self.width
+        return np.asarray(np.memmap(self._file, np.float64, "r", stored, shape))
 
 
 class Numbers(Source):

@@ -88,7 +88,7 @@ def read_delimited(layout: Layout, decimal: str | None) -> Table:
         return table
     if not separates_thousands(marks, separated):
         # Those cells become words, which is an error only if they are used.
-        return parse_delimited(layout, replace(marks, has_thousands=False)).table
+        return parse_delimited(layout, replace(marks, has_thousands=False))[0]
     warn(f"{table.path} is read with thousands separators, as in {separated.example!r}.")
     return table
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -55,18 +54,13 @@ class Roles:
         return list(dict.fromkeys(heading for heading in headings if heading))
 
 
-class FileAndPart(NamedTuple):
-    file: Path
-    part: str | None  # the name of a worksheet or a layer
-
-
 def split_names(entry: str) -> list[str]:
     return [name.strip() for name in entry.split(",") if name.strip()]
 
 
-def split_part(path: Path) -> FileAndPart:
+def split_part(path: Path) -> tuple[Path, str | None]:
     """`book.xlsx#genes` is a worksheet of a file, and `cells.h5ad#counts` a layer."""
     name, _, part = path.name.partition("#")
     if name and part and not path.exists() and path.with_name(name).is_file():
-        return FileAndPart(path.with_name(name), part)
-    return FileAndPart(path, None)
+        return path.with_name(name), part
+    return path, None

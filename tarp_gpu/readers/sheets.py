@@ -94,12 +94,12 @@ class Sheet:
 
     def values(self, column: int, if_text: str = "", lenient: bool = False) -> np.ndarray:
         """Labels if most cells are words, or with `lenient` if any is, and otherwise numbers."""
-        counts = self.table.count_cells(column, self._used_rows)
-        if 2 * counts.words > counts.with_digits:
+        words, with_digits = self.table.count_cells(column, self._used_rows)
+        if 2 * words > with_digits:
             return self.labels(column)
-        if lenient and (counts.words or self.has_words(column)):
+        if lenient and (words or self.has_words(column)):
             return self.labels(column)
-        if counts.words and self._has_plink_classes(column):  # as in 1, 2 and unknown
+        if words and self._has_plink_classes(column):  # as in 1, 2 and unknown
             return self.labels(column)
         return self.numbers(column, if_text)
 

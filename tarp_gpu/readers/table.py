@@ -10,7 +10,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -43,13 +42,6 @@ class Conventions:
     sheet: Table | None = None  # what the file itself says about its samples
 
 
-class CellCounts(NamedTuple):
-    """`12 kg` counts as both."""
-
-    words: int
-    with_digits: int
-
-
 class Table(ABC):
     """Every cell is held as a number: NaN for a gap, and `cells.WORD` for a word.
 
@@ -77,7 +69,6 @@ class Table(ABC):
         self.decimal = decimal
         self.has_header = has_header
         self._header_phrase = header_phrase
-        self._index = _HeadingIndex(self.names)
         self._texts = texts or {}
 
     def __len__(self) -> int:
@@ -95,7 +86,8 @@ class Table(ABC):
         """The same cells under other headings."""
         table = copy.copy(self)
         table.names = list(names)
-        table._index = _HeadingIndex(table.names)
+        for cached in "_exact", "_alike":
+            vars(table).pop(cached, None)
         return table
 
     def with_conventions(self, conventions: Conventions) -> Table:
@@ -120,12 +112,27 @@ class Table(ABC):
 
     # Columns by heading
 
+    @cached_property
+    def _exact(self) -> dict[str, int | None]:
+        """None for a heading that repeats."""
+        column_of: dict[str, int | None] = {}
+        for column, name in enumerate(self.names):
+            column_of[name] = None if name in column_of else column
+        return column_of
+
+    @cached_property
+    def _alike(self) -> dict[str, list[int]]:
+        columns_of = defaultdict(list)
+        for column, name in enumerate(self.names):
+            columns_of[fold(name)].append(column)
+        return columns_of
+
     def has(self, name: str) -> bool:
-        return name in self._index.exact or fold(name) in self._index.alike
+        return name in self._exact or fold(name) in self._alike
 
     def find(self, names: Iterable[str]) -> list[int]:
         """The column of each name. An exact heading beats one that is spelled another way."""
-        exact = self._index.exact
+        exact = self._exact
         columns = []
         absent = []
         for name in names:
@@ -155,7 +162,7 @@ class Table(ABC):
         return self.find(name for name in names if self.has(name))
 
     def _find_alike(self, name: str) -> int | None:
-        alike = self._index.alike.get(fold(name), [])
+        alike = self._alike.get(fold(name), [])
         if len(alike) > 1:
             places = ", ".join(str(column + 1) for column in alike[:_SHOWN_COLUMNS])
             raise ValueError(
@@ -195,12 +202,11 @@ class Table(ABC):
             labels.append(np.nan if is_missing else label)
         return np.array(labels, dtype=object)
 
-    def count_cells(self, column: int, rows: Indices) -> CellCounts:
-        texts = self.texts(column)
-        return CellCounts(
-            words=sum(cells.is_word(texts[row], self.decimal) for row in rows),
-            with_digits=sum(cells.has_digit(texts[row]) for row in rows),
-        )
+    def count_cells(self, column: int, rows: Indices) -> tuple[int, int]:
+        """How many are words, and how many have digits. `12 kg` counts as both."""
+        texts = list(map(self.texts(column).__getitem__, rows))
+        n_words = sum(cells.is_word(text, self.decimal) for text in texts)
+        return n_words, sum(map(cells.has_digit, texts))
 
     # Cells as numbers
 
@@ -312,26 +318,3 @@ class TurnedTable(Table):
 
     def column_name(self, column: int) -> str:
         return f"{self._original.row_name(self._original_rows[column])} ({self.names[column]!r})"
-
-
-class _HeadingIndex:
-    """Columns by heading. Each map is built when it is first needed, as a header can be long."""
-
-    def __init__(self, names: list[str]) -> None:
-        self._names = names
-
-    @cached_property
-    def exact(self) -> dict[str, int | None]:
-        """None for a heading that repeats."""
-        column_of: dict[str, int | None] = {}
-        for column, name in enumerate(self._names):
-            column_of[name] = None if name in column_of else column
-        return column_of
-
-    @cached_property
-    def alike(self) -> dict[str, list[int]]:
-        """By folded heading."""
-        columns_of = defaultdict(list)
-        for column, name in enumerate(self._names):
-            columns_of[fold(name)].append(column)
-        return columns_of

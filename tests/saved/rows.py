@@ -49,7 +49,12 @@ def answers_to_odd_rows(model, path):
 def answers_since_version_3(model, path):
     """The novelty of odd rows, and what the model knows of its folds and its cells."""
     X, _ = new_rows(path, _spoil)
-    answers = [model.set_params(missing="mean").novelty(X)]
+    model.set_params(missing="mean")
+    if hasattr(model, "window_results_"):  # which keeps no profile
+        return np.r_[model.window_results_["p_value"], model.window_results_["n_weights"]]
+    answers = [model.novelty(X)]
+    if getattr(model, "share_traits", False):
+        answers.append(model.predict(X, known=np.tile([1.0, np.nan, np.nan], (len(X), 1))).ravel())
     for name in ("oof_prediction_", "oof_loss_", "oof_concordance_", "weights_", "linear_share_"):
         if getattr(model, name, None) is not None:
             answers.append(np.ravel(getattr(model, name)))

@@ -19,7 +19,7 @@ def open_data(files: Files, headings: Sequence[str], model: ModelColumns | None 
     if genotypes is not None:
         return GenotypeData(genotypes, files, headings)
     path = Path(files.data[0])
-    if not split_part(path).file.exists():
+    if not split_part(path)[0].exists():
         raise ValueError(f"{path} does not exist, as a file or as a PLINK prefix.")
     if len(files.data) > 1:
         raise ValueError(

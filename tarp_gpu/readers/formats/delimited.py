@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +24,7 @@ _SMALL_TABLE = 1 << 18  # cells, whose text is cheaper to hold than to fetch aga
 _NUL = "\0"  # joins cells that may hold the delimiter. No text file has one
 
 
-class Parsed(NamedTuple):
-    table: Table
-    separated: Separated | None  # None if no thousands separator was removed
-
-
-def parse_delimited(layout: Layout, marks: Marks) -> Parsed:
+def parse_delimited(layout: Layout, marks: Marks) -> tuple[Table, Separated | None]:
     """Read the rows once, keeping the text of the columns that hold names or words."""
     return _Parser(layout, marks).parse()
 
@@ -98,7 +92,7 @@ class _Parser:
         text_columns = [0, *name_columns, *layout.text_columns]
         self._texts: dict[int, list[str]] = {column: [] for column in text_columns}
 
-    def parse(self) -> Parsed:
+    def parse(self) -> tuple[Table, Separated | None]:
         line_parser = LineParser(self._layout.delimiter, self._width)
         lines = self._number_lines()
         rows_per_band = max(1, BAND // self._width)
@@ -113,7 +107,7 @@ class _Parser:
         table = _DelimitedTable(
             self._layout, self._decimal, Numbers(self._bands), self._texts, self._line_numbers
         )
-        return Parsed(table, self._separators.seen)
+        return table, self._separators.seen
 
     def _number_lines(self) -> Iterator[str]:
         """Each row as a line of numbers. A cell whose text is kept is replaced by 0."""

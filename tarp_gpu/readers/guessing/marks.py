@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from itertools import islice
-from typing import NamedTuple
 
 from tarp_gpu.readers.formats.thousands import FIRST_GROUP, TWO_READINGS, Separated
 from tarp_gpu.readers.headings import heads_index, heads_samples
@@ -27,13 +26,6 @@ _GROUPED = re.compile(  # 1,234,567 or 1,234.5
 )
 
 _ENDS_IN_ZERO = re.compile(rf"{FIRST_GROUP}\.\d\d0")  # a whole cell such as 1.250
-
-
-class _Doubt(NamedTuple):
-    """A number that can be read in two ways."""
-
-    line: int
-    cell: str
 
 
 def find_marks(layout: Layout, given: str | None) -> Marks:
@@ -78,10 +70,10 @@ def _find_decimal(layout: Layout, given: str | None) -> str:
             whole_columns.update(_whole_number_columns(fields))
             doubtful += [fields[j] for j in whole_columns if _ENDS_IN_ZERO.fullmatch(fields[j])]
         if doubtful:
-            doubt = _Doubt(line, doubtful[0])
+            doubt = f"line {line}: {doubtful[0]!r}"
     if doubt and not given:
         raise ValueError(
-            f"{layout.text.path}, line {doubt.line}: {doubt.cell!r} may have a decimal mark or a "
+            f"{layout.text.path}, {doubt} may have a decimal mark or a "
             "thousands separator. Give the decimal mark with --decimal."
         )
     return given or "."

@@ -89,7 +89,7 @@ def _index_headings(table: Table) -> list[str]:
 
 def _holds_distinct_words(table: Table, column: int) -> bool:
     """Neither a column of categories nor one of numbers with a typo may pass for names."""
-    n_words = table.count_cells(column, range(len(table))).words
+    n_words, _ = table.count_cells(column, range(len(table)))
     return 2 * n_words > len(table) and len(set(table.texts(column))) == len(table)
 
 
