@@ -531,7 +531,7 @@ class Backend(Protocol):
     def single_effects(self, equations: Equations, noise: Array, prior: EffectsPrior) -> Effects:
         """From at most 256 `normal_equations` each, and the variances (B,) of the noise.
 
-        The responses share their effects' columns. `docs/method.md` has the steps.
+        The responses share their effects' columns. `tests/method/specification.md` has the steps.
         """
 
     def walk(self, sides: Array, coef: Array, correlations: Array, prior: MixturePrior) -> Walk:

@@ -1,4 +1,4 @@
-"""Novelty and lost signal, a row at a time, from "New rows" in docs/method.md.
+"""Novelty and lost signal, a row at a time, from "New rows" in specification.md.
 
 It imports nothing from the product, and is for rows without wild values.
 """

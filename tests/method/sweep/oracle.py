@@ -1,4 +1,4 @@
-"""The default sweep, one fold and one cell at a time, under the steps of docs/method.md.
+"""The default sweep, one fold and one cell at a time, under the steps of specification.md.
 
 It was written from that page, and imports nothing from the product.
 

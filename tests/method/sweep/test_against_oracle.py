@@ -1,4 +1,4 @@
-"""Every public output of the default sweep is that of an oracle written from docs/method.md."""
+"""Every public output of the default sweep is that of an oracle written from specification.md."""
 
 from dataclasses import replace
 
