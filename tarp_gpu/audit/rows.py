@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import gammainc
 
 from tarp_gpu.inputs import Study
 from tarp_gpu.inputs.folds.copies import read_block
@@ -26,6 +27,7 @@ _SURPRISE = 12  # minus the log of the chance of so wide a gap after a row's nea
 _CLOSE = 0.1
 _CLOSE_WITH_ONE_OUTCOME = 0.6
 _FEWEST_SETS = 3
+_SELDOM = 0.05  # the chance that two rows have one outcome
 
 
 def some_columns(source: Source, count: int = _COLUMNS) -> np.ndarray:
@@ -96,9 +98,11 @@ def _near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
     if sets < max(_FEWEST_SETS, 2 * n_classes * len(probes) / n) - 1e-9:  # a class is a set too
         # Where outcomes seldom repeat, a slight likeness is telling if it goes with the same one.
         is_twin = is_parted & is_alike[:, 0]
-        if n_classes or is_twin.mean() < 0.2 or is_alike.sum(axis=1).mean() > len(is_alike.T) / 4:
-            return None
-        if len(np.unique(outcomes[:, -1])) < n / 8:
+        counts = np.unique(outcomes[:, -1], return_counts=True)[1]
+        by_chance = counts @ (counts - 1) / (n * (n - 1))
+        pairs, expected = is_twin.sum() // 2, by_chance * len(probes) / 2
+        is_chance = not pairs or gammainc(pairs, expected) > np.exp(-_SURPRISE)  # Poisson's tail
+        if n_classes or is_chance or by_chance > _SELDOM or is_twin.mean() < 4 * _SELDOM:
             return None
     first = np.flatnonzero(is_twin)[0]
     pair = np.array([probes[first], neighbours[first, 0]])

@@ -31,6 +31,7 @@ def test_clean_data_are_not_remarked_on(seed):
     for values in X, np.exp(X), np.maximum(X - 8.5, 0), (X > 8) * 1:
         assert not fit(values, y)._findings
     assert not fit(X, y > y.median(), TARPClassifierCV)._findings
+    assert not fit(X, np.random.default_rng(seed).poisson(2, len(y)))._findings
     assert not fit(X, follow_up(y), TARPSurvivalCV)._findings
 
 

@@ -1,4 +1,4 @@
-"""The kernels of specification.md, a pair of rows at a time. It imports nothing from the product."""
+"""The kernels of specification.md, pair by pair. It imports nothing from the product."""
 
 import numpy as np
 
