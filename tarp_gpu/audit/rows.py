@@ -115,7 +115,7 @@ def _near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
 
 def repeated_rows(study: Study, block: np.ndarray) -> str | None:
     """A merge with a table of treatments or visits repeats a sample's whole row."""
-    if study.sample_codes is None or study.n_given != len(np.unique(study.rows)):
+    if study.sample_codes is None:
         return None
     _, firsts, codes = np.unique(study.sample_codes, return_index=True, return_inverse=True)
     first, y = firsts[codes], study.y.reshape(len(codes), -1)

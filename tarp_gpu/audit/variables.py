@@ -66,7 +66,7 @@ def wild_values(study: Study, n_classes: int) -> list[str]:
                 f"{names[k]} is {values[k, rows[0]]:g} in {study.name(rows[:1])}"
                 + f", and as far out in {study.name(rows[1:])}" * (len(rows) > 1)
                 + f". The others run from {np.nanmin(others):g} to {np.nanmax(others):g}. Check "
-                "for a slip, or take logs: one such value can decide the fit."
+                "for a slip, or take logs: one such value can spoil a model."
             )
 
     suspects = np.flatnonzero((is_code | is_wild).any(axis=1)).tolist()

@@ -104,7 +104,7 @@ def _details(outcome: Outcome) -> list[str]:
     if (panel := outcome.model.panel) is not None:
         lines.append(
             f"a panel of {len(outcome.model.linear.columns):,} features, with an out-of-fold "
-            f"error of "
+            "error in the fit's own folds of "
             f"{panel.losses[-2]:.4g}, where the whole model has {panel.losses[-1]:.4g}"
         )
     if outcome.p_value is not None:

@@ -54,7 +54,7 @@ def log_cpm(counts: Source, rows: np.ndarray, library_sizes: np.ndarray | None =
         raise ValueError(
             f"Row {rows[row]} of X has the {LIBRARY_SIZE} {library_sizes[row]:g}, and "
             f"{sums[row]:g} "
-            "reads in the panel alone. Give each sample's total count over all features."
+            "reads in the panel alone. Give each sample's total count over the training features."
         )
     empty_rows = rows[library_sizes == 0]
     if len(empty_rows):

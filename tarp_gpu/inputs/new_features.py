@@ -61,7 +61,7 @@ def divide_as_fitted(
                 f"This panel takes counts per million, over all {p:,} features of its training "
                 f"data. The new data have only {np.count_nonzero(places >= 0):,} of those, whose "
                 f"total is not a library size. Give them all, or add a feature named "
-                f"{LIBRARY_SIZE!r} that has each sample's total count."
+                f"{LIBRARY_SIZE!r} that has each sample's total count over the training features."
             )
         needed = None
     needed = np.arange(p) if needed is None else needed

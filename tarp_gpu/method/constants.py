@@ -33,8 +33,9 @@ class GridRow:
 _KERNEL_PENALTIES = (1e-4, 1e-3, 0.01, 0.1, 0.3, 1)
 # A row for each kind of `sweep/kinds/`. Ridge must have the damped penalties and the ranking ones.
 GRID = {
-    # It has ridge and single effects as special cases, so it wins a tie with those.
-    "mixture": GridRow((1,), prior_weight=200),
+    # It has ridge and single effects as special cases, so it wins a tie with those. With more
+    # weight it would also beat ridge where every column has a faint effect, and ridge is better.
+    "mixture": GridRow((1,), prior_weight=50),
     # Spectra have almost no noise, so the kinds that suit them need very small penalties.
     "ridge": GridRow((1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 30, NULL_PENALTY), 1),
     # One cell competes with the others' many, so it has the weight of several.

@@ -88,7 +88,7 @@ def test_rows_that_a_merge_has_repeated_are_noticed():
     X, y = study()
     rows = np.r_[:90, :20]
     with pytest.warns(UserWarning, match="20 row.s. repeat the name"):
-        fit(X.iloc[rows], y.iloc[rows])
+        fit(X.iloc[rows], y.iloc[rows], sample_weight=1 * (rows != 50))
 
 
 def test_a_feature_that_is_the_target_is_named():

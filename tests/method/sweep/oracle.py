@@ -458,7 +458,7 @@ KINDS = (
     Kind(single, penalties=(1,), prior=50),
     Kind(paper, penalties=(1,), prior=0.1),
 )
-MIXTURE = Kind(mixture, penalties=(1,), prior=200)
+MIXTURE = Kind(mixture, penalties=(1,), prior=50)
 KERNEL_KINDS = (
     Kind(kernel, penalties=(1e-4, 1e-3, 0.01, 0.1, 0.3, 1), prior=0.3),
     Kind(screened_kernel, penalties=(1e-4, 1e-3, 0.01, 0.1, 0.3, 1), prior=0.1),
