@@ -165,8 +165,9 @@ def _check_modes(arguments: Namespace) -> None:
         if has(output) and not has(mode):
             raise ValueError(f"--{output} is for a fit with --{mode}.")
     for mode, others in _CLASHES.items():
-        for other in filter(has, others if has(mode) else []):
-            raise ValueError(f"--{mode} does not go with --{other}.")
+        clashing = list(filter(has, others))
+        if has(mode) and clashing:
+            raise ValueError(f"--{mode} does not go with --{clashing[0]}.")
 
 
 def _parameters(arguments: Namespace) -> dict[str, Any]:
