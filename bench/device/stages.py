@@ -18,6 +18,10 @@ _SECONDS = 520  # for all stages, which leaves time to start and to clear up wit
 _EMULATOR_SLOWNESS = 50  # multiplies every limit
 
 
+def _permute(permutations: int, model: TARPRegressorCV, job: jobs.Job) -> object:
+    return assess(model, *job[1][:2], repeats=1, permutations=permutations)
+
+
 def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
     def size(n: int, p: int) -> tuple[int, int]:
         return (20, 40) if quick else (n, p)
@@ -33,9 +37,7 @@ def stages(data: Path | None, scratch: Path, quick: bool) -> list[Stage]:
             return partial(jobs.simulated, *size(n, p))
         return partial(jobs.public, data, name, *size(n, p))
 
-    def permute(model: TARPRegressorCV, job: jobs.Job) -> object:
-        return assess(model, *job[1][:2], repeats=1, permutations=2 if quick else 200)
-
+    permute = partial(_permute, 2 if quick else 200)
     small = partial(jobs.simulated, *size(200, 10_000))
     traits = partial(jobs.simulated, *size(200, 100_000), traits=2 if quick else 50)
     grid = {"delta": [1.5, 2, 3], "dimension": [5] if quick else range(15, 121, 15)}
