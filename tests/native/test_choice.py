@@ -78,6 +78,7 @@ def test_fits_agree_with_numpy_however_they_are_cut_up(width, monkeypatch):
 
 
 def test_genotypes_are_not_decoded_even_when_samples_are_left_out(afresh, monkeypatch, tmp_path):
+    monkeypatch.setattr("tarp_gpu.estimators.base.audit", lambda *_: [])  # it samples 128 columns
     rng = np.random.default_rng(1)
     genotypes = cases.genotypes(rng, tmp_path, 45, widths=[300, 200])
     y = rng.standard_normal(45)
