@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from tarp_gpu.inputs import Study
+from tarp_gpu.inputs.folds.base import first_rows
 from tarp_gpu.inputs.folds.copies import read_block
 from tarp_gpu.method.standardising import reciprocal
 from tarp_gpu.sources.base import Source
@@ -79,9 +80,9 @@ def _near_copies(study: Study, block: np.ndarray, n_classes: int) -> str | None:
     n, k = block.shape
     if n < _FEWEST_ROWS or k < _FEWEST_COLUMNS or study.windows is not None:
         return None
-    probes = _probes(n)
+    probes = np.linspace(0, n - 1, min(n, _PROBES)).astype(np.intp)
     neighbours, distances = _nearest(block, probes, min(n // 2, _MOST_NEIGHBOURS))
-    outcomes = np.c_[study.y, study.times] if study.times is not None else study.y.reshape(n, -1)
+    outcomes = _outcomes(study)
     is_alike = _same(outcomes[neighbours], outcomes[probes, None])
     is_copy = (block[probes] == block[neighbours[:, 0]]).all(axis=1)
     is_tied = study.units[neighbours[:, 0]] == study.units[probes]
@@ -117,8 +118,8 @@ def repeated_rows(study: Study, block: np.ndarray) -> str | None:
     """A merge with a table of treatments or visits repeats a sample's whole row."""
     if study.sample_codes is None:
         return None
-    _, firsts, codes = np.unique(study.sample_codes, return_index=True, return_inverse=True)
-    first, y = firsts[codes], study.y.reshape(len(codes), -1)
+    first = first_rows(study.sample_codes)[study.sample_codes]
+    y = _outcomes(study)
     rows = np.flatnonzero(study.rows[first] != study.rows)
     rows = rows[_same(y[rows], y[first[rows]]) & _same(block[rows], block[first[rows]])]
     if not len(rows):
@@ -127,6 +128,13 @@ def repeated_rows(study: Study, block: np.ndarray) -> str | None:
         f"{len(rows):,} row(s) repeat the name, the features and the outcome of another, such as "
         f"{study.name(rows[:1])}, and each counts. Keep one row for each sample."
     )
+
+
+def _outcomes(study: Study) -> np.ndarray:
+    """(n, k): the traits, or the event and the time."""
+    if study.times is None:
+        return study.y.reshape(len(study.y), -1)
+    return np.c_[study.y, study.times]
 
 
 def _nearest(block: np.ndarray, probes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -147,10 +155,6 @@ def _nearest(block: np.ndarray, probes: np.ndarray, count: int) -> tuple[np.ndar
 def _same(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Along the last axis, on which a gap is like a gap."""
     return ((left == right) | ((left != left) & (right != right))).all(axis=-1)
-
-
-def _probes(n: int) -> np.ndarray:
-    return np.linspace(0, n - 1, min(n, _PROBES)).astype(np.intp)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

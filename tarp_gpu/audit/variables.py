@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from tarp_gpu.inputs import Study
+from tarp_gpu.inputs.folds.copies import read_block
 from tarp_gpu.inputs.weights import are_counts
 from tarp_gpu.messages import examples, plain_label
 from tarp_gpu.method.model import Model
-from tarp_gpu.sources.base import find_gaps
 
 _CODES = np.sort([-9, -99, -999, -9999, -99999, -999999, 99, 999, 9999, 99999, 999999])
 _PLINK_CODE = -9
@@ -144,8 +144,7 @@ def leaks(study: Study, models: Sequence[Model], n_classes: int) -> str | None:
         columns = model.linear.columns[np.sort(np.argpartition(sizes, -count)[-count:])]
         rows = np.flatnonzero(study.measured(trait))
         rows = rows[:: 1 + len(rows) // _ROWS_EXAMINED]
-        block = study.source.entries(np.arange(len(study.y)), columns)[rows]
-        block = np.where(find_gaps(block) & study.source.gaps, np.nan, block).T
+        block = read_block(study.source.subset(columns), slice(None), rows).T
         y = study.response(trait)[rows]
         if n_classes or study.times is not None:
             likeness = _told_apart(block, np.unique(y, return_inverse=True)[1])
@@ -222,7 +221,9 @@ def left_out(study: Study) -> str | None:
             shares = has[is_out].mean(), has[~is_out].mean()
             if shares[0] > shares[1] and _p_value(has, is_out) < _SELECTION_P / len(labels):
                 if study.times is not None and column == 1:
-                    label = "the event" if label in _event_texts(study) else "a censored time"
+                    codes = study.schema.reading.get("event_codes", {})
+                    is_event = codes.get(label.casefold(), label == "1")
+                    label = "the event" if is_event else "a censored time"
                     end += " A censored sample needs its time of last follow-up."
                 else:
                     label = repr(label)
@@ -231,13 +232,6 @@ def left_out(study: Study) -> str | None:
                     + f"{shares[0]:.0%} have {label}, and {shares[1]:.0%} of the others. {end}"
                 )
     return None
-
-
-def _event_texts(study: Study) -> set[str]:
-    assert study.every_y is not None
-    codes = study.schema.reading.get("event_codes", {})
-    known = {str(plain_label(value)) for value in study.every_y[0][:, 1]}
-    return {text for text in known if codes.get(text.casefold(), text == "1")}
 
 
 def _p_value(values: np.ndarray, is_out: np.ndarray) -> float:

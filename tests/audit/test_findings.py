@@ -91,6 +91,13 @@ def test_rows_that_a_merge_has_repeated_are_noticed():
         fit(X.iloc[rows], y.iloc[rows], sample_weight=1 * (rows != 50))
 
 
+def test_a_second_row_with_another_time_is_no_repeat():
+    X, y = study()
+    Y = follow_up(y)
+    again = Y[:20].assign(time=Y["time"] + 0.5)
+    assert not fit(pd.concat([X, X[:20]]), pd.concat([Y, again]), TARPSurvivalCV)._findings
+
+
 def test_a_feature_that_is_the_target_is_named():
     X, y = study()
     Y = follow_up(y)
